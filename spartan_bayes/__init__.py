@@ -1,0 +1,112 @@
+"""Bayesian Spartan, Bessel-Lommel and Boltzmann-Gibbs random fields.
+
+Names load on first use, so that importing the package, or asking the command line for help,
+does not import JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from spartan_bayes._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from spartan_bayes._checks import SpartanWarning
+    from spartan_bayes.classical.estimate import estimate
+    from spartan_bayes.classical.kriging import krige
+    from spartan_bayes.classical.low_energy import llee
+    from spartan_bayes.classical.variogram import empirical_variogram
+    from spartan_bayes.distributions.areal import Besag, Leroux
+    from spartan_bayes.distributions.gaussian_process import GaussianProcess
+    from spartan_bayes.distributions.lattice import BoltzmannGibbsLattice, SpartanLattice
+    from spartan_bayes.io.tables import read_table
+    from spartan_bayes.kernels.bessel_lommel import BesselLommel
+    from spartan_bayes.kernels.boltzmann_gibbs import BoltzmannGibbs
+    from spartan_bayes.kernels.exponential import Exponential
+    from spartan_bayes.kernels.intrinsic import DeWijs, Power, Spline
+    from spartan_bayes.kernels.matern import Matern
+    from spartan_bayes.kernels.permissibility import eta1_lower_bound, permissible
+    from spartan_bayes.kernels.spartan import Spartan
+    from spartan_bayes.simulation.simulate import simulate
+    from spartan_bayes.simulation.turning_bands import TurningBands
+    from spartan_bayes.space.anisotropy import Anisotropy
+    from spartan_bayes.space.graph import Graph
+    from spartan_bayes.space.grid import Grid
+    from spartan_bayes.workflow.fitting import fit
+    from spartan_bayes.workflow.result import Fit
+    from spartan_bayes.workflow.storage import load
+
+_HOMES = {
+    "Anisotropy": "space.anisotropy",
+    "Grid": "space.grid",
+    "Graph": "space.graph",
+    "Spartan": "kernels.spartan",
+    "BesselLommel": "kernels.bessel_lommel",
+    "BoltzmannGibbs": "kernels.boltzmann_gibbs",
+    "Matern": "kernels.matern",
+    "Exponential": "kernels.exponential",
+    "Power": "kernels.intrinsic",
+    "Spline": "kernels.intrinsic",
+    "DeWijs": "kernels.intrinsic",
+    "eta1_lower_bound": "kernels.permissibility",
+    "permissible": "kernels.permissibility",
+    "GaussianProcess": "distributions.gaussian_process",
+    "Leroux": "distributions.areal",
+    "Besag": "distributions.areal",
+    "BoltzmannGibbsLattice": "distributions.lattice",
+    "SpartanLattice": "distributions.lattice",
+    "simulate": "simulation.simulate",
+    "TurningBands": "simulation.turning_bands",
+    "empirical_variogram": "classical.variogram",
+    "estimate": "classical.estimate",
+    "krige": "classical.kriging",
+    "llee": "classical.low_energy",
+    "read_table": "io.tables",
+    "fit": "workflow.fitting",
+    "Fit": "workflow.result",
+    "load": "workflow.storage",
+    "SpartanWarning": "_checks",
+}
+
+__all__ = [
+    "Anisotropy",
+    "Besag",
+    "BesselLommel",
+    "BoltzmannGibbs",
+    "BoltzmannGibbsLattice",
+    "DeWijs",
+    "Exponential",
+    "Fit",
+    "GaussianProcess",
+    "Graph",
+    "Grid",
+    "Leroux",
+    "Matern",
+    "Power",
+    "Spartan",
+    "SpartanLattice",
+    "SpartanWarning",
+    "Spline",
+    "TurningBands",
+    "empirical_variogram",
+    "estimate",
+    "eta1_lower_bound",
+    "fit",
+    "krige",
+    "llee",
+    "load",
+    "permissible",
+    "read_table",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,43 @@
+"""JAX's precision and tracing, handled in one place."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from spartan_bayes._checks import warn
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run in float64 and leave JAX's setting as it was. The setting is per thread."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is unknown until run time, so that it cannot be validated now."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def warn_if_float32() -> None:
+    """Warn, once a process, when a likelihood is about to run in float32."""
+    if jnp.result_type(float) == jnp.float32:
+        _warn_of_float32()
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warn(
+        "This likelihood runs in float32, which is too coarse for most spatial models. "
+        'Call jax.config.update("jax_enable_x64", True) at the start of your program.'
+    )

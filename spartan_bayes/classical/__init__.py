@@ -1,0 +1,1 @@
+"""Variograms, point estimates, kriging and the low energy estimator."""

@@ -1,0 +1,1 @@
+"""NumPyro distributions: a kernel or a graph, plus a solver."""

@@ -1,0 +1,1 @@
+"""Tables, rasters and polygons, to and from files."""

@@ -1,0 +1,1 @@
+"""Covariance kernels, one file a family."""

@@ -1,0 +1,1 @@
+"""Plots that take arrays and datasets and return matplotlib axes."""

@@ -1,0 +1,1 @@
+"""Random fields: circulant embedding, spectral methods, turning bands."""

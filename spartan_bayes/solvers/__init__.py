@@ -1,0 +1,1 @@
+"""Likelihood and kriging algebra: dense, state space, Vecchia, lattice."""

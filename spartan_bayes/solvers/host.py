@@ -1,0 +1,32 @@
+"""Calls from compiled JAX code to NumPy code on the host."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+
+
+def host_call(
+    function: Callable[..., Sequence[Any]], shapes: Sequence[tuple[int, ...]], *arrays: Any
+) -> tuple[jax.Array, ...]:
+    """Evaluate `function(*arrays)` on the host, under `jit` and `vmap` too.
+
+    The function gets float64 NumPy arrays, valid during the call only, and returns arrays of the
+    given shapes. It must be pure and must not use JAX.
+
+    `jax.pure_callback` would wrap the arguments as JAX arrays on one of XLA's threads. That
+    thread does not see `jax.enable_x64`, and the copy can deadlock when chains run side by side.
+    """
+    dtype = jnp.result_type(float)
+
+    def run(_context: Any, outputs: Any, *inputs: Any) -> None:
+        results = function(*(np.asarray(np.asarray(x), dtype=np.float64) for x in inputs))
+        for output, result in zip(outputs, results, strict=True):
+            np.asarray(output)[...] = result
+
+    results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    call = buffer_callback(run, results, vmap_method="sequential")
+    return call(*(jnp.asarray(array, dtype) for array in arrays))

@@ -1,0 +1,1 @@
+"""Where data sit: sites, grids, graphs, anisotropy, longitude and latitude, neighbours."""

@@ -1,0 +1,49 @@
+"""Geometric anisotropy."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spartan_bayes._numerics import is_traced
+
+
+class Anisotropy(eqx.Module):
+    """Stretches a kernel: its lengths along principal axis i are multiplied by `scales[i]`.
+
+    Args:
+        scales: One positive factor for each axis.
+        angle: Degrees anticlockwise from the x axis to the first principal axis. In three
+            dimensions the rotation is about the third axis.
+    """
+
+    scales: Any
+    angle: Any
+
+    def __init__(self, scales: Any, angle: Any = 0.0) -> None:
+        if is_traced(scales):
+            self.scales = jnp.asarray(scales)
+        else:
+            self.scales = np.asarray(scales, dtype=np.float64)
+            if not np.all(np.isfinite(self.scales) & (self.scales > 0)):
+                raise ValueError(f"Anisotropy needs positive, finite scales; got {scales!r}.")
+        if self.scales.ndim != 1 or len(self.scales) < 2:
+            raise ValueError(
+                f"Anisotropy needs one scale for each of two or more axes; got {scales!r}."
+            )
+        self.angle = angle if is_traced(angle) else float(angle)
+        if not is_traced(angle) and not np.isfinite(self.angle):
+            raise ValueError(f"Anisotropy needs a finite angle, in degrees; got {angle!r}.")
+
+    @property
+    def dim(self) -> int:
+        return self.scales.shape[-1]
+
+    @property
+    def matrix(self) -> jax.Array:
+        """M such that the kernel is isotropic in `coords @ M`."""
+        cos, sin = jnp.cos(jnp.deg2rad(self.angle)), jnp.sin(jnp.deg2rad(self.angle))
+        rotation = jnp.eye(self.dim).at[:2, :2].set(jnp.array([[cos, -sin], [sin, cos]]))
+        return rotation / self.scales

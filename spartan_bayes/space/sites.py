@@ -1,0 +1,85 @@
+"""Scattered sites: validation, distances and extent."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.spatial import ConvexHull, KDTree
+from scipy.spatial.distance import pdist
+
+from spartan_bayes._checks import listing
+
+
+def as_floats(values: Any, argument: str) -> np.ndarray:
+    """Convert to float64, with masked and pandas NA entries as NaN."""
+    try:
+        if isinstance(
+            values, pd.DataFrame | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
+        ):
+            return values.to_numpy(dtype=np.float64, na_value=np.nan)
+        if np.ma.isMaskedArray(values):
+            return values.astype(np.float64).filled(np.nan)
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must hold numbers only ({error}).") from None
+
+
+def as_sites(coords: Any, argument: str = "coords") -> np.ndarray:
+    """Return finite float64 coordinates of shape (n, d). A vector is n sites on a line."""
+    sites = as_floats(coords, argument)
+    if sites.ndim == 1:
+        sites = sites[:, None]
+    if sites.ndim != 2 or sites.shape[1] == 0:
+        raise ValueError(f"{argument} must have shape (n, d), one row a site; got {sites.shape}.")
+    bad_rows = np.flatnonzero(~np.isfinite(sites).all(axis=1))
+    if bad_rows.size:
+        raise ValueError(
+            f"{argument} is missing or infinite in row {listing(bad_rows)}. "
+            "Correct or drop those rows."
+        )
+    return sites
+
+
+def repeated_pair(sites: np.ndarray, among: np.ndarray | None = None) -> tuple[int, int] | None:
+    """Two rows at the same place, if there are any among the rows that `among` marks."""
+    rows = np.arange(len(sites)) if among is None else np.flatnonzero(among)
+    rows = rows[np.lexsort(sites[rows].T)]
+    same = np.flatnonzero((sites[rows[1:]] == sites[rows[:-1]]).all(axis=1))
+    return (int(rows[same[0]]), int(rows[same[0] + 1])) if same.size else None
+
+
+def diameter(sites: np.ndarray) -> float:
+    """The largest distance between two sites."""
+    if len(sites) < 2:
+        return 0.0
+    outline = sites - sites.mean(axis=0)
+    if len(sites) > 2000:
+        # The hull needs full rank, so drop the axes along which the sites do not spread.
+        spread, axes = np.linalg.eigh(outline.T @ outline)
+        outline = outline @ axes[:, spread >= 1e-14 * spread[-1]]
+        if outline.shape[1] == 1 or spread[-1] == 0:
+            return float(np.ptp(outline))
+        outline = outline[ConvexHull(outline, qhull_options="QJ").vertices]
+    if len(outline) <= 2000:
+        return float(pdist(outline).max())
+    # Sites on a sphere are all on the hull; those extreme in many directions stand in for it.
+    directions = np.random.default_rng(0).normal(size=(2000, outline.shape[1]))
+    extreme = {int(np.argmax(outline @ direction)) for direction in directions}
+    return float(pdist(outline[sorted(extreme)]).max(initial=0.0))
+
+
+def nearest_distances(sites: np.ndarray) -> np.ndarray:
+    """For each distinct place, the distance to the nearest other one."""
+    places = np.unique(sites, axis=0)
+    if len(places) < 2:
+        return np.empty(0)
+    return KDTree(places).query(places, k=2)[0][:, 1]
+
+
+def lengths(lags: jax.Array) -> jax.Array:
+    """Euclidean length along the last axis, with a zero gradient at lag zero instead of NaN."""
+    squared = sum(lags[..., axis] ** 2 for axis in range(lags.shape[-1]))
+    apart = squared > 0
+    return jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1.0)), 0.0)

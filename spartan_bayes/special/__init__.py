@@ -1,0 +1,1 @@
+"""Bessel functions and quadrature in JAX. Knows nothing of space."""
