@@ -1,0 +1,164 @@
+"""Columns of a table: finding them by name, and telling numbers from labels."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spartan_bayes._checks import listing, suggestion
+
+# Missing in any column, in any letter case.
+MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n"})
+# Missing among numbers or dates. Among labels they may mean something, as "none" does.
+MISSING_NUMBER = MISSING | {
+    *("none", "nil", "missing", "nodata", "no data", "n.a.", "n.a", "k.a.", "not available"),
+    *("-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "...", "?", "#null!", "#nv"),
+}
+# Results that a laboratory gives in place of a number. They are information, not gaps.
+_NEARLY_A_NUMBER = re.compile(
+    r"[<>≤≥~=]+\s*(?:[-+]?[\d.,]*\d(?:e[-+]?\d+)?|[a-z]{2,4})|[-+]?[\d.]*\d,\d+"
+    r"|n\.? ?[dn]\.?|b\.?d\.?l?\.?|lo[dq]|tr\.?|trace|#[a-z/0]+[!?]",
+    re.IGNORECASE,
+)
+_PADDED_CODE = re.compile(r"0\d+")
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")
+
+
+def folded(name: Any) -> str:
+    """A name without the differences that people do not see or mean."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def matching_names(names: Iterable[Hashable], name: Hashable) -> list[Hashable]:
+    """The exact matches if there are any, else those that differ in case or spaces only."""
+    names = list(names)
+    exact = [known for known in names if known == name]
+    return exact or [known for known in names if folded(known) == folded(name)]
+
+
+def find_column(table: pd.DataFrame, name: Hashable, argument: str) -> Any:
+    """The label of the one column that `name`, given as `argument`, means."""
+    found = matching_names(table.columns, name)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise ValueError(
+            f"{argument} names {name!r}, which matches {len(found)} columns: "
+            f"{listing(map(repr, found))}. Spell it exactly, or rename one."
+        )
+    raise ValueError(
+        f"{argument} names the column {name!r}, which the table lacks."
+        f"{suggestion(name, table.columns)} Its columns are {listing(table.columns, 20)}."
+    )
+
+
+def odd_cells(column: pd.Series) -> np.ndarray:
+    """Positions of the cells that keep a column of measurements from being numbers.
+
+    Labels give none. A column counts as measurements when most of its cells are numbers or stand
+    for one, as "<0.5" does.
+    """
+    codes, texts, numbers, missing = _distinct_cells(column)
+    counts = np.bincount(codes, minlength=len(texts))
+    is_number = ~np.isnan(numbers)
+    odd = ~is_number & ~missing
+    if not odd.any() or any(_PADDED_CODE.fullmatch(text) for text in texts[is_number]):
+        return np.empty(0, dtype=int)
+    nearly = np.zeros_like(odd)
+    nearly[odd] = [bool(_NEARLY_A_NUMBER.fullmatch(text)) for text in texts[odd]]
+    for_numbers, against = counts[is_number | nearly].sum(), counts[odd & ~nearly].sum()
+    if not is_number.any() or for_numbers <= against:
+        return np.empty(0, dtype=int)
+    return np.flatnonzero(odd[codes])
+
+
+def describe_cells(column: pd.Series, rows: np.ndarray) -> str:
+    """Quote cells with their rows, counted from 0, and with their place in the file if known."""
+    places = column.attrs.get("places", {}).get(column.name, {})
+    shown = []
+    for row in rows[:3]:
+        cell = column.iloc[row]
+        place = places.get(f"{column.index[row]}:{cell}")
+        shown.append(f"{cell!r} in row {row}" + (f" ({place})" if place else ""))
+    return ", ".join(shown) + (f" and {len(rows) - 3} more such cells" if len(rows) > 3 else "")
+
+
+def check_numeric(column: pd.Series) -> None:
+    """Refuse measurements held as text, which a formula would take for categories."""
+    if not _is_text(column):
+        return
+    as_labels = "If they are labels, convert the column with .astype('category')."
+    rows = odd_cells(column)
+    if rows.size:
+        raise ValueError(f"Column {column.name!r} {_odd_cell_advice(column, rows)} {as_labels}")
+    _, _, numbers, missing = _distinct_cells(column)
+    numbers = numbers[~missing]
+    if not np.isnan(numbers).any() and np.any(numbers != np.round(numbers)):
+        raise ValueError(
+            f"Column {column.name!r} holds numbers as text. Convert it with pandas.to_numeric. "
+            + as_labels
+        )
+
+
+def as_numbers(column: pd.Series, argument: str) -> np.ndarray:
+    """Convert to float64, with missing cells as NaN, and dates as days since 1970 (UTC)."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if column.dtype.kind == "m":
+        return (column / pd.Timedelta(days=1)).to_numpy(dtype=np.float64, na_value=np.nan)
+    if column.dtype.kind == "M":
+        return _days_since_1970(column)
+    codes, texts, numbers, missing = _distinct_cells(column)
+    odd = np.isnan(numbers) & ~missing
+    if odd.any() and all(_ISO_DATE.fullmatch(text) for text in texts[~missing]):
+        dates = pd.to_datetime(pd.Series(texts), format="ISO8601", errors="coerce", utc=True)
+        numbers = _days_since_1970(dates)
+        odd = np.isnan(numbers) & ~missing
+    if odd.any():
+        advice = _odd_cell_advice(column, np.flatnonzero(odd[codes]))
+        raise ValueError(f"Column {column.name!r} ({argument}) {advice}")
+    return numbers[codes]
+
+
+def _odd_cell_advice(column: pd.Series, rows: np.ndarray) -> str:
+    return (
+        f"needs numbers, but has {describe_cells(column, rows)}. Put a number there, or treat "
+        f"it as missing with read_table's option missing=[{str(column.iloc[rows[0]])!r}]."
+    )
+
+
+def _days_since_1970(dates: pd.Series) -> np.ndarray:
+    if dates.dt.tz is not None:
+        dates = dates.dt.tz_convert(None)
+    stamps = dates.to_numpy(dtype="datetime64[us]")
+    return (stamps - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+
+
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+
+
+def _distinct_cells(column: pd.Series) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each row a code, and for each code its text, its number and whether it is missing."""
+    codes, cells = pd.factorize(column.to_numpy(dtype=object), use_na_sentinel=False)
+    texts = np.array(["" if pd.isna(cell) is True else str(cell).strip() for cell in cells], object)
+    missing = np.array([text.casefold() in MISSING_NUMBER for text in texts], dtype=bool)
+    numbers = np.array([_number(*both) for both in zip(cells, texts, strict=True)], dtype=float)
+    return codes, texts, numbers, missing
+
+
+def _number(cell: Any, text: str) -> float:
+    if isinstance(cell, bool | np.bool_):
+        return float(cell)
+    try:
+        # Python alone reads 1_2 as twelve.
+        return np.nan if "_" in text else float(text)
+    except ValueError:
+        return np.nan
