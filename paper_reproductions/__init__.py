@@ -1,0 +1,1 @@
+"""The figures and tables of the five papers, redrawn through the public interface."""
