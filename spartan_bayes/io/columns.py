@@ -9,22 +9,11 @@ import numpy as np
 import pandas as pd
 
 from spartan_bayes._checks import listing, suggestion
+from spartan_bayes.io.dates import AmbiguousDates, looks_like_date, parse_dates
+from spartan_bayes.io.spelling import MISSING_NUMBER, NEARLY_A_NUMBER, PADDED_CODE
 
-# Missing in any column, in any letter case.
-MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n"})
-# Missing among numbers or dates. Among labels they may mean something, as "none" does.
-MISSING_NUMBER = MISSING | {
-    *("none", "nil", "missing", "nodata", "no data", "n.a.", "n.a", "k.a.", "not available"),
-    *("-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "...", "?", "#null!", "#nv"),
-}
-# Results that a laboratory gives in place of a number. They are information, not gaps.
-_NEARLY_A_NUMBER = re.compile(
-    r"[<>≤≥~=]+\s*(?:[-+]?[\d.,]*\d(?:e[-+]?\d+)?|[a-z]{2,4})|[-+]?[\d.]*\d,\d+"
-    r"|n\.? ?[dn]\.?|b\.?d\.?l?\.?|lo[dq]|tr\.?|trace|#[a-z/0]+[!?]",
-    re.IGNORECASE,
-)
-_PADDED_CODE = re.compile(r"0\d+")
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ].+)?)?")
+_MONTH = re.compile(r"\d{4}-\d\d")
+_WITH_UNIT = re.compile(r"[-+]?\d+([.,]\d+)? ?([^\d\s.,+-][^\s]*)")
 
 
 def folded(name: Any) -> str:
@@ -65,10 +54,10 @@ def odd_cells(column: pd.Series) -> np.ndarray:
     counts = np.bincount(codes, minlength=len(texts))
     is_number = ~np.isnan(numbers)
     odd = ~is_number & ~missing
-    if not odd.any() or any(_PADDED_CODE.fullmatch(text) for text in texts[is_number]):
+    if not odd.any() or any(PADDED_CODE.fullmatch(text) for text in texts[is_number]):
         return np.empty(0, dtype=int)
     nearly = np.zeros_like(odd)
-    nearly[odd] = [bool(_NEARLY_A_NUMBER.fullmatch(text)) for text in texts[odd]]
+    nearly[odd] = [bool(NEARLY_A_NUMBER.fullmatch(text)) for text in texts[odd]]
     for_numbers, against = counts[is_number | nearly].sum(), counts[odd & ~nearly].sum()
     if not is_number.any() or for_numbers <= against:
         return np.empty(0, dtype=int)
@@ -93,9 +82,17 @@ def check_numeric(column: pd.Series) -> None:
     as_labels = "If they are labels, convert the column with .astype('category')."
     rows = odd_cells(column)
     if rows.size:
-        raise ValueError(f"Column {column.name!r} {_odd_cell_advice(column, rows)} {as_labels}")
-    _, _, numbers, missing = _distinct_cells(column)
-    numbers = numbers[~missing]
+        raise ValueError(f"Column {column.name!r} {odd_cell_advice(column, rows)} {as_labels}")
+    _, texts, numbers, missing = _distinct_cells(column)
+    texts, numbers = texts[~missing], numbers[~missing]
+    # A few depths such as "10 cm" are classes; many, or fractions, are measurements.
+    units = [found for text in texts if (found := _WITH_UNIT.fullmatch(text))]
+    one_unit = len(units) > len(texts) / 2 and len({found[2] for found in units}) == 1
+    if one_unit and (len(units) > 12 or any(found[1] for found in units)):
+        raise ValueError(
+            f"Column {column.name!r} has a unit in its cells, as in {units[0][0]!r}. "
+            f"Move the unit to the column's name. {as_labels}"
+        )
     if not np.isnan(numbers).any() and np.any(numbers != np.round(numbers)):
         raise ValueError(
             f"Column {column.name!r} holds numbers as text. Convert it with pandas.to_numeric. "
@@ -117,19 +114,25 @@ def as_numbers(column: pd.Series, argument: str) -> np.ndarray:
         return _days_since_1970(column)
     codes, texts, numbers, missing = _distinct_cells(column)
     odd = np.isnan(numbers) & ~missing
-    if odd.any() and all(_ISO_DATE.fullmatch(text) for text in texts[~missing]):
-        dates = pd.to_datetime(pd.Series(texts), format="ISO8601", errors="coerce", utc=True)
-        numbers = _days_since_1970(dates)
+    dated = np.zeros_like(odd)
+    dated[odd] = [bool(looks_like_date(text) or _MONTH.fullmatch(text)) for text in texts[odd]]
+    if dated.sum() > (~dated & ~missing).sum():
+        numbers[:] = np.nan
+        try:
+            numbers[dated] = _days_since_1970(parse_dates(pd.Series(texts[dated])))
+        except AmbiguousDates as error:
+            raise ValueError(f"Column {column.name!r} ({argument}) {error}") from None
         odd = np.isnan(numbers) & ~missing
     if odd.any():
-        advice = _odd_cell_advice(column, np.flatnonzero(odd[codes]))
+        advice = odd_cell_advice(column, np.flatnonzero(odd[codes]))
         raise ValueError(f"Column {column.name!r} ({argument}) {advice}")
     return numbers[codes]
 
 
-def _odd_cell_advice(column: pd.Series, rows: np.ndarray) -> str:
+def odd_cell_advice(column: pd.Series, rows: np.ndarray) -> str:
     return (
-        f"needs numbers, but has {describe_cells(column, rows)}. Put a number there, or treat "
+        f"has {describe_cells(column, rows)}, where a number or a date is needed. "
+        f"Correct that, or treat "
         f"it as missing with read_table's option missing=[{str(column.iloc[rows[0]])!r}]."
     )
 

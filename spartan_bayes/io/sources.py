@@ -15,6 +15,7 @@ from spartan_bayes.io import rasters, vectors
 from spartan_bayes.io.columns import as_numbers, find_column, matching_names
 from spartan_bayes.io.crs import as_wkt, east_then_north, is_lonlat, reproject, same_crs
 from spartan_bayes.io.limits import check_input_file, check_rows
+from spartan_bayes.io.tables import read_quietly
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,6 @@ def as_source(
 
 def read_file(path: str | os.PathLike[str], **table_options: Any) -> Any:
     """A table, GeoDataFrame or raster, by the file's suffix. "file|name" picks a layer or sheet."""
-    from spartan_bayes.io.tables import read_quietly
-
     file, layer = split_layer(path)
     check_input_file(file)
     if file.suffix.lower() in vectors.VECTOR_SUFFIXES:
@@ -121,11 +120,11 @@ def _from_raster(data: xr.DataArray | xr.Dataset, names: list[Any] | None) -> So
     crs = raster.attrs["crs"]
     if names is None:
         names = own
-    elif crs and len(names) == len(own) == 2:
-        if not any(matching_names(table.columns, name) for name in names):
-            # A georeferenced raster says where its cells are, whatever the fit called the axes.
-            for name, axis in zip(east_then_north(names), own, strict=True):
-                table[name] = table[axis]
+    absent = not any(matching_names(table.columns, name) for name in names)
+    if crs and absent and len(names) == len(own) == 2:
+        # A georeferenced raster says where its cells are, whatever the fit called the axes.
+        for name, axis in zip(east_then_north(names), own, strict=True):
+            table[name] = table[axis]
     grid = {dim: raster[dim].to_numpy() for dim in rasters.grid_dims(raster)}
     return Source(table, _find_coords(table, names), crs, grid=grid)
 

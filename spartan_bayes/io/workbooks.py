@@ -1,0 +1,107 @@
+"""The rows of an Excel workbook, as the text that a CSV file would hold."""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from spartan_bayes._checks import listing, suggestion, warn
+from spartan_bayes.io.columns import matching_names
+from spartan_bayes.io.layout import Row, sample
+from spartan_bayes.io.limits import check_bytes
+from spartan_bayes.io.spelling import is_number
+
+_UNCOMPUTED = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
+_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError, EOFError)
+
+
+def workbook_rows(content: bytes, path: Path, sheet: str | int | None) -> Iterator[Row]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            check_bytes(
+                sum(member.file_size for member in archive.infolist()), f"{path}, unpacked,"
+            )
+            _warn_of_uncomputed_formulas(archive, path)
+        with warnings.catch_warnings():
+            # It warns of styles and extensions that it skips, which hold no data.
+            warnings.simplefilter("ignore", UserWarning)
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        yield from _rows(_choose_sheet(book, path, sheet))
+    except _DAMAGE:
+        raise ValueError(
+            f"{path} is not an xlsx workbook, or is cut short. Save it again as xlsx or CSV."
+        ) from None
+
+
+def _warn_of_uncomputed_formulas(archive: zipfile.ZipFile, path: Path) -> None:
+    for name in archive.namelist():
+        if name.startswith("xl/worksheets/sheet"):
+            xml = archive.read(name)
+            for found in _UNCOMPUTED.finditer(xml):
+                # A formula whose result is empty text has no value either.
+                if b't="str"' not in xml[xml.rfind(b"<c ", 0, found.start()) : found.start()]:
+                    warn(
+                        f"{path} has formulas without a stored result, which read as missing. "
+                        "Open it in a spreadsheet and save it."
+                    )
+                    return
+
+
+def _choose_sheet(book: Any, path: Path, sheet: str | int | None) -> Any:
+    titles = [each.title for each in book.worksheets]
+    if isinstance(sheet, int) and 0 <= sheet < len(titles):
+        return book.worksheets[sheet]
+    if sheet is not None:
+        found = matching_names(titles, sheet)
+        if not found:
+            raise ValueError(
+                f"{path} has no sheet {sheet!r}.{suggestion(sheet, titles)} "
+                f"Its sheets are {listing(titles, 20)}."
+            )
+        return book[found[0]]
+    visible = [each for each in book.worksheets if each.sheet_state == "visible"] or book.worksheets
+    if len(visible) == 1:
+        return visible[0]
+    samples = {each.title: sample(_rows(each)) for each in visible}
+    tables = [title for title, rows in samples.items() if _holds_a_table(rows)]
+    tables = tables or [title for title, rows in samples.items() if rows] or titles[:1]
+    if len(tables) > 1:
+        warn(
+            f"{path} has tables on the sheets {listing(tables, 20)}; {tables[0]!r} was read. "
+            "Choose with read_table's option sheet=."
+        )
+    return book[tables[0]]
+
+
+def _holds_a_table(rows: list[Row]) -> bool:
+    return sum(sum(map(bool, cells)) > 1 and any(map(is_number, cells)) for _, cells in rows) > 1
+
+
+def _rows(sheet: Any) -> Iterator[Row]:
+    # Other programs often store a wrong size for the sheet, which would cut the table short.
+    sheet.reset_dimensions()
+    width = 0
+    for number, row in enumerate(sheet.iter_rows(), 1):
+        cells = [_text(cell) for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        width = max(width, len(cells))
+        yield number, cells + [""] * (width - len(cells))
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))
+    return str(value)
