@@ -1,0 +1,26 @@
+"""A kernel's covariance as a fast NumPy function of distance."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.pairs import cross_positions, fill_cross
+from spartan_bayes.solvers.table import accurate_tables, evaluate
+
+
+def tabulated(kernel: Kernel, reach: float) -> Callable[[np.ndarray], np.ndarray]:
+    """The covariance at distances up to `reach`, from a table where one is accurate."""
+    found = accurate_tables([kernel], reach)
+    if found is None:
+        return functools.partial(evaluate, kernel)
+    ruler, (table,) = found
+
+    def covariance(distances: np.ndarray) -> np.ndarray:
+        fractions = np.reshape(distances / reach, (-1, 1))
+        values = np.empty((1, len(fractions)))
+        fill_cross(values, table.values, cross_positions(np.zeros((1, 1)), fractions, ruler.marks))
+        return values.reshape(distances.shape)
+
+    return covariance
