@@ -30,3 +30,22 @@ def host_call(
     results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
     call = buffer_callback(run, results, vmap_method="sequential")
     return call(*(jnp.asarray(array, dtype) for array in arrays))
+
+
+def host_fill(
+    fill: Callable[..., None], shapes: Sequence[tuple[int, ...]], *arrays: Any
+) -> tuple[jax.Array, ...]:
+    """As `host_call`, for results too large to copy: `fill(outputs, *arrays)` writes them."""
+    dtype = jnp.result_type(float)
+
+    def run(_context: Any, outputs: Any, *inputs: Any) -> None:
+        targets = [np.asarray(output) for output in outputs]
+        work = [t if t.dtype == np.float64 else np.empty(t.shape) for t in targets]
+        fill(work, *(np.asarray(np.asarray(x), dtype=np.float64) for x in inputs))
+        for target, result in zip(targets, work, strict=True):
+            if target is not result:
+                target[...] = result
+
+    results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    call = buffer_callback(run, results, vmap_method="sequential")
+    return call(*(jnp.asarray(array, dtype) for array in arrays))

@@ -1,0 +1,149 @@
+"""Gaussian fields on the nodes of a graph."""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from scipy import sparse
+
+from spartan_bayes._checks import warn
+from spartan_bayes._numerics import is_traced, warn_if_float32
+from spartan_bayes.distributions.markov import MarkovField, check_single, flat_field, parameter
+from spartan_bayes.distributions.zero_sum import ComponentsSumToZero
+from spartan_bayes.solvers.graph import Intrinsic, graph_laplacian, intrinsic
+from spartan_bayes.space.graph import Graph
+
+
+class Leroux(MarkovField):
+    """The field of mean zero with precision tau ((1 - rho) I + rho (D - W)).
+
+    Args:
+        graph: Values are in the order of `graph.ids`.
+        tau: The precision; positive.
+        rho: The spatial dependence, from 0 up to but excluding 1.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "tau": constraints.positive,
+        "rho": constraints.unit_interval,
+    }
+    support = constraints.real_vector
+    reparametrized_params: ClassVar[list[str]] = ["tau", "rho"]
+
+    def __init__(
+        self, graph: Graph, tau: Any, rho: Any, *, validate_args: bool | None = None
+    ) -> None:
+        check_graph(graph)
+        self.tau = parameter("Leroux", "tau", tau)
+        self.rho = parameter("Leroux", "rho", rho, is_positive=False)
+        if not is_traced(rho) and np.any((self.rho < 0) | (self.rho >= 1)):
+            raise ValueError(
+                f"Leroux needs 0 <= rho < 1; got rho = {self.rho}. For rho = 1, use sb.Besag."
+            )
+        self._laplacian = graph_laplacian(graph)
+        batch_shape = jnp.broadcast_shapes(jnp.shape(self.tau), jnp.shape(self.rho))
+        super().__init__(batch_shape, (len(graph),), validate_args=False)
+
+    @property
+    def log_det_error(self) -> float:
+        """The estimated largest error of log det Q, over all rho.
+
+        It is zero up to 500 nodes. Larger graphs interpolate between sparse factorisations.
+        """
+        return self._laplacian.log_det_error
+
+    def _polynomial(self) -> tuple[Any, ...]:
+        return leroux_polynomial(self.tau, self.rho)
+
+    def _is_permissible(self) -> Any:
+        return (self.tau > 0) & (self.rho >= 0) & (self.rho < 1)
+
+
+def leroux_polynomial(tau: Any, rho: Any) -> tuple[Any, Any]:
+    return tau * (1 - rho), tau * rho
+
+
+class Besag(dist.Distribution):
+    """The intrinsic field with precision tau (D - W), which sums to zero in each component.
+
+    The density is normalised on that subspace, which is the support. An island is a component of
+    one node, so its value is zero, unless the field is scaled.
+
+    Args:
+        graph: Values are in the order of `graph.ids`.
+        tau: The precision; positive.
+        scaled: Scale each component so that the geometric mean of its variances is 1 / tau, and
+            make islands independent with that variance.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"tau": constraints.positive}
+    reparametrized_params: ClassVar[list[str]] = ["tau"]
+    pytree_aux_fields = ("_structure",)
+
+    def __init__(
+        self, graph: Graph, tau: Any, *, scaled: bool = False, validate_args: bool | None = None
+    ) -> None:
+        check_graph(graph)
+        self.tau = parameter("Besag", "tau", tau)
+        self._structure = intrinsic(graph, bool(scaled))
+        super().__init__(jnp.shape(self.tau), (len(graph),), validate_args=False)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        return ComponentsSumToZero(self._structure)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        """The normalised log density. It is -inf outside the support."""
+        warn_if_float32()
+        result, is_inside = _log_prob(self._structure, self.tau, flat_field(self, value))
+        if not is_traced(is_inside) and not np.all(is_inside):
+            warn(
+                "value does not sum to zero in each component of the graph, so its Besag log "
+                "density is -inf. Subtract each component's mean."
+            )
+        return result
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Exact draws."""
+        unit = _colour(self._structure, jax.random.normal(key, self.shape(sample_shape)))
+        return unit / jnp.sqrt(self.tau)[..., None]
+
+    @property
+    def mean(self) -> jax.Array:
+        return jnp.zeros(self.shape())
+
+    @property
+    def variance(self) -> jax.Array:
+        """The exact marginal variances."""
+        return self._structure.variances / jnp.asarray(self.tau)[..., None]
+
+    @property
+    def precision_matrix(self) -> sparse.csr_array:
+        """The singular Q as a SciPy sparse matrix. The covariance is its pseudo-inverse."""
+        check_single(self)
+        return float(self.tau) * self._structure.matrix
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_prob(structure: Intrinsic, tau: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    safe = jnp.where(tau > 0, tau, 1.0)
+    log_det = structure.rank * jnp.log(safe / (2 * math.pi)) + structure.log_det
+    result = 0.5 * (log_det - safe * structure.quadratic(x))
+    is_inside = ComponentsSumToZero(structure)(x)
+    return jnp.where((tau > 0) & is_inside & ~jnp.isnan(result), result, -jnp.inf), is_inside
+
+
+_colour = jax.jit(Intrinsic.colour, static_argnums=0)
+
+
+def check_graph(graph: Any) -> None:
+    if not isinstance(graph, Graph):
+        raise ValueError(
+            f"graph must be an sb.Graph; got a {type(graph).__module__}.{type(graph).__name__}. "
+            "Build one with sb.Graph.from_edges, from_adjacency or from_polygons."
+        )

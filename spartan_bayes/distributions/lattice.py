@@ -1,0 +1,255 @@
+"""Gaussian fields on regular grids: the Riemann sums of the continuum energies."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import constraints, transforms
+
+from spartan_bayes._checks import check_choice
+from spartan_bayes._numerics import is_traced
+from spartan_bayes.distributions.markov import MarkovField, parameter
+from spartan_bayes.solvers.lattice import BOUNDARIES, LatticeLaplacian, lattice_laplacian
+from spartan_bayes.space.grid import Grid
+
+
+class _Lattice(MarkovField):
+    def __init__(self, *parameters: Any) -> None:
+        batch_shape = jnp.broadcast_shapes(*map(jnp.shape, parameters))
+        super().__init__(batch_shape, self._laplacian.shape, validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+
+class BoltzmannGibbsLattice(_Lattice):
+    """The field of mean zero with precision V (alpha0 I + alpha1 L).
+
+    V is the volume of a cell and L is minus the discrete Laplacian, so the covariance tends to
+    that of `BoltzmannGibbs(alpha0, alpha1)` as the spacing shrinks (Allard et al. 2021, section 4).
+
+    Args:
+        grid_shape: The event shape, of one to three axes.
+        alpha0: Weighs the squared field; positive.
+        alpha1: Weighs the squared gradient; not negative.
+        spacing: The step, for all axes or for each.
+        boundary: "neumann" (free edges), "dirichlet" (zero outside) or "periodic".
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "alpha0": constraints.positive,
+        "alpha1": constraints.nonnegative,
+    }
+    reparametrized_params: ClassVar[list[str]] = ["alpha0", "alpha1"]
+
+    def __init__(
+        self,
+        grid_shape: Any,
+        alpha0: Any,
+        alpha1: Any,
+        spacing: Any = 1.0,
+        boundary: str = "neumann",
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        owner = type(self).__name__
+        self._laplacian = _prepare(grid_shape, spacing, boundary)
+        # With Dirichlet edges, the gradient alone holds the field in place.
+        self.alpha0 = parameter(owner, "alpha0", alpha0, is_positive=boundary != "dirichlet")
+        self.alpha1 = parameter(owner, "alpha1", alpha1, is_positive=False)
+        if not is_traced(alpha0, alpha1) and not np.all(self._is_permissible()):
+            raise ValueError(
+                f"{owner} needs alpha0 and alpha1 that are not negative and not both zero; "
+                f"got {self.alpha0} and {self.alpha1}."
+            )
+        super().__init__(self.alpha0, self.alpha1)
+
+    @classmethod
+    def from_leroux(
+        cls, grid_shape: Any, tau: Any, rho: Any, spacing: Any = 1.0, boundary: str = "neumann"
+    ) -> Self:
+        """The lattice whose precision is the Leroux one, with unit weights between neighbours."""
+        lattice = _prepare(grid_shape, spacing, boundary)
+        scale = parameter("from_leroux", "tau", tau) / lattice.cell_volume
+        rho = parameter("from_leroux", "rho", rho, is_positive=False)
+        if not is_traced(rho) and np.any((rho < 0) | (rho > 1)):
+            raise ValueError(f"from_leroux needs rho between 0 and 1; got rho = {rho}.")
+        alphas = scale * (1 - rho), scale * rho * _common_step(lattice) ** 2
+        return cls(grid_shape, *alphas, spacing, boundary)
+
+    def to_leroux(self) -> tuple[Any, Any]:
+        """The (tau, rho) of the Leroux model with the same precision."""
+        own, between = self._polynomial()
+        between = between / _common_step(self._laplacian) ** 2
+        return own + between, between / (own + between)
+
+    def _polynomial(self) -> tuple[Any, ...]:
+        return boltzmann_gibbs_polynomial(self._laplacian, self.alpha0, self.alpha1)
+
+    def _is_permissible(self) -> Any:
+        is_held = (self.alpha0 == 0) & (self.alpha1 > 0) & (not self._laplacian.has_constant_mode)
+        return ((self.alpha0 > 0) & (self.alpha1 >= 0)) | is_held
+
+
+class SpartanLattice(_Lattice):
+    """The field of mean zero with precision V (I + eta1 xi^2 L + xi^4 L^2) / (eta0 xi^d).
+
+    V is the volume of a cell and L is minus the discrete Laplacian, so the covariance tends to
+    that of `Spartan(eta0, eta1, xi)` as the spacing shrinks. The parameters are permissible where
+    the eigenvalues are positive: always if eta1 > -2, and for some xi below that.
+
+    Args:
+        grid_shape: The event shape, of one to three axes.
+        eta0: The scale factor; positive.
+        eta1: The rigidity.
+        xi: The characteristic length; positive.
+        spacing: The step, for all axes or for each.
+        boundary: "neumann" (free edges), "dirichlet" (zero outside) or "periodic".
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "eta0": constraints.positive,
+        "eta1": constraints.dependent(is_discrete=False, event_dim=0),
+        "xi": constraints.positive,
+    }
+    reparametrized_params: ClassVar[list[str]] = ["eta0", "eta1", "xi"]
+
+    def __init__(
+        self,
+        grid_shape: Any,
+        eta0: Any,
+        eta1: Any,
+        xi: Any,
+        spacing: Any = 1.0,
+        boundary: str = "neumann",
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        owner = type(self).__name__
+        self._laplacian = _prepare(grid_shape, spacing, boundary)
+        self.eta0, self.xi = parameter(owner, "eta0", eta0), parameter(owner, "xi", xi)
+        self.eta1 = parameter(owner, "eta1", eta1, is_positive=False)
+        if not is_traced(eta1, xi) and np.any(self.eta1 <= -2):
+            with jax.ensure_compile_time_eval():
+                bound = np.asarray(lowest_eta1(self._laplacian, self.xi))
+            if np.any(self.eta1 <= bound):
+                raise ValueError(
+                    f"{owner}(xi={self.xi}) needs eta1 > {bound.round(6)} on this lattice, or an "
+                    f"eigenvalue is not positive; got eta1 = {self.eta1}. Raise eta1 or lower xi."
+                )
+        super().__init__(self.eta0, self.eta1, self.xi)
+
+    @staticmethod
+    def permissible(
+        grid_shape: Any, spacing: Any = 1.0, boundary: str = "neumann"
+    ) -> constraints.Constraint:
+        """The permissible vectors (eta0, eta1, xi) on a lattice, as a NumPyro constraint.
+
+        `biject_to` of it maps R^3 onto the whole set.
+        """
+        return _Permissible(_prepare(grid_shape, spacing, boundary))
+
+    def _polynomial(self) -> tuple[Any, ...]:
+        return spartan_polynomial(self._laplacian, self.eta0, self.eta1, self.xi)
+
+    def _is_permissible(self) -> Any:
+        return _is_inside(self._laplacian, self.eta0, self.eta1, self.xi)
+
+
+def boltzmann_gibbs_polynomial(lattice: LatticeLaplacian, alpha0: Any, alpha1: Any) -> Any:
+    return lattice.cell_volume * alpha0, lattice.cell_volume * alpha1
+
+
+def spartan_polynomial(lattice: LatticeLaplacian, eta0: Any, eta1: Any, xi: Any) -> Any:
+    scale = lattice.cell_volume / (eta0 * xi ** len(lattice.shape))
+    return scale, scale * eta1 * xi**2, scale * xi**4
+
+
+def lowest_eta1(lattice: LatticeLaplacian, xi: Any) -> jax.Array:
+    """1 + eta1 u + u^2 is positive, at u = xi^2 times each eigenvalue, above this."""
+    u = jnp.asarray(xi)[..., None] ** 2 * lattice.eigenvalues()[int(lattice.has_constant_mode) :]
+    return -jnp.min(u + 1 / u, axis=-1, initial=1 / jnp.finfo(u.dtype).eps)
+
+
+def _is_inside(lattice: LatticeLaplacian, eta0: Any, eta1: Any, xi: Any) -> jax.Array:
+    return (eta0 > 0) & (xi > 0) & (eta1 > lowest_eta1(lattice, jax.lax.stop_gradient(xi)))
+
+
+class _OnLattice:
+    def __init__(self, lattice: LatticeLaplacian) -> None:
+        self.lattice = lattice
+
+    def tree_flatten(self) -> Any:
+        return (), ((), {"lattice": self.lattice})
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, type(self)) and self.lattice is other.lattice
+
+
+class _Permissible(_OnLattice, constraints.Constraint):
+    event_dim = 1
+
+    def __call__(self, x: Any) -> jax.Array:
+        return _is_inside(self.lattice, *_components(x))
+
+    def feasible_like(self, prototype: Any) -> jax.Array:
+        return jnp.ones_like(prototype)
+
+
+class _PermissibleTransform(_OnLattice, transforms.Transform):
+    """From the logarithms of eta0, of eta1 less its bound, and of xi."""
+
+    domain = constraints.real_vector
+
+    @property
+    def codomain(self) -> _Permissible:
+        return _Permissible(self.lattice)
+
+    def __call__(self, x: Any) -> jax.Array:
+        eta0, excess, xi = jnp.exp(_components(x))
+        bound = lowest_eta1(self.lattice, xi)
+        # Rounding must not put the result on the edge, which is outside the set.
+        least = -64 * jnp.finfo(bound.dtype).eps * bound
+        return jnp.stack([eta0, bound + jnp.maximum(excess, least), xi], axis=-1)
+
+    def _inverse(self, y: Any) -> jax.Array:
+        eta0, eta1, xi = _components(y)
+        return jnp.log(jnp.stack([eta0, eta1 - lowest_eta1(self.lattice, xi), xi], axis=-1))
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> jax.Array:
+        return jnp.sum(jnp.asarray(x), axis=-1)  # the Jacobian is triangular
+
+
+@transforms.biject_to.register(_Permissible)
+def _onto_permissible(constraint: _Permissible) -> _PermissibleTransform:
+    return _PermissibleTransform(constraint.lattice)
+
+
+def _components(x: Any) -> jax.Array:
+    x = jnp.asarray(x, float)
+    if x.shape[-1:] != (3,):
+        raise ValueError(f"A lattice's parameters are (eta0, eta1, xi); got shape {x.shape}.")
+    return jnp.moveaxis(x, -1, 0)
+
+
+def _prepare(grid_shape: Any, spacing: Any, boundary: str) -> LatticeLaplacian:
+    check_choice("boundary", boundary, BOUNDARIES)
+    if is_traced(spacing):
+        raise ValueError("spacing cannot be traced. Close over it, instead of passing it to jit.")
+    if isinstance(grid_shape, Grid):
+        raise ValueError("grid_shape is a shape. For a Grid, pass grid.shape and grid.spacing.")
+    grid = Grid(grid_shape, spacing)
+    if grid.dim > 3:
+        raise ValueError(f"grid_shape must have one to three axes; got {grid.shape}.")
+    return lattice_laplacian(grid.shape, grid.spacing, boundary)
+
+
+def _common_step(lattice: LatticeLaplacian) -> float:
+    if not np.allclose(lattice.spacing, lattice.spacing[0], rtol=1e-9, atol=0):
+        raise ValueError(
+            f"tau and rho need one spacing for all axes; got {lattice.spacing}. "
+            "Use alpha0 and alpha1 on this lattice."
+        )
+    return lattice.spacing[0]
