@@ -1,48 +1,186 @@
 """What every kernel offers."""
 
 import abc
-from typing import Any, Self
+import copy
+import inspect
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from spartan_bayes._checks import check_count
+from spartan_bayes._numerics import is_traced
+from spartan_bayes.kernels import parameters
 from spartan_bayes.space.anisotropy import Anisotropy
-from spartan_bayes.space.sites import lengths
+from spartan_bayes.space.sites import as_sites, lengths
+from spartan_bayes.special.autodiff import as_real
+
+
+def radial_constant(dim: int) -> float:
+    """The area of the unit sphere over (2 pi)^dim."""
+    return 2 / ((4 * math.pi) ** (dim / 2) * math.gamma(dim / 2))
+
+
+@jax.jit(static_argnums=1)
+def _compiled(kernel: "Kernel", method: str, *arguments: Any) -> Any:
+    """One compilation a method, where plain JAX would make one for each of its operations."""
+    return getattr(jax.tree.map(as_real, kernel), method)(*map(as_real, arguments))
+
+
+class StateSpace(NamedTuple):
+    """A field on a line as `loading @ state`, where the state's covariance is the identity."""
+
+    transitions: jax.Array  # (gaps, m, m): the state's regression on its value a gap earlier
+    loading: jax.Array  # (m,)
+
+    @classmethod
+    def of_exponential(cls, variance: jax.Array, scaled_gaps: jax.Array) -> Self:
+        return cls(jnp.exp(-scaled_gaps)[:, None, None], jnp.sqrt(variance)[None])
 
 
 class Kernel(eqx.Module):
     """A radial covariance model: an immutable pytree whose leaves are its real parameters.
 
-    With an anisotropy, the radial methods describe the kernel before it is stretched.
+    With an anisotropy, the radial methods describe the kernel before it is stretched. A family
+    supplies the methods whose names begin with an underscore; they get arrays that are valid.
     """
 
     dim: eqx.AbstractVar[int]
     anisotropy: eqx.AbstractVar[Anisotropy | None]
 
     @abc.abstractmethod
-    def covariance(self, r: Any) -> jax.Array:
-        """The covariance at distances `r`; the generalised covariance of an intrinsic kernel."""
+    def _covariance(self, r: jax.Array) -> jax.Array: ...
 
     @abc.abstractmethod
-    def scaled(self, factor: Any) -> Self:
-        """The same kernel with its covariance multiplied by `factor`."""
+    def _variogram(self, r: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _spectral_density(self, k: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _is_permissible(self) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _scaled(self, factor: Any) -> Self: ...
+
+    def _spectral_moment(self, order: jax.Array) -> jax.Array:
+        """For one order. Only a stationary kernel needs this and the next two."""
+        raise NotImplementedError
+
+    def _peak_wavenumber(self, alpha: jax.Array) -> jax.Array:
+        """Where k^(2 alpha) S(k) is largest; any finite value if its integral diverges."""
+        raise NotImplementedError
+
+    def _point_variance(self) -> jax.Array:
+        raise NotImplementedError
+
+    def _state_space(self, gaps: jax.Array) -> StateSpace:
+        """Only a kernel that `is_markov` needs this."""
+        raise NotImplementedError
 
     @property
     @abc.abstractmethod
+    def differentiability(self) -> float:
+        """How many mean-square derivatives the field has: a whole number, or infinity."""
+
+    @property
+    def drift_order(self) -> int:
+        """-1 if stationary; else the degree of the polynomials that increments must cancel."""
+        return -1
+
+    @property
+    def band_limit(self) -> Any:
+        """The wavenumber beyond which the spectrum vanishes, or None if there is none."""
+        return None
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether along a line the field has a finite state, and so an exact linear solver."""
+        return False
+
+    @property
     def is_permissible(self) -> jax.Array:
         """Whether the parameters give a valid covariance. Only traced ones can fail to."""
+        return _compiled(self, "_is_valid")
 
     @property
     def variance(self) -> jax.Array:
-        return self.covariance(0.0)
+        """The covariance at distance zero."""
+        self._refuse_intrinsic("The variance")
+        return _compiled(self, "_point_variance")
+
+    @property
+    def integral_range(self) -> jax.Array:
+        """The dim-th root of the integral of the correlation over all of space."""
+        self.check_stationary("The integral range")
+        return _compiled(self, "_integral_range")
+
+    def covariance(self, r: Any) -> jax.Array:
+        """The covariance at distances `r`; the generalised covariance of an intrinsic kernel."""
+        return _compiled(self, "_even_covariance", parameters.finite_array("r", r))
 
     def correlation(self, r: Any) -> jax.Array:
+        """The covariance at distances `r` over the variance."""
+        self.check_stationary("A correlation")
         return self.covariance(r) / self.variance
 
     def variogram(self, r: Any) -> jax.Array:
-        """The semivariogram at distances `r`."""
-        return self.variance - self.covariance(r)
+        """The semivariogram at distances `r`, accurate also where it is far below the sill."""
+        if self.drift_order > 0:
+            raise ValueError(
+                f"{self!r} is intrinsic of order {self.drift_order}, so it has no variogram. "
+                "Use covariance(r), its generalised covariance."
+            )
+        return _compiled(self, "_even_variogram", parameters.finite_array("r", r))
+
+    def spectral_density(self, wavenumber: Any) -> jax.Array:
+        """S(k), the Fourier transform of the covariance, at radians per unit length."""
+        return _compiled(self, "_even_density", parameters.finite_array("wavenumber", wavenumber))
+
+    def spectral_moment(self, order: Any) -> jax.Array:
+        """The integral of |k|^order S(k) / (2 pi)^dim, which may be infinite.
+
+        Order 0 gives the variance, and order 2 the mean square of the field's gradient.
+        """
+        self._refuse_intrinsic("A spectral moment")
+        return _compiled(self, "_moments", parameters.finite_array("order", order, low=0))
+
+    def derivative_variance(self, orders: Sequence[int]) -> jax.Array:
+        """The variance of the derivative taken `orders[i]` times along axis i."""
+        counts = [check_count("Each of orders", count, least=0) for count in np.ravel(orders)]
+        if len(counts) > self.dim:
+            raise ValueError(f"orders needs at most one entry an axis, {self.dim}; got {orders}.")
+        total, half_dim = sum(counts), self.dim / 2
+        share = math.prod(math.gamma(count + 0.5) / math.gamma(0.5) for count in counts)
+        share *= math.gamma(half_dim) / math.gamma(half_dim + total)
+        return share * self.spectral_moment(2 * total)
+
+    def correlation_spectrum(self, alpha: Any) -> jax.Array:
+        """The length scales of Hristopulos 2015, eq. 19, for 0 <= alpha <= 1.
+
+        They run from the long scales of the field, at 0, to those of its gradient, at 1. The
+        value is 0 where the spectral moment of order 2 alpha diverges. If S peaks at k = 0, the
+        value at 0 is `integral_range / (2 pi)`.
+        """
+        self._refuse_intrinsic("The correlation spectrum")
+        return _compiled(self, "_lengths", parameters.finite_array("alpha", alpha, 0, 1))
+
+    def state_space(self, gaps: Any) -> StateSpace:
+        """The state's transitions across gaps on a line, if the kernel `is_markov`."""
+        return _compiled(self, "_state_space", gaps)
+
+    def scaled(self, factor: Any) -> Self:
+        """The same kernel with its covariance multiplied by `factor`."""
+        return self._scaled(parameters.positive("scaled", "factor", factor))
+
+    def with_anisotropy(self, anisotropy: Anisotropy | None) -> Self:
+        """The same kernel with another anisotropy, or with none."""
+        parameters.geometry(type(self).__name__, self.dim, anisotropy)
+        return self._replace(anisotropy=anisotropy)
 
     def isotropic_coords(self, coords: Any) -> jax.Array:
         """Coordinates or lags, mapped to the frame in which the kernel is isotropic."""
@@ -51,9 +189,17 @@ class Kernel(eqx.Module):
 
     def matrix(self, coords: Any, other_coords: Any = None) -> jax.Array:
         """Covariances between two sets of sites, of shapes (n, d) and (m, d)."""
-        other_coords = coords if other_coords is None else other_coords
-        lags = coords[:, None, :] - other_coords[None, :, :]
-        return self.covariance(lengths(self.isotropic_coords(lags)))
+        first = _as_points(coords, "coords")
+        second = first if other_coords is None else _as_points(other_coords, "other_coords")
+        if first.shape[1] != second.shape[1]:
+            raise ValueError(
+                f"coords has {first.shape[1]} columns but other_coords has {second.shape[1]}. "
+                "Give both the same coordinates."
+            )
+        self.check_sites(first.shape[1])
+        if len(first) and not is_traced(first, second):
+            first, second = first - first[0], second - first[0]  # float32 would lose a far origin
+        return _compiled(self, "_matrix", first, second)
 
     def check_sites(self, site_dim: int) -> None:
         """Refuse sites that this kernel cannot serve."""
@@ -69,5 +215,79 @@ class Kernel(eqx.Module):
                 f"{site_dim} coordinates. Give one scale for each coordinate."
             )
 
+    def check_pointwise(self, purpose: str) -> None:
+        """Refuse a field without values at points, naming `purpose`. An intrinsic one has them."""
+
     def check_stationary(self, purpose: str) -> None:
         """Refuse a kernel without a finite variance, naming `purpose` ("A likelihood")."""
+        self._refuse_intrinsic(purpose)
+        self.check_pointwise(purpose)
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        from spartan_bayes.kernels.sum import Sum
+
+        return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __radd__(self, other: Any) -> "Kernel":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __repr__(self) -> str:
+        shown = []
+        for name in list(inspect.signature(type(self).__init__).parameters)[1:]:
+            value = getattr(self, f"_{name}" if name == "variance" else name)
+            if value is not None:
+                is_number = getattr(value, "shape", None) == () and not is_traced(value)
+                shown.append(f"{name}={value:.6g}" if is_number else f"{name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _replace(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+    def _refuse_intrinsic(self, purpose: str) -> None:
+        if self.drift_order >= 0:
+            raise ValueError(
+                f"{purpose} needs a stationary kernel, but {self!r} is intrinsic and has no "
+                "variance. Work with its increments, through covariance(r), sb.krige or "
+                "sb.simulate, or choose a stationary kernel."
+            )
+
+    def _is_valid(self) -> jax.Array:
+        valid = self._is_permissible()
+        return valid if self.anisotropy is None else valid & self.anisotropy.is_permissible
+
+    def _even_covariance(self, r: jax.Array) -> jax.Array:
+        return self._covariance(jnp.abs(r))
+
+    def _even_variogram(self, r: jax.Array) -> jax.Array:
+        return self._variogram(jnp.abs(r))
+
+    def _even_density(self, k: jax.Array) -> jax.Array:
+        return self._spectral_density(jnp.abs(k))
+
+    def _matrix(self, first: jax.Array, second: jax.Array) -> jax.Array:
+        return self._covariance(lengths(self.isotropic_coords(first[:, None] - second[None])))
+
+    def _integral_range(self) -> jax.Array:
+        return (self._spectral_density(as_real(0)) / self._point_variance()) ** (1 / self.dim)
+
+    def _moments(self, orders: jax.Array) -> jax.Array:
+        return jnp.vectorize(self._spectral_moment)(orders)
+
+    def _length(self, alpha: jax.Array) -> jax.Array:
+        moment, k = self._spectral_moment(2 * alpha), self._peak_wavenumber(alpha)
+        weight = jnp.where(k > 0, jnp.where(k > 0, k, 1.0) ** (2 * alpha), alpha == 0)
+        ratio = weight * self._spectral_density(k) / jnp.where(moment < jnp.inf, moment, 1.0)
+        return jnp.where(moment < jnp.inf, ratio ** (1 / self.dim) / (2 * math.pi), 0.0)
+
+    def _lengths(self, alphas: jax.Array) -> jax.Array:
+        return jnp.vectorize(self._length)(alphas)
+
+
+def _as_points(coords: Any, argument: str) -> Any:
+    if not is_traced(coords):
+        return as_sites(coords, argument)
+    points = jnp.asarray(coords)
+    return points[:, None] if points.ndim == 1 else points

@@ -2,33 +2,21 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-
-from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.kernels.matern import MaternFamily
 from spartan_bayes.space.anisotropy import Anisotropy
 
 
-class Exponential(Kernel):
-    """C(r) = variance exp(-r / scale)."""
+class Exponential(MaternFamily):
+    """C(r) = variance exp(-r / scale), the Matérn kernel with nu = 1/2.
 
-    _variance: Any
-    scale: Any
-    dim: int = eqx.field(static=True)
-    anisotropy: Anisotropy | None
+    Args:
+        variance: The covariance at distance zero.
+        scale: The distance at which the correlation is 1/e.
+        dim: The dimension of space.
+        anisotropy: A stretch and rotation of the distances.
+    """
 
     def __init__(
         self, variance: Any, scale: Any, dim: int = 2, *, anisotropy: Anisotropy | None = None
     ) -> None:
-        self._variance, self.scale, self.dim, self.anisotropy = variance, scale, dim, anisotropy
-
-    def covariance(self, r: Any) -> jax.Array:
-        return self._variance * jnp.exp(-jnp.asarray(r) / self.scale)
-
-    def scaled(self, factor: Any) -> "Exponential":
-        return eqx.tree_at(lambda kernel: kernel._variance, self, self._variance * factor)
-
-    @property
-    def is_permissible(self) -> jax.Array:
-        return jnp.asarray((self._variance > 0) & (self.scale > 0))
+        super().__init__(variance, scale, 0.5, dim, anisotropy)

@@ -33,7 +33,7 @@ class Anisotropy(eqx.Module):
             raise ValueError(
                 f"Anisotropy needs one scale for each of two or more axes; got {scales!r}."
             )
-        self.angle = angle if is_traced(angle) else float(angle)
+        self.angle = angle if is_traced(angle) else np.float64(float(angle))
         if not is_traced(angle) and not np.isfinite(self.angle):
             raise ValueError(f"Anisotropy needs a finite angle, in degrees; got {angle!r}.")
 
@@ -47,3 +47,23 @@ class Anisotropy(eqx.Module):
         cos, sin = jnp.cos(jnp.deg2rad(self.angle)), jnp.sin(jnp.deg2rad(self.angle))
         rotation = jnp.eye(self.dim).at[:2, :2].set(jnp.array([[cos, -sin], [sin, cos]]))
         return rotation / self.scales
+
+    @property
+    def is_permissible(self) -> jax.Array:
+        """Whether the scales are positive and all is finite. Only traced values can fail."""
+        return jnp.all((self.scales > 0) & jnp.isfinite(self.scales)) & jnp.isfinite(self.angle)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.scales, "tolist"):
+            return f"Anisotropy(scales={self.scales!r}, angle={self.angle!r})"
+        return f"Anisotropy(scales={self.scales.tolist()}, angle={self.angle})"
+
+
+def same_anisotropy(first: Anisotropy | None, second: Anisotropy | None) -> bool:
+    """Whether two are known to be equal. Traced values are so only if they are one object."""
+    if first is None or second is None:
+        return first is second
+    return all(
+        one is other or (not is_traced(one, other) and np.array_equal(one, other))
+        for one, other in ((first.scales, second.scales), (first.angle, second.angle))
+    )

@@ -1,8 +1,10 @@
 """The max-min ordering of sites, and each site's nearest neighbours among those before it."""
 
+import functools
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.stats import qmc
 
 from spartan_bayes._threads import run_slices
 from spartan_bayes.space.tree import build_tree, farthest_first, nearest_allowed, over_nodes
@@ -10,6 +12,9 @@ from spartan_bayes.space.tree import build_tree, farthest_first, nearest_allowed
 NEAREST = (0.0,)
 _STEPS_A_CALL = 20_000  # compiled code does not see Ctrl-C, so it returns this often
 _TICKS = 2.0**24
+_MOST_GAP_POINTS = 1024
+_GAP_CANDIDATES = 2**14
+_GAP_IN_SPACINGS = 4.0
 
 
 class SearchFrame(NamedTuple):
@@ -135,3 +140,58 @@ class OrderedSearch:
         if neighbors:
             run_slices(search, len(queries), max(1, 100_000 // neighbors))
         return found
+
+
+class OrderedSites:
+    """Sites in max-min order, ready for searches. Results are rows of `sites`."""
+
+    def __init__(self, sites: np.ndarray, metric: np.ndarray | None = None) -> None:
+        self.sites, self.frame = sites, SearchFrame.of(sites, metric)
+        points = self.frame(sites)
+        order, self._spacing = max_min_order(points)
+        self._points = points[order]
+        self._rows = np.append(order, -1).astype(np.int32)  # so that rank -1 stays -1
+        self._search = OrderedSearch(self._points, self._spacing)
+
+    def earlier_neighbors(self, neighbors: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each site's rank, and a row of its nearest earlier sites that ends with itself.
+
+        Consecutive rows are near in space, so that a pass over them stays in the cache.
+        """
+        ranks = self._search.by_place.astype(np.int32)
+        found = self._search.nearest(self._points[ranks], neighbors, before=ranks)
+        return ranks, self._rows[np.column_stack([found, ranks])]
+
+    def nearest(self, framed: np.ndarray, neighbors: int, scales: tuple[float, ...]) -> np.ndarray:
+        """`OrderedSearch.nearest`, for queries in the search frame."""
+        return self._rows[self._search.nearest(framed, neighbors, scales=scales)]
+
+    def gaps(self, framed: np.ndarray) -> np.ndarray:
+        """The distance from each query to the nearest site, in the search frame."""
+        return np.linalg.norm(framed - self._points[self._search.nearest(framed, 1)[:, 0]], axis=1)
+
+    @functools.cached_property
+    def gap_points(self) -> np.ndarray:
+        """Points that span the wide gaps within the sites' bounding box, the widest gap first."""
+        candidates = self.frame(_box_filling(self.sites))
+        count = min(_MOST_GAP_POINTS, len(self.sites))
+        order, gaps = max_min_order(candidates, self.gaps(candidates), count)
+        spacings = self._spacing[1:][self._spacing[1:] > 0]
+        least = _GAP_IN_SPACINGS * np.median(spacings) if len(spacings) else np.inf
+        return self.frame.invert(candidates[order[gaps > least]])
+
+
+def _box_filling(sites: np.ndarray) -> np.ndarray:
+    """Points spread evenly over the sites' bounding box, or over the sphere if they lie on one."""
+    unit = qmc.Halton(sites.shape[1], scramble=False).random(_GAP_CANDIDATES)
+    points = sites.min(axis=0) + unit * np.ptp(sites, axis=0)
+    if sites.shape[1] != 3 or len(sites) < 10:
+        return points
+    size = np.ptp(sites, axis=0).max() or 1.0
+    scaled = np.column_stack([2 * sites / size, np.ones(len(sites))])
+    fitted, misfit, *_ = np.linalg.lstsq(scaled, ((sites / size) ** 2).sum(axis=1))
+    if not (misfit.size and misfit[0] < 1e-16 * len(sites)):
+        return points
+    centre = size * fitted[:3]
+    outward = (points - centre) / np.linalg.norm(points - centre, axis=1, keepdims=True)
+    return centre + np.linalg.norm(sites[0] - centre) * outward
