@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from spartan_bayes.space.graph import Graph
     from spartan_bayes.space.grid import Grid
     from spartan_bayes.workflow.fitting import fit
+    from spartan_bayes.workflow.maps import write_map
     from spartan_bayes.workflow.result import Fit
     from spartan_bayes.workflow.storage import load
 
@@ -64,6 +65,7 @@ _HOMES = {
     "fit": "workflow.fitting",
     "Fit": "workflow.result",
     "load": "workflow.storage",
+    "write_map": "workflow.maps",
     "SpartanWarning": "_checks",
 }
 
@@ -97,6 +99,7 @@ __all__ = [
     "permissible",
     "read_table",
     "simulate",
+    "write_map",
 ]
 
 

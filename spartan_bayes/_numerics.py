@@ -24,6 +24,22 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def quick_jit(function: Callable[..., Any]) -> Any:
+    """`jax.jit` with shorter compilation, for a function that is never traced by another."""
+    return jax.jit(function, compiler_options=_quick_options())
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    # Where XLA still has its older CPU emitters, they compile our many small loops 40% sooner.
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative).lower(0.0).compile(options)  # type: ignore[arg-type]
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any value is unknown until run time, so that it cannot be validated now."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

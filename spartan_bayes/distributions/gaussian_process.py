@@ -1,0 +1,281 @@
+"""A Gaussian field at scattered sites, as a NumPyro distribution."""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from spartan_bayes._checks import check_choice, check_count, listing, warn
+from spartan_bayes._numerics import is_traced, warn_if_float32
+from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.base import PointSolver
+from spartan_bayes.solvers.choice import choose_solver
+from spartan_bayes.solvers.dense import DenseSolver
+from spartan_bayes.space.sites import as_floats, as_sites, repeated_pair
+
+_COLUMNS_AT_ONCE = 128
+
+
+class GaussianProcess(dist.Distribution):
+    """Observations y = loc + field + noise at `coords`.
+
+    Args:
+        kernel: The covariance of the field. It needs a finite variance.
+        coords: Sites, of shape (n, d). A vector is n sites on a line.
+        loc: The mean: a number, or one value a site.
+        noise_sd: The standard deviation of independent noise: a number, or one value a site.
+        solver: "exact", or "vecchia" to condition each site on its `neighbors` only.
+        backend: "auto" uses a tuned callback on a CPU, which has reverse-mode gradients only.
+            "jax" has no callback, so Hessians and forward mode work.
+        neighbors: For the Vecchia approximation.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "loc": constraints.real_vector,
+        "noise_sd": constraints.independent(constraints.nonnegative, 1),
+    }
+    support = constraints.real_vector
+    reparametrized_params: ClassVar[list[str]] = ["loc", "noise_sd"]
+    pytree_data_fields = ("kernel", "loc", "noise_sd", "_traced_sites")
+    pytree_aux_fields = ("_prepared", "_loc_varies")
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        coords: Any,
+        loc: Any = 0.0,
+        noise_sd: Any = 0.0,
+        solver: str = "exact",
+        backend: str = "auto",
+        neighbors: int = 20,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(kernel, Kernel):
+            raise ValueError(f"kernel must be a kernel such as sb.Spartan(...); got {kernel!r}.")
+        check_choice("solver", solver, ["exact", "vecchia"])
+        check_choice("backend", backend, ["auto", "jax"])
+        sites = _as_sites(coords, "coords")
+        if len(sites) == 0:
+            raise ValueError("coords is empty. Give at least one site.")
+        kernel.check_sites(sites.shape[1])
+        kernel.check_stationary("A likelihood")
+        self.kernel = kernel
+        self.loc = _for_each_site(loc, len(sites), "loc")
+        self._loc_varies = np.size(loc) > 1
+        self.noise_sd = _for_each_site(noise_sd, len(sites), "noise_sd")
+        if not is_traced(self.noise_sd):
+            _check_noise(self.noise_sd, sites)
+        self._traced_sites, self._prepared = None, None
+        if not is_traced(sites):
+            options = solver, backend, check_count("neighbors", neighbors)
+            self._prepared = _prepare(_Key(kernel, sites, options))
+        elif solver == "exact":
+            self._traced_sites = sites
+        else:
+            raise ValueError(
+                'solver="vecchia" finds neighbours before compiling, so coords cannot be traced. '
+                "Close over the coordinates instead of passing them through jit."
+            )
+        # The checks above replace NumPyro's, which would not name the row.
+        super().__init__((), (len(sites),), validate_args=False)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        """The log density of `value`, (..., n). It is -inf for impermissible parameters."""
+        warn_if_float32()
+        residual = self._residual(value, "value")
+        result = self._run(_log_prob, residual.reshape(-1, residual.shape[-1]))
+        if not is_traced(result) and np.isneginf(result).any():
+            warn(
+                "The covariance matrix is singular to working precision, so the log density is "
+                "-inf. Raise noise_sd, or use a rougher kernel."
+            )
+        return result.reshape(residual.shape[:-1])
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Draws of y. A matrix that is singular to rounding gets the least jitter that it needs."""
+        white = jax.random.normal(key, (*self.event_shape, math.prod(sample_shape)))
+        draws = self._run(_colour, white)
+        return self.loc + draws.T.reshape(*sample_shape, *self.event_shape)
+
+    @property
+    def mean(self) -> jax.Array:
+        return jnp.asarray(self.loc)
+
+    @property
+    def variance(self) -> jax.Array:
+        return self.kernel.variance + self.noise_sd**2
+
+    def predict(self, y: Any, new_coords: Any, new_loc: Any = None) -> tuple[jax.Array, jax.Array]:
+        """Mean and variance of loc + field at `new_coords`, given `y`, without the noise.
+
+        `new_loc` is the mean there. It may be left out when `loc` is one number.
+        """
+        residual, targets, new_loc = self._conditioning(y, new_coords, new_loc)
+        if len(targets) == 0:
+            return jnp.zeros(0), jnp.zeros(0)
+        if self._prepared is None or is_traced(self, residual, targets):
+            mean, variance = self._solver.krige(
+                self.kernel, self.noise_sd**2, residual[:, None], targets
+            )
+            return new_loc + mean[:, 0], variance
+        host_mean, host_variance = np.empty((2, len(targets)))
+        noise_var, column = np.asarray(self.noise_sd) ** 2, np.asarray(residual)[:, None]
+        for chunk in self._solver.krige_chunks([self.kernel], noise_var, column, targets):
+            host_mean[chunk.rows] = chunk.mean[0, :, 0]
+            host_variance[chunk.rows] = chunk.variance[0]
+        return jnp.asarray(new_loc + host_mean), jnp.asarray(host_variance)
+
+    def condition(self, y: Any, new_coords: Any, new_loc: Any = None) -> dist.Distribution:
+        """The joint distribution of loc + field at `new_coords`, given `y`, without the noise."""
+        residual, targets, new_loc = self._conditioning(y, new_coords, new_loc)
+        solver: Any = self._solver
+        if not hasattr(solver, "condition"):
+            solver = DenseSolver(solver.sites)
+        mean, factor = solver.condition(self.kernel, self.noise_sd**2, residual, targets)
+        return dist.MultivariateNormal(new_loc + mean, scale_tril=factor)
+
+    def loo_log_prob(self, y: Any) -> jax.Array:
+        """log p(y_i | all the other y), of the same shape as `y`."""
+        warn_if_float32()
+        residual = self._residual(y, "y")
+        rows = residual.reshape(-1, residual.shape[-1])
+        solver = self._solver
+        # The tuned routine has no gradient, and under tracing one may be wanted.
+        terms = solver.precision_terms
+        if isinstance(solver, DenseSolver) and is_traced(self, rows):
+            terms = solver.direct_precision_terms
+        solved, precision = terms(self.kernel, jnp.asarray(self.noise_sd) ** 2, jnp.asarray(rows.T))
+        result = 0.5 * (jnp.log(precision / (2 * math.pi)) - solved.T**2 / precision)
+        is_valid = self.kernel.is_permissible & ~jnp.isnan(result)
+        return jnp.where(is_valid, result, -jnp.inf).reshape(residual.shape)
+
+    @property
+    def _solver(self) -> PointSolver:
+        return self._prepared.solver if self._prepared else DenseSolver(self._traced_sites)
+
+    def _run(self, function: Any, array: Any) -> jax.Array:
+        if self._prepared is None:
+            return function(self._solver, self.kernel, self.noise_sd, array)
+        return self._prepared.compiled(function)(self.kernel, self.noise_sd, array)
+
+    def _residual(self, y: Any, argument: str) -> Any:
+        y = jnp.asarray(y) if is_traced(y) else as_floats(y, argument)
+        if y.shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"{argument} needs one value for each of the {self.event_shape[0]} sites; "
+                f"got shape {y.shape}."
+            )
+        if not is_traced(y) and not np.isfinite(y).all():
+            rows = np.unique(np.nonzero(~np.isfinite(y))[-1])
+            raise ValueError(
+                f"{argument} is missing or infinite in row {listing(rows)}. "
+                "Drop those rows from it and from coords."
+            )
+        return y - self.loc
+
+    def _conditioning(self, y: Any, new_coords: Any, new_loc: Any) -> tuple[Any, Any, Any]:
+        residual, targets = self._residual(y, "y"), _as_sites(new_coords, "new_coords")
+        dim = self._solver.sites.shape[1]
+        if residual.ndim != 1:
+            raise ValueError(f"y must be one vector; got shape {residual.shape}. Use jax.vmap.")
+        if targets.shape[1] != dim:
+            raise ValueError(
+                f"new_coords must have shape (m, {dim}), like coords; got {np.shape(new_coords)}."
+            )
+        if new_loc is None:
+            if self._loc_varies and (is_traced(self.loc) or np.ptp(self.loc) > 0):
+                raise ValueError("loc differs by site, so give new_loc: the mean at new_coords.")
+            new_loc = self.loc[0]
+        return residual, targets, _for_each_site(new_loc, len(targets), "new_loc")
+
+
+class _Prepared:
+    """A solver and its compiled functions."""
+
+    def __init__(self, solver: PointSolver) -> None:
+        self.solver = solver
+        self.compiled = functools.cache(
+            lambda function: jax.jit(functools.partial(function, solver))
+        )
+
+
+class _Key:
+    """What a solver depends on. A model builds its distribution anew at every trace."""
+
+    def __init__(self, kernel: Kernel, sites: np.ndarray, options: tuple[str, str, int]) -> None:
+        self.kernel: Any = kernel
+        self.sites, self.options = sites, options
+        self.identity = jax.tree.structure(kernel), sites.shape, sites.tobytes(), options
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self.identity == other.identity
+
+
+@functools.lru_cache(maxsize=8)
+def _prepare(key: _Key) -> _Prepared:
+    solver, backend, neighbors = key.options
+    kernel, key.kernel = key.kernel, None  # the cache must not keep a tracer alive
+    return _Prepared(
+        choose_solver(kernel, key.sites.copy(), solver, neighbors=neighbors, backend=backend)
+    )
+
+
+def _log_prob(solver: PointSolver, kernel: Kernel, noise_sd: Any, rows: jax.Array) -> jax.Array:
+    count, n = rows.shape
+
+    def of_block(block: jax.Array) -> jax.Array:
+        log_det, gram = solver.gram(kernel, noise_sd**2, block.T)
+        return -0.5 * (jnp.diag(gram) + log_det + n * math.log(2 * math.pi))
+
+    if count <= _COLUMNS_AT_ONCE:
+        result = of_block(rows)
+    else:
+        padded = jnp.pad(rows, ((0, -count % _COLUMNS_AT_ONCE), (0, 0)))
+        result = jax.lax.map(of_block, padded.reshape(-1, _COLUMNS_AT_ONCE, n)).ravel()[:count]
+    is_valid = kernel.is_permissible & jnp.all(noise_sd >= 0) & ~jnp.isnan(result)
+    return jnp.where(is_valid, result, -jnp.inf)
+
+
+def _colour(solver: PointSolver, kernel: Kernel, noise_sd: Any, white: jax.Array) -> jax.Array:
+    return solver.colour(kernel, noise_sd**2, white)
+
+
+def _as_sites(coords: Any, argument: str) -> Any:
+    if not is_traced(coords):
+        return as_sites(coords, argument)
+    coords = jnp.asarray(coords, float)
+    return coords[:, None] if coords.ndim == 1 else coords
+
+
+def _for_each_site(values: Any, count: int, argument: str) -> Any:
+    xp: Any = jnp if is_traced(values) else np
+    values = jnp.asarray(values, float) if xp is jnp else as_floats(values, argument)
+    if values.shape not in ((), (1,), (count,)):
+        raise ValueError(
+            f"{argument} must be a number or one value for each of the {count} sites; "
+            f"got shape {values.shape}."
+        )
+    if xp is np and not np.isfinite(values).all():
+        rows = np.flatnonzero(~np.isfinite(values))
+        raise ValueError(f"{argument} is missing or infinite in row {listing(rows)}.")
+    return xp.broadcast_to(values, (count,))
+
+
+def _check_noise(noise_sd: np.ndarray, sites: Any) -> None:
+    if (noise_sd < 0).any():
+        raise ValueError(f"noise_sd cannot be negative; got {noise_sd.min():g}.")
+    pair = None if is_traced(sites) else repeated_pair(sites, noise_sd == 0)
+    if pair:
+        raise ValueError(
+            f"Rows {min(pair)} and {max(pair)} of coords are the same site and have no noise. "
+            "Give noise_sd > 0, or average the repeated rows."
+        )

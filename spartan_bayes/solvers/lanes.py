@@ -1,0 +1,206 @@
+"""A numba type for several float64 values that move through arithmetic together.
+
+Vecchia factorises one small matrix a site. LAPACK is slow at that size, and the compiler does not
+vectorise short triangular loops. So each site takes one lane of a vector, and the algebra is
+written once, as if for scalars. LLVM maps the vectors to whatever registers the processor has.
+
+numba's cache does not notice edits to this file: touch the files that import it.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+_DOUBLE, _INT32 = ir.DoubleType(), ir.IntType(32)
+_VECTOR, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+_FOUR = ir.VectorType(_DOUBLE, 4)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_LANES = _LanesType()
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
+    picks = list(picks)
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(picks))(picks))
+
+
+def _widen(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """The arguments, with each plain number repeated across the lanes."""
+    widened = []
+    for kind, value in zip(signature.args, arguments, strict=True):
+        if isinstance(kind, types.Number):
+            number = context.cast(builder, value, kind, types.float64)
+            single = builder.insert_element(_VECTOR(None), number, _INT32(0))
+            value = _shuffle(builder, single, single, [0] * WIDTH)
+        widened.append(value)
+    return widened
+
+
+def _operation(build: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda context, builder, *call: build(builder, *_widen(context, builder, *call))
+
+
+def _define(python_operator: Callable[..., Any], instruction: str) -> None:
+    def build(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b, flags=["contract"])
+
+    @intrinsic
+    def apply(_typing: Any, a: Any, b: Any) -> Any:
+        return _LANES(a, b), _operation(build)
+
+    def implement(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+
+    overload(python_operator)(implement)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@overload(operator.neg)
+def _negative(a):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    return (lambda a: a * -1.0) if a == _LANES else None
+
+
+@intrinsic
+def spread(_typing: Any, number: Any) -> Any:
+    """One number in every lane."""
+    return _LANES(number), _operation(lambda _builder, vector: vector)
+
+
+@intrinsic
+def if_greater(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where a > b, and `otherwise` in the other lanes, those with NaN included."""
+
+    def build(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
+
+    return _LANES(a, b, then, otherwise), _operation(build)
+
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    def build(builder: Any, vector: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, [vector])
+
+    return intrinsic(lambda _typing, a: (_LANES(a), _operation(build)))
+
+
+sqrt, floor = _llvm_function("sqrt"), _llvm_function("floor")
+
+
+@intrinsic
+def _split(_typing: Any, positive: Any) -> Any:
+    """(m, e) such that the number is m 2^e, with m between sqrt(1/2) and sqrt(2)."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits, shift = builder.bitcast(arguments[0], _BITS), _BITS([52] * WIDTH)
+        exponent = builder.ashr(builder.sub(bits, _BITS([0x3FE6A09E667F3BCD] * WIDTH)), shift)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), _VECTOR)
+        power = builder.sitofp(builder.trunc(exponent, ir.VectorType(_INT32, WIDTH)), _VECTOR)
+        return context.make_tuple(builder, signature.return_type, [mantissa, power])
+
+    return types.UniTuple(_LANES, 2)(positive), build
+
+
+@numba.njit(inline="always")
+def log(positive: Any) -> Any:
+    """The natural logarithm to 1e-14, by the series of 2 atanh((m - 1) / (m + 1))."""
+    mantissa, power = _split(positive)
+    z = (mantissa - 1.0) / (mantissa + 1.0)
+    s = z * z
+    q = s * s
+    low = (2 + s * (2 / 3)) + q * (2 / 5 + s * (2 / 7))
+    high = (2 / 9 + s * (2 / 11)) + q * (2 / 13 + s * (2 / 15))
+    return z * (low + q * q * high) + power * math.log(2.0)
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to: Any) -> Any:
+    assert kind.dtype == types.float64 and kind.layout == "C"
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), to.as_pointer())
+
+
+def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    offset = builder.mul(arguments[1], arguments[1].type(WIDTH))
+    return _pointer(context, builder, signature.args[0], arguments[0], offset, _VECTOR)
+
+
+@intrinsic
+def get(_typing: Any, array: Any, row: Any) -> Any:
+    """A row of a C-ordered array of shape (rows, WIDTH). No bound is checked."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, signature, arguments), align=8)
+
+    return _LANES(array, types.intp), build
+
+
+@intrinsic
+def put(_typing: Any, array: Any, row: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _row(context, builder, signature, arguments), align=8)
+
+    return types.void(array, types.intp, _LANES), build
+
+
+def _runs(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """For each lane, a pointer to the four entries that start at its index."""
+    starts = builder.fptosi(arguments[1], ir.VectorType(_INT32, WIDTH))
+    offsets = (builder.extract_element(starts, _INT32(lane)) for lane in range(WIDTH))
+    return [_pointer(context, builder, signature.args[0], arguments[0], o, _FOUR) for o in offsets]
+
+
+def _join(builder: Any, vectors: list[Any]) -> Any:
+    while len(vectors) > 1:
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [_shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+    return vectors[0]
+
+
+@intrinsic
+def read_four(_typing: Any, table: Any, start: Any) -> Any:
+    """The entries of `table` at `start` and the next three, for each lane."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        runs = _runs(context, builder, signature, arguments)
+        joined = _join(builder, [builder.load(run, align=8) for run in runs])
+        parts = [_shuffle(builder, joined, joined, range(k, 4 * WIDTH, 4)) for k in range(4)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_LANES, 4)(table, _LANES), build
+
+
+@intrinsic
+def add_four(_typing: Any, table: Any, start: Any, amounts: Any) -> Any:
+    """The transpose of `read_four`. Lanes may share entries."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        joined = _join(builder, cgutils.unpack_tuple(builder, arguments[2]))
+        for lane, run in enumerate(_runs(context, builder, signature, arguments)):
+            amount = _shuffle(builder, joined, joined, range(lane, 4 * WIDTH, WIDTH))
+            builder.store(builder.fadd(builder.load(run, align=8), amount), run, align=8)
+
+    return types.void(table, _LANES, types.UniTuple(_LANES, 4)), build

@@ -1,0 +1,188 @@
+"""A radial kernel as a look-up table, so that a million pairs cost a thousand evaluations.
+
+Distances are fractions x of a `reach`. They are laid out along u = a log x + b x: logarithmic
+near zero, where kernels have cusps, and linear far out, where they may oscillate. The kernel is
+evaluated at Chebyshev nodes in panels of equal width in u. The panels' last coefficients estimate
+the error, and their polynomials fill a fine, even table in which a cubic look-up is cheap.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import wrightomega
+
+from spartan_bayes.kernels.base import Kernel
+
+_NODES = 16  # kernel evaluations a panel
+_FINE = 256  # table entries a panel
+_LOG_PANELS = 0.75  # a
+_LINEAR_PANELS = 43  # b
+_SHORTEST = 1e-12
+_BLOCK = 1024
+# The table starts with four copies of C(0), so that a look-up there needs no special case.
+AT_ZERO = 1.0
+
+_UNIT_NODES = chebyshev.chebpts1(_NODES)
+_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_UNIT_NODES, _NODES - 1)).T
+_TO_FINE = (
+    _TO_COEFFICIENTS @ chebyshev.chebvander((np.arange(_FINE) + 0.5) * 2 / _FINE - 1, _NODES - 1).T
+)
+
+
+class Table(NamedTuple):
+    values: Any
+    error: Any  # estimated largest error of a look-up, in the units of the covariance
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """Where the entries of a table lie.
+
+    Attributes:
+        resolution: Multiplies the number of entries. One unit resolves about 50 wavelengths.
+        shortest: The least positive fraction of the reach needed. Shorter ones read as this one.
+    """
+
+    resolution: int = 1
+    shortest: float = _SHORTEST
+
+    @functools.cached_property
+    def panels(self) -> int:
+        span = _LINEAR_PANELS - _LOG_PANELS * math.log(max(self.shortest, _SHORTEST))
+        return math.ceil(self.resolution * span + 16 / _FINE)
+
+    @property
+    def size(self) -> int:
+        return 4 + self.panels * _FINE
+
+    @functools.cached_property
+    def marks(self) -> tuple[float, float, float]:
+        """(a, b, c) such that x lies at position a log x + b x + c of the table."""
+        a, b = (self.resolution * _FINE * weight for weight in (_LOG_PANELS, _LINEAR_PANELS))
+        return float(a), float(b), self.size - 6.0 - b
+
+    @functools.cached_property
+    def nodes(self) -> np.ndarray:
+        """The fractions of the reach at which the kernel is evaluated; the first is zero."""
+        a, b, c = self.marks
+        positions = 3.5 + _FINE * (np.arange(self.panels)[:, None] + (_UNIT_NODES + 1) / 2)
+        return np.append(0.0, a / b * wrightomega((positions - c) / a + math.log(b / a)))
+
+    def tabulate(self, kernel: Kernel, reach: Any) -> Table:
+        """The table for distances up to `reach`, differentiable in the kernel."""
+        return self._expand(kernel.covariance(reach * self.nodes), jnp)
+
+    def tabulate_now(self, kernel: Kernel, reach: float) -> Table:
+        """The same in NumPy, for concrete parameters. It compiles once for each kind of kernel."""
+        return self._expand(evaluate(kernel, reach * self.nodes), np)
+
+    def look_up(self, values: jax.Array, fractions: jax.Array) -> jax.Array:
+        """Covariances at `fractions` of the reach, in JAX, differentiable in both arguments."""
+        a, b, c = self.marks
+        apart = fractions > 0
+        safe = jnp.where(apart, fractions, 1.0)
+        position = jnp.clip(a * jnp.log(safe) + b * safe + c, 5.0, self.size - 4.0)
+        position = jnp.where(apart, position, AT_ZERO)
+        index = position.astype(jnp.int32)
+        weights = _weights.py_func(position - index)
+        return sum(weight * values[index + shift - 1] for shift, weight in enumerate(weights))
+
+    def _expand(self, at_nodes: Any, xp: Any) -> Table:
+        by_panel = at_nodes[1:].reshape(self.panels, _NODES)
+        values = xp.concatenate([xp.repeat(at_nodes[:1], 4), (by_panel @ _TO_FINE).ravel()])
+        return Table(values, xp.abs(by_panel @ _TO_COEFFICIENTS[:, -2:]).sum(axis=1).max())
+
+
+@jax.jit
+def _covariance(kernel: Kernel, distances: jax.Array) -> jax.Array:
+    return kernel.covariance(distances)
+
+
+def evaluate(kernel: Kernel, distances: np.ndarray) -> np.ndarray:
+    """Exact covariances in NumPy, in blocks of one size so that no shape compiles anew."""
+    flat = np.ravel(distances)
+    kernel = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), kernel)
+    blocks = np.pad(flat, (0, -len(flat) % _BLOCK)).reshape(-1, _BLOCK)
+    with jax.enable_x64(True):
+        values = np.array([_covariance(kernel, block) for block in blocks])
+    return values.ravel()[: len(flat)].reshape(np.shape(distances))
+
+
+def accurate_tables(
+    kernels: list[Kernel], reach: float, tolerance: float = 1e-8
+) -> tuple[Ruler, list[Table]] | None:
+    """Tables on the coarsest ruler whose error is within `tolerance` of each variance, if any."""
+    for resolution in (1, 2, 4, 8, 16, 64):
+        ruler, tables = Ruler(resolution), []
+        for kernel in kernels:
+            table = ruler.tabulate_now(kernel, reach)
+            if not table.error <= tolerance * np.abs(table.values).max():
+                break
+            tables.append(table)
+        else:
+            return ruler, tables
+    return None
+
+
+# The rest is for use inside numba loops.
+
+
+@numba.njit(inline="always")
+def position_of(fraction: float, marks: tuple[float, float, float]) -> float:
+    a, b, c = marks
+    if not fraction > 0:
+        return AT_ZERO
+    return min(max(a * math.log(fraction) + b * fraction + c, 5.0), b + c + 2.0)
+
+
+@numba.njit(inline="always")
+def _weights(t: Any) -> tuple[Any, Any, Any, Any]:
+    """Lagrange weights of the entries at -1, 0, 1 and 2."""
+    inner, outer = t * (t - 1) * (1 / 6), (t + 1) * (t - 2) * 0.5
+    return inner * (2 - t), outer * (t - 1), -outer * t, inner * (t + 1)
+
+
+@numba.njit(inline="always")
+def value_at(values: np.ndarray, position: float) -> float:
+    index = int(position)
+    w0, w1, w2, w3 = _weights(position - index)
+    near = np.uint64(index - 1)  # unsigned, so that numba does not test for negative indices
+    one = np.uint64(1)
+    return (w0 * values[near] + w1 * values[near + one]) + (
+        w2 * values[near + one + one] + w3 * values[near + one + one + one]
+    )
+
+
+@numba.njit(inline="always")
+def slope_at(values: np.ndarray, position: float) -> float:
+    """The derivative of `value_at` in the position, which moves by a / x + b for a unit of x."""
+    index = int(position)
+    t = position - index
+    before, here, after, last = (
+        values[index - 1],
+        values[index],
+        values[index + 1],
+        values[index + 2],
+    )
+    second, third = before - 2 * here + after, last - before + 3 * (here - after)
+    return after - here + second * (t - 0.5) + third * (t * t * 0.5 - 1 / 6)
+
+
+@numba.njit(inline="always")
+def add_at(cotangent: np.ndarray, position: float, amount: float) -> None:
+    """The transpose of `value_at`."""
+    index = int(position)
+    w0, w1, w2, w3 = _weights(position - index)
+    near = np.uint64(index - 1)
+    one = np.uint64(1)
+    cotangent[near] += w0 * amount
+    cotangent[near + one] += w1 * amount
+    cotangent[near + one + one] += w2 * amount
+    cotangent[near + one + one + one] += w3 * amount
