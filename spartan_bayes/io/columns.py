@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spartan_bayes._checks import listing, suggestion
+from spartan_bayes._checks import listing, suggestion, warn
 from spartan_bayes.io.dates import AmbiguousDates, looks_like_date, parse_dates
 from spartan_bayes.io.spelling import MISSING_NUMBER, NEARLY_A_NUMBER, PADDED_CODE
 
@@ -92,6 +92,12 @@ def check_numeric(column: pd.Series) -> None:
         raise ValueError(
             f"Column {column.name!r} has a unit in its cells, as in {units[0][0]!r}. "
             f"Move the unit to the column's name. {as_labels}"
+        )
+    spellings = pd.Series(texts).groupby([folded(text).rstrip(".") for text in texts]).unique()
+    for alike in [each for each in spellings if len(each) > 1 and len(each[0]) > 2][:1]:
+        warn(
+            f"Column {column.name!r} has the labels {listing(map(repr, alike))}, which count as "
+            "different categories. If they are one, spell them alike."
         )
     if not np.isnan(numbers).any() and np.any(numbers != np.round(numbers)):
         raise ValueError(

@@ -18,6 +18,7 @@ _MARKS = (
 )
 _LATIN_PAGES = ("cp1252", "cp1250", "mac_roman", "cp850")
 _OTHER_PAGES = ("cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp950", "cp949")
+_CONTROL_BYTE = re.compile(rb"\x00+|[\x01-\x08\x0e-\x19]")
 _WORD_BEYOND_ASCII = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][\x40-\xff]{0,60}")
 # Signs of a wrong code page: a symbol or a capital inside a word, or no plain letter in one.
 _GARBLED = re.compile(
@@ -31,14 +32,25 @@ _GARBLED = re.compile(
 
 def open_text(content: bytes, encoding: str) -> TextIO:
     """A stream of lines, with every kind of line end turned into a newline."""
-    return io.TextIOWrapper(io.BytesIO(content), encoding=encoding)
+    return io.TextIOWrapper(io.BytesIO(content), encoding=encoding, errors="spartan_bayes.cp1252")
+
+
+def _stray_bytes_as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("spartan_bayes.cp1252", _stray_bytes_as_cp1252)
 
 
 def find_encoding(content: bytes, path: Path, given: str | None) -> str:
     """The encoding that the file marks, else the one given, else the likeliest."""
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     encoding = marked or given or _unmarked_utf16(content[:4000])
-    if encoding is None and b"\0" in content[:4000]:
+    if (
+        encoding is None
+        and len(_CONTROL_BYTE.findall(content[:4000])) > 4 + len(content[:4000]) / 50
+    ):
         raise ValueError(f"{path} is not a text table. Save it as CSV or xlsx.")
     try:
         content.decode(encoding or "utf-8")
@@ -72,6 +84,10 @@ def _guess_code_page(content: bytes, path: Path) -> str:
         if len(words) > 2000:
             break
     sample = b" ".join(words)
+    as_utf8 = sample.decode("utf-8", "replace")
+    if len(re.findall("[\u00a0-\u017f]", as_utf8)) >= as_utf8.count("\ufffd"):
+        warn(f"{path} mixes UTF-8 with other bytes, which were read as cp1252.")
+        return "utf-8"
     pages = [page for page in (*_LATIN_PAGES, *_OTHER_PAGES) if _decodes(content, page)]
     readings = {page: sample.decode(page, "replace") for page in pages}
     clean = [p for p in pages if p in _LATIN_PAGES and not _GARBLED.search(readings[p])]

@@ -102,7 +102,7 @@ def _score(rows: list[Row], delimiter: str) -> float:
     if layout.width == 1:
         unsplit += any(mark in name for name in names for mark in ",;\t|")
     handicap = 0.4 * (layout.width == 1) + 0.1 * (delimiter == WHITESPACE)
-    return 1 + even + numbers + 0.75 * named - unsplit - handicap
+    return 1 + even + numbers + 0.75 * named - 0.9 * unsplit - handicap
 
 
 def find_header(rows: list[Row], header_line: int | None = None) -> Layout:
@@ -156,7 +156,10 @@ def _header_position(rows: list[Row], numeric: list[int], width: int) -> int | N
         fitting = fills[at] <= width or cells[0] == "#"
         if names < max(values, 1) or 2 * fills[at] < usual_fill:
             continue
-        if best is not None and best == at - 1 and _is_units(cells, numeric):
+        if best is not None and cells == rows[best][1]:
+            continue  # the header again, where two files were joined
+        is_under_names = best == at - 1 and not any(map(is_number, rows[at - 1][1]))
+        if is_under_names and _is_units(cells, numeric):
             continue
         key = (names * fitting, min(len(set(cells) - {""}), width) + (len(cells) == width))
         after_gap = at > 0 and line > rows[at - 1][0] + 1
@@ -182,6 +185,8 @@ def _is_name(cell: str) -> bool:
 
 def _is_units(cells: list[str], numeric: list[int]) -> bool:
     over = [cells[column] for column in numeric if column < len(cells) and cells[column]]
+    if len(cells) > 1 and all(re.fullmatch(":?[-=]+:?", cell) for cell in cells):
+        return True  # a rule under the header
     known = sum(bool(_UNIT.fullmatch(cell)) and _is_name(cell) for cell in over)
     return not any(map(_is_value, cells)) and 2 * known > sum(map(_is_name, over))
 

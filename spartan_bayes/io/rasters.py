@@ -37,7 +37,7 @@ def read_raster(path: Path, band: str | None = None) -> xr.Dataset:
 
 def as_raster(raster: xr.DataArray | xr.Dataset) -> xr.Dataset:
     """Bands as variables, nodata as NaN, and the CRS, if any, as WKT in attrs["crs"]."""
-    crs = _crs_of(raster)
+    crs = crs_of(raster)
     order = raster.attrs.get("coords")
     if isinstance(raster, xr.DataArray):
         raster = _split_bands(raster, UNNAMED if raster.name is None else raster.name)
@@ -101,7 +101,7 @@ def _axis(raster: Any, name: Hashable) -> int | None:
     return None
 
 
-def _crs_of(raster: xr.DataArray | xr.Dataset) -> str | None:
+def crs_of(raster: xr.DataArray | xr.Dataset) -> str | None:
     holders = raster.variables if isinstance(raster, xr.Dataset) else raster.coords
     for holder in holders.values():
         for key in ("crs_wkt", "spatial_ref"):

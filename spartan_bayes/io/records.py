@@ -15,8 +15,13 @@ from spartan_bayes.io.spelling import is_number, is_word
 
 _BLOCK_ROWS = 20_000
 _INVISIBLE = "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}\N{WORD JOINER}\u200e\u200f\x1a\0"
-_VISIBLE_ONLY = dict.fromkeys(map(ord, _INVISIBLE))
-_FIND_INVISIBLE = re.compile(f"[{_INVISIBLE}]")
+# Full-width digits and no-break spaces look like the plain ones, and mean the same.
+_AS_SEEN: dict[int, str | None] = {
+    **dict.fromkeys(map(ord, _INVISIBLE)),
+    **{ord(plain) + 0xFEE0: plain for plain in "0123456789.+-"},
+    ord("\N{NO-BREAK SPACE}"): " ",
+}
+_FIND_UNSEEN = re.compile(f"[{''.join(map(chr, _AS_SEEN))}]")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|mittelwert):?", re.I)
 
 
@@ -43,7 +48,7 @@ def gather(rows: Iterable[Row], layout: Layout, delimiter: str | None, path: Pat
         if "#" in cells[0] and is_comment(cells, width):
             continue
         if len(cells) != width:
-            if not "".join(cells).translate(_VISIBLE_ONLY).strip():
+            if not "".join(cells).translate(_AS_SEEN).strip():
                 continue
             if len(cells) < width:
                 short.append(line)
@@ -69,8 +74,8 @@ def gather(rows: Iterable[Row], layout: Layout, delimiter: str | None, path: Pat
 
 
 def _compact(block: list[list[str]], width: int) -> np.ndarray:
-    if _FIND_INVISIBLE.search("".join(map("".join, block))):
-        block = [[cell.translate(_VISIBLE_ONLY) for cell in cells] for cells in block]
+    if _FIND_UNSEEN.search("".join(map("".join, block))):
+        block = [[cell.translate(_AS_SEEN) for cell in cells] for cells in block]
     return np.strings.strip(np.array(block, dtype=TEXT).reshape(-1, width))
 
 
@@ -146,7 +151,7 @@ def _named(records: Records, path: Path) -> Records:
     for position, (text, cells) in enumerate(zip(records.names, records.columns, strict=True), 1):
         if not text and not (cells != "").any():
             continue
-        wanted = " ".join(text.translate(_VISIBLE_ONLY).split()) or f"column_{position}"
+        wanted = " ".join(text.translate(_AS_SEEN).split()) or f"column_{position}"
         name, copy = wanted, 1
         while name in names or (copy > 1 and name in records.names):
             copy += 1

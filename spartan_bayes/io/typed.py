@@ -113,8 +113,8 @@ def _decimal_mark(column: TextColumn, habits: set[Any], kind: str, where: str) -
     """Whether 1.234 is about one or about a thousand."""
     points, commas = column.ambiguous("."), column.ambiguous(",")
     evident = column.evident_decimal()
-    if kind == "gslib" or (kind == "workbook" and points.any()):
-        return "."  # Stored numbers are spelt with a point, in every language.
+    if kind == "gslib":
+        return "."
     if evident or not (points.any() or commas.any()):
         return evident or "."
     doubtful = commas if commas.any() else points
@@ -124,9 +124,10 @@ def _decimal_mark(column: TextColumn, habits: set[Any], kind: str, where: str) -
         "the decimal mark or group thousands."
     )
     remedy = "Give read_table's option decimal='.' or decimal=','."
+    # A workbook's stored numbers have a point in every language, so they show no habit.
     # Grouped thousands stand beside smaller whole numbers; fixed decimals are in every cell.
     beside_whole_numbers = (column.readable["."] & ~points & ~commas).any()
-    if len(habits) == 1 and kind != "workbook":
+    if len(habits) == 1 and (kind != "workbook" or habits == {","}):
         (habit,) = habits
         if habit != written and not beside_whole_numbers:
             warn(f"{doubt} It was read as thousands, to agree with the other columns.")

@@ -104,4 +104,6 @@ def _text(cell: Any) -> str:
         return value.isoformat()
     if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))
+    if type(value) is float and str(value)[-4:-3] == "." and "e" not in str(value):
+        return f"{value}0"  # Unlike the text 1.234, a stored number is not ambiguous.
     return str(value)

@@ -1,0 +1,56 @@
+"""Output files: checked before the work starts, and replaced all at once or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from spartan_bayes.io.sources import split_layer
+
+
+def check_output(
+    path: str | os.PathLike[str], inputs: Iterable[str | os.PathLike[str]] = ()
+) -> Path:
+    """Refuse a path that cannot be written, or that is one of `inputs` under any name."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be the path of a file; got {type(path).__name__}.")
+    file = Path(os.path.realpath(Path(path).expanduser()))
+    if file.is_dir() or os.fspath(path).endswith(("/", os.sep)):
+        raise ValueError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+    if not file.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: there is no folder {file.parent}. Create it first.")
+    if file.exists():
+        if not file.is_file():
+            raise ValueError(f"Cannot write {path}: it is not an ordinary file.")
+        for given in (split_layer(each)[0] for each in inputs):
+            if given.exists() and file.samefile(given):
+                raise ValueError(f"Cannot write {path}: it is an input. Choose another name.")
+        if not os.access(file, os.W_OK):
+            raise ValueError(f"Cannot write {path}: it is read-only. Choose another name.")
+    try:
+        with _scratch_beside(file) as folder:
+            (Path(folder) / file.name).touch()
+    except OSError as error:
+        raise ValueError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+    return file
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Give a path to write to, which takes the place of `path` once it is whole and on disk."""
+    file = check_output(path)
+    with _scratch_beside(file) as folder:
+        draft = Path(folder) / Path(path).name
+        yield draft
+        with draft.open("r+b") as written:
+            os.fsync(written.fileno())
+        if file.exists():
+            shutil.copymode(file, draft)
+        os.replace(draft, file)
+
+
+def _scratch_beside(file: Path) -> tempfile.TemporaryDirectory[str]:
+    # A rename is atomic only within one file system.
+    return tempfile.TemporaryDirectory(prefix=".spartan-bayes-", dir=file.parent)

@@ -1,0 +1,121 @@
+"""Predictions, rearranged as a table or as a north-up image."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spartan_bayes._checks import listing
+from spartan_bayes.io import rasters
+from spartan_bayes.io.crs import east_then_north
+from spartan_bayes.io.limits import check_cells
+
+ROW = "row"
+GEOMETRY = "geometry"  # The coordinate that holds each area's polygon, as WKT.
+
+
+def as_result(result: Any) -> xr.Dataset:
+    """A Dataset with a list in attrs["coords"] and WKT or None in attrs["crs"]."""
+    if not isinstance(result, xr.Dataset | xr.DataArray):
+        raise ValueError(
+            "result must be an xarray Dataset or DataArray, such as fit.predict returns; "
+            f"got {type(result).__name__}."
+        )
+    crs, attrs = rasters.crs_of(result), dict(result.attrs)
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=rasters.UNNAMED if result.name is None else result.name)
+    check_cells(max((layer.size for layer in result.data_vars.values()), default=0), "The map")
+    mappings = [n for n, v in result.variables.items() if {"crs_wkt", "spatial_ref"} & {*v.attrs}]
+    result = result.drop_vars(mappings)
+    names = [name for name in np.atleast_1d(attrs.get("coords", [])).tolist() if name in result]
+    if not names and ROW in result.dims:
+        names = [name for name in result.coords if name not in (ROW, GEOMETRY)]
+        names = [name for name in names if result[name].dims == (ROW,)]
+    result.attrs = {}
+    return result.assign_attrs(attrs, crs=crs, coords=names or rasters.coordinate_names(result))
+
+
+def layers(result: xr.Dataset) -> xr.Dataset:
+    """Split dimensions that are not space, such as thresholds, into variables of their own."""
+    space = {dim for name in result.attrs["coords"] for dim in result[name].dims} or {ROW}
+    split = {}
+    for name, layer in result.data_vars.items():
+        others = [dim for dim in layer.dims if dim not in space]
+        for position in np.ndindex(*(layer.sizes[dim] for dim in others)):
+            chosen = dict(zip(others, position, strict=True))
+            labels = [_label(layer[dim].values[at]) for dim, at in chosen.items()]
+            split["_".join([str(name), *labels])] = layer.isel(chosen, drop=True)
+    return xr.Dataset(split, attrs=result.attrs)
+
+
+def _label(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def as_table(result: xr.Dataset) -> pd.DataFrame:
+    """One row a target: what locates it, then the statistics."""
+    flat = layers(result)
+    table = rasters.raster_table(flat)
+    numbering = ROW in table and np.array_equal(table[ROW], np.arange(len(table)))
+    if numbering and len(table.columns) > len(flat.data_vars) + 1:
+        table = table.drop(columns=ROW)
+    first = [name for name in result.attrs["coords"] if name in table]
+    first += [name for name in table if name not in first and name not in flat.data_vars]
+    return table[[*first, *flat.data_vars]]
+
+
+def plane_names(result: xr.Dataset, product: str) -> list[Any]:
+    """The names of the east and north coordinates."""
+    names = result.attrs["coords"]
+    if len(names) < 2 or any(result[name].dtype.kind not in "iuf" for name in names[:2]):
+        raise ValueError(
+            f"{product} needs two numeric coordinates, but the result is located by "
+            f"{listing(names) or 'row only'}. Write it as .csv or .nc"
+            + (", or as .gpkg." if GEOMETRY in result.coords else ".")
+        )
+    return east_then_north(names)
+
+
+def as_image(result: xr.Dataset) -> tuple[xr.Dataset, tuple[float, float, float, float]]:
+    """Layers over (north to south, west to east), and the west, north, width and height of the
+    first cell. Rows of a table that lie on a grid are placed on it.
+    """
+    from spartan_bayes.space.grid import find_grid
+
+    east, north = plane_names(result, "A GeoTIFF")
+    gridded = east in result.dims and north in result.dims
+    flat = layers(result.assign_attrs(coords=[east, north]))
+    if gridded:
+        # One line along each axis is enough to find the grid.
+        flat = flat.transpose(east, north)
+        lines = [flat[name].to_numpy().astype(float) for name in (east, north)]
+        longest = np.arange(max(map(len, lines)))
+        sites = np.column_stack([line[longest % len(line)] for line in lines])
+    else:
+        table = rasters.raster_table(flat)
+        sites = table[[east, north]].to_numpy(dtype=float)
+    try:
+        grid, cells = find_grid(sites, least_fill=0.01 / (len(sites) if gridded else 1))
+    except ValueError as error:
+        raise ValueError(
+            f"A GeoTIFF needs a regular grid. {error} Write .gpkg or .csv, or predict on a grid."
+        ) from None
+    across, up = np.unravel_index(cells, grid.shape)
+    if gridded:
+        across, up = np.ix_(across[: len(lines[0])], up[: len(lines[1])])
+    if len(np.unique(across * grid.shape[1] + up)) < math.prod(flat.sizes.values()):
+        raise ValueError(
+            f"A GeoTIFF holds one value a cell, but several targets share their {east} and "
+            f"{north}. Write .gpkg, .csv or .nc."
+        )
+    check_cells(grid.size, "The map")
+    bands = {}
+    for name, layer in flat.data_vars.items():
+        band = np.full(grid.shape, np.nan)
+        band[across, up] = layer.to_numpy() if gridded else table[name]
+        bands[name] = ((north, east), band.T[::-1])
+    (xs, ys), (width, height) = grid.axes, grid.spacing
+    image = xr.Dataset(bands, {east: xs, north: ys[::-1]}, result.attrs)
+    return image, (xs[0] - width / 2, ys[-1] + height / 2, width, height)
