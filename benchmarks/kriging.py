@@ -51,7 +51,10 @@ def kriging(options: Any) -> None:
     ratio = times["PyKrige"] / times["spartan-bayes"]
     gap = np.abs(result - with_pykrige()).max()
     print(f"  PyKrige       {times['PyKrige']:.2f} s, {ratio:.1f} times ours; differs by {gap:.0e}")
-    ratio, gap = seconds / times["spartan-bayes"], np.abs(result[:, : len(few)] - from_gstools).max()
+    ratio, gap = (
+        seconds / times["spartan-bayes"],
+        np.abs(result[:, : len(few)] - from_gstools).max(),
+    )
     print(
         f"  GSTools       {seconds:.2f} s for a tenth of the targets, already {ratio:.1f} times "
         f"ours for all; differs by {gap:.0e}"

@@ -31,7 +31,9 @@ if TYPE_CHECKING:
     from spartan_bayes.space.anisotropy import Anisotropy
     from spartan_bayes.space.graph import Graph
     from spartan_bayes.space.grid import Grid
+    from spartan_bayes.workflow.comparison import compare
     from spartan_bayes.workflow.fitting import fit
+    from spartan_bayes.workflow.map_statistics import area_above, block_average
     from spartan_bayes.workflow.maps import write_map
     from spartan_bayes.workflow.result import Fit
     from spartan_bayes.workflow.storage import load
@@ -66,6 +68,9 @@ _HOMES = {
     "Fit": "workflow.result",
     "load": "workflow.storage",
     "write_map": "workflow.maps",
+    "compare": "workflow.comparison",
+    "block_average": "workflow.map_statistics",
+    "area_above": "workflow.map_statistics",
     "SpartanWarning": "_checks",
 }
 
@@ -89,6 +94,9 @@ __all__ = [
     "SpartanWarning",
     "Spline",
     "TurningBands",
+    "area_above",
+    "block_average",
+    "compare",
     "empirical_variogram",
     "estimate",
     "eta1_lower_bound",

@@ -9,7 +9,7 @@ MAX_ROWS = 50_000_000
 MAX_CELLS = 100_000_000
 
 
-def check_input_file(path: Path) -> None:
+def check_input_file(path: Path, most_bytes: float | None = None) -> None:
     """Refuse a path that is absent, not a file, empty or too large."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Give the path of a file.")
@@ -18,13 +18,14 @@ def check_input_file(path: Path) -> None:
         raise NoSuchFile(f"There is no file {path}." + suggestion(path.name, beside))
     if path.is_file() and path.stat().st_size == 0:
         raise ValueError(f"{path} is empty.")
-    check_bytes(path.stat().st_size, str(path))
+    check_bytes(path.stat().st_size, str(path), most_bytes)
 
 
-def check_bytes(count: int, what: str) -> None:
-    if count > MAX_FILE_BYTES:
+def check_bytes(count: int, what: str, most: float | None = None) -> None:
+    most = most or MAX_FILE_BYTES
+    if count > most:
         raise ValueError(
-            f"{what} holds {count / 1e9:.3g} GB, over the limit of {MAX_FILE_BYTES / 1e9:g} GB. "
+            f"{what} holds {count / 1e9:.3g} GB, over the limit of {most / 1e9:g} GB. "
             "Cut it down to the region and the columns that you need."
         )
 

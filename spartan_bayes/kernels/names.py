@@ -31,6 +31,7 @@ class Field:
         stretch: How far the correlation reaches, in lengths, for given shapes.
         settings: Constructor arguments that cannot be inferred, with their defaults.
         max_dim: The largest dimension of space in which the kernel is valid.
+        grid_cutoff: For a field on a lattice, the highest wavenumber that the lattice holds.
     """
 
     kernel: Callable[..., Kernel]
@@ -42,6 +43,7 @@ class Field:
     stretch: Callable[[Mapping[str, Any]], Any] = lambda shapes: 1.0
     settings: Mapping[str, float] = field(default_factory=dict)
     max_dim: int = 100
+    grid_cutoff: float | None = None
 
     def shapes_in(self, dim: int) -> tuple[str, ...]:
         # On a line the shift only rescales the covariance, so data cannot tell it from alpha1.

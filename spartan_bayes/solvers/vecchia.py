@@ -17,7 +17,7 @@ from spartan_bayes.solvers.dense import check_size, jittered_cholesky
 from spartan_bayes.solvers.dense_kriging import is_radial
 from spartan_bayes.solvers.table import Ruler
 from spartan_bayes.solvers.vecchia_kriging import Predictor
-from spartan_bayes.solvers.vecchia_rows import Rows, TracedRows, jitter, reach_of
+from spartan_bayes.solvers.vecchia_rows import ConcreteRows, Rows, TracedRows, jitter, reach_of
 from spartan_bayes.space.neighbors import OrderedSites
 
 MAX_BYTES = 32e9
@@ -102,6 +102,13 @@ class VecchiaSolver(PointSolver):
         log_det = jnp.sum(self._counts * jnp.log(variances))
         white = residuals * jnp.sqrt(self._counts / variances)[:, None]
         return jnp.where(is_valid, log_det, jnp.inf), white.T @ white
+
+    def log_density_now(self, kernel: Kernel, noise_var: np.ndarray, values: np.ndarray) -> float:
+        """The log density of a vector, for concrete parameters, with nothing to compile."""
+        (route,) = ConcreteRows.for_each([kernel], self._centred, self._centred)
+        variances, residuals, _ = route(self._sets, self._centred, noise_var, values[:, None])
+        terms = np.log(2 * np.pi * variances) + residuals[:, 0] ** 2 / variances
+        return -0.5 * float(np.sum(self._counts * terms))
 
     def precision_terms(
         self, kernel: Kernel, noise_var: Any, columns: Any

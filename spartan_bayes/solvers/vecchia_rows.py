@@ -112,7 +112,9 @@ class ConcreteRows:
                 lift = np.array(drift_lift(kernel, points, self.sites))
             if self.table is None and len(sets):
                 noise_var = np.maximum(noise_var, jitter(kernel))
-                return Rows(*map(np.array, _direct_rows(sets, kernel, points, noise_var, lift, columns)))
+                return Rows(
+                    *map(np.array, _direct_rows(sets, kernel, points, noise_var, lift, columns))
+                )
             if self.table is None:
                 return Rows(np.empty(0), columns[:0].copy(), np.empty((0, sets.shape[1] - 1)))
             ruler, table, reach = self.table

@@ -62,7 +62,9 @@ def test_intrinsic_kriging_is_spline_interpolation(family, arguments, name, degr
     spline = RBFInterpolator(SITES, VALUES, kernel=name, degree=degree, smoothing=0.01)
     mean, variance = sb.krige(kernel, SITES, VALUES, TARGETS, 0.1)
     np.testing.assert_allclose(mean, spline(TARGETS), atol=1e-4)
-    weights = RBFInterpolator(SITES, np.eye(60), kernel=name, degree=degree, smoothing=0.01)(TARGETS)
+    weights = RBFInterpolator(SITES, np.eye(60), kernel=name, degree=degree, smoothing=0.01)(
+        TARGETS
+    )
     error, everywhere = np.hstack([weights, -np.eye(25)]), np.vstack([SITES, TARGETS])
     covariance = np.asarray(kernel.covariance(cdist(everywhere, everywhere)))
     expected = np.diag(error @ covariance @ error.T) + 0.01 * (weights**2).sum(axis=1)

@@ -155,7 +155,9 @@ def test_pure_jax_has_hessians_and_gradients_in_the_sites():
         return gp.log_prob(Y[:7])
 
     plain, step = jax.jit(log_prob), 1e-4
-    second = (plain(2 + step, TARGETS) - 2 * plain(2.0, TARGETS) + plain(2 - step, TARGETS)) / step**2
+    second = (
+        plain(2 + step, TARGETS) - 2 * plain(2.0, TARGETS) + plain(2 - step, TARGETS)
+    ) / step**2
     assert jax.jit(jax.hessian(log_prob))(2.0, TARGETS) == approx(second, rel=1e-4)
     nudge = step * np.eye(7, 2)
     change = (plain(2.0, TARGETS + nudge) - plain(2.0, TARGETS - nudge)) / 2
@@ -208,11 +210,16 @@ def scale_model(sites, y=None):
 def test_inside_a_numpyro_model():
     y = Predictive(scale_model, {"scale": np.array([2.0])})(jax.random.key(0), SITES)["y"][0]
     logs = np.linspace(-2, 3, 400)
-    density = jax.jit(
-        jax.vmap(
-            lambda t: sb.GaussianProcess(sb.Exponential(1.0, jnp.exp(t)), SITES, 0, 0.2).log_prob(y)
-        )
-    )(logs) - logs**2 / 2
+    density = (
+        jax.jit(
+            jax.vmap(
+                lambda t: sb.GaussianProcess(
+                    sb.Exponential(1.0, jnp.exp(t)), SITES, 0, 0.2
+                ).log_prob(y)
+            )
+        )(logs)
+        - logs**2 / 2
+    )
     mcmc = MCMC(NUTS(scale_model), num_warmup=150, num_samples=600, progress_bar=False)
     mcmc.run(jax.random.key(1), SITES, y)
     exact = np.average(logs, weights=np.exp(density - density.max()))

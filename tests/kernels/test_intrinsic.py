@@ -25,7 +25,9 @@ def test_an_increment_has_the_variance_that_the_spectrum_gives(kernel):
     weights = np.polynomial.polynomial.polypow([1, -1], kernel.order + 1)
     lags = np.abs(np.subtract.outer(*[np.arange(len(weights))] * 2))
     pairs, d = np.outer(weights, weights).ravel(), kernel.dim
-    k = np.append(np.geomspace(1e-9 ** (1 / (kernel.order + 1)), 1, 4000), np.arange(1.02, 4000, 0.02))
+    k = np.append(
+        np.geomspace(1e-9 ** (1 / (kernel.order + 1)), 1, 4000), np.arange(1.02, 4000, 0.02)
+    )
     if d == 1:
         response = (2 * np.sin(k / 2)) ** (2 * kernel.order + 2)
     else:

@@ -30,7 +30,9 @@ def test_value_and_gradient_equal_the_dense_ones_through_eta1_of_two():
     ours, dense = compiled(SOLVER), compiled(DENSE)
     for eta1 in (-1.99, 0.0, 2 - 1e-9, 2.0, 2 + 1e-9, 1e4):
         problem = sb.Spartan(2.0, eta1, 1.5, dim=1), NOISE, COLUMNS
-        for found, wanted in zip(*(jax.tree.leaves(f(*problem)) for f in (ours, dense)), strict=True):
+        for found, wanted in zip(
+            *(jax.tree.leaves(f(*problem)) for f in (ours, dense)), strict=True
+        ):
             np.testing.assert_allclose(found, wanted, rtol=1e-7)
 
 

@@ -39,6 +39,9 @@ def test_leave_one_out_is_the_conditional_normal():
 def test_kriging_is_the_conditional_normal():
     solved, weights = (np.linalg.solve(FULL[1:, 1:], b) for b in (COLUMNS[1:], FULL[1:, :1]))
     found = TREND.krige(
-        COLUMNS[1:].T @ solved, weights.T @ COLUMNS[1:], FULL[0, 0] - FULL[0, 1:] @ weights, TERMS[:1]
+        COLUMNS[1:].T @ solved,
+        weights.T @ COLUMNS[1:],
+        FULL[0, 0] - FULL[0, 1:] @ weights,
+        TERMS[:1],
     )
     np.testing.assert_allclose(np.ravel(found), conditional(0))

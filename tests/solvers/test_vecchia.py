@@ -17,7 +17,11 @@ KERNEL = sb.Exponential(1.3, 0.3, anisotropy=STRETCH)
 
 def problem(count, dim=2, seed=0):
     rng = np.random.default_rng(seed)
-    return rng.uniform(size=(count, dim)), rng.uniform(0.01, 0.1, count), rng.normal(size=(count, 2))
+    return (
+        rng.uniform(size=(count, dim)),
+        rng.uniform(0.01, 0.1, count),
+        rng.normal(size=(count, 2)),
+    )
 
 
 def dense_gram(sites, kernel, noise_var, columns):
@@ -146,14 +150,18 @@ def test_terms_with_different_anisotropies():
     kernel, solver = KERNEL + sb.Exponential(0.5, 1.0), VecchiaSolver(sites, 36)
     assert_trees_close(jax.jit(solver.gram)(kernel, *data), dense_gram(sites, kernel, *data))
     mean, covariance = dense_kriging(sites, kernel, *data, sites[:5] + 0.1)
-    assert_trees_close(list(kriged(solver, kernel, *data, sites[:5] + 0.1)), [mean, covariance.diagonal()])
+    assert_trees_close(
+        list(kriged(solver, kernel, *data, sites[:5] + 0.1)), [mean, covariance.diagonal()]
+    )
 
 
 def test_thinning_estimates_the_likelihood():
     sites, noise_var, white = problem(20_000)
     solver = VecchiaSolver(sites, 8, fallback=False)
     columns = jax.jit(solver.colour)(KERNEL, noise_var, white[:, :1])
-    full, thin = (jax.jit(s.gram)(KERNEL, noise_var, columns) for s in (solver, solver.thinned(5000)))
+    full, thin = (
+        jax.jit(s.gram)(KERNEL, noise_var, columns) for s in (solver, solver.thinned(5000))
+    )
     assert thin[0] == approx(full[0], rel=0.02)
     assert thin[1] == approx(full[1], rel=0.1)
 
@@ -206,7 +214,9 @@ class TestAcrossAGap:
         targets = np.vstack([targets, targets[:1]])
         condition = jax.jit(lambda *data: solver.condition(*data, targets))
         mean, root = map(np.asarray, condition(kernel, noise_var, columns[:, 0]))
-        np.testing.assert_allclose((root @ root.T)[:80, :80], covariance, atol=0.04 * covariance.max())
+        np.testing.assert_allclose(
+            (root @ root.T)[:80, :80], covariance, atol=0.04 * covariance.max()
+        )
         np.testing.assert_allclose(mean[:80], exact_mean[:, 0], atol=0.25 * covariance.max() ** 0.5)
         draw, rng = solver.conditional_sampler(targets), np.random.default_rng(0)
         draws = np.array([draw(kernel, noise_var, columns[:, 0], rng) for _ in range(40)])

@@ -1,0 +1,34 @@
+# Every target builds its own environment first. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: demo test test-slow lint docs environment
+
+environment: $(VENV)/ready
+
+# uv installs in seconds what takes pip minutes; pip covers indexes that only it is set up for.
+$(VENV)/ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -e ".[dev]" || $(BIN)/pip install -e ".[dev]"
+	touch $@
+
+demo: environment
+	$(BIN)/spartan-bayes demo
+
+test: environment
+	$(PYTEST) -m "not slow"
+
+test-slow: environment
+	$(PYTEST) -m slow
+
+lint: environment
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: environment
+	$(BIN)/mkdocs build --strict

@@ -1,0 +1,86 @@
+"""Pictures for judging a fit."""
+
+from collections.abc import Mapping
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.stats import binom
+
+
+def new_axes(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:
+    return ax or plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def plot_calibration(pit: np.ndarray, ax: Axes | None = None) -> Axes:
+    """Coverage against nominal coverage, from probability integral transforms."""
+    ax, nominal = new_axes(ax, (4.5, 4.5)), np.linspace(0, 1, 101)
+    covered = np.searchsorted(np.sort(np.abs(2 * pit - 1)), nominal, side="right") / len(pit)
+    lower, upper = np.array(binom.interval(0.95, len(pit), nominal)) / len(pit)
+    ax.fill_between(nominal, lower, upper, color="0.85", label="95% band if calibrated")
+    ax.plot(nominal, covered, label="held-out data")
+    ax.set(xlabel="nominal coverage", ylabel="actual coverage", xlim=(0, 1), ylim=(0, 1), aspect=1)
+    ax.legend(loc="upper left", frameon=False)
+    return ax
+
+
+def plot_replicates(
+    observed: np.ndarray, replicates: np.ndarray, label: str, ax: Axes | None = None
+) -> Axes:
+    """The data's distribution function over those of replicates, one a row."""
+    ax, levels = new_axes(ax), np.linspace(0, 1, 200)
+    lines = ax.plot(np.quantile(replicates, levels, axis=1), levels, "C0", alpha=0.2, linewidth=0.7)
+    lines[0].set_label("replicates")
+    ax.plot(np.quantile(observed, levels), levels, "k", linewidth=2, label="data")
+    if replicates.min() >= 0 and replicates.max() > 30 * observed.max():
+        ax.set_xscale("symlog")
+    ax.set(xlabel=label, ylabel="share of rows below")
+    ax.legend(loc="lower right", frameon=False)
+    return ax
+
+
+def plot_priors(draws: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """For each parameter, draws from its prior and from its posterior."""
+    columns = min(len(draws), 4)
+    rows = -(-len(draws) // columns)
+    size = (2.8 * columns, 2.4 * rows)
+    axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    for ax, (name, pair) in zip(axes, draws.items(), strict=False):
+        ends = np.array([np.quantile(each, [0.01, 0.99]) for each in pair])
+        low, high = ends.min(), ends.max()
+        if low > 0 and high > 10 * np.median(pair[0]):
+            ax.set_xscale("log")
+        elif low < 0 and high > 30:
+            ax.set_xscale("symlog", linthresh=2)
+        scale = ax.xaxis.get_transform()
+        edges = scale.inverted().transform(np.linspace(*scale.transform([low, high]), 31))
+        for each, label, colour in zip(pair, ("prior", "posterior"), ("0.6", "C0"), strict=True):
+            shares = np.histogram(each, edges)[0] / len(each)
+            ax.stairs(shares, edges, fill=True, alpha=0.6, color=colour, label=label)
+        ax.set(xlabel=name, yticks=[])
+    for ax in axes[len(draws) :]:
+        ax.remove()
+    axes[0].legend(frameon=False)
+    return axes[: len(draws)]
+
+
+def plot_residual_variogram(empirical: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    ax = new_axes(ax)
+    ax.axhline(1, color="0.6", label="no structure left")
+    ax.plot(empirical["distance"], empirical["gamma"], "ko")
+    ax.set(xlabel="distance", ylabel="semivariance", title="standardised leave-one-out residuals")
+    ax.set(xlim=(0, None), ylim=(0, 1.2 * max(empirical["gamma"].max(), 1)))
+    ax.legend(loc="lower right", frameon=False)
+    return ax
+
+
+def plot_moran(
+    residuals: np.ndarray, around: np.ndarray, moran: float, p_value: float, ax: Axes | None = None
+) -> Axes:
+    ax = new_axes(ax)
+    ax.axhline(0, color="0.6")
+    ax.scatter(residuals, around, 10, "k", linewidths=0)
+    ax.set(xlabel="standardised leave-one-out residual", ylabel="mean over the neighbours")
+    ax.set_title(f"Moran's I = {moran:.3f} (one-sided p = {p_value:.3f})")
+    return ax

@@ -1,0 +1,157 @@
+"""A map beside its uncertainty."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from spartan_bayes._checks import require
+from spartan_bayes.io.crs import east_then_north, is_lonlat
+from spartan_bayes.io.results import GEOMETRY
+from spartan_bayes.space.grid import find_grid
+
+_MAX_MARKED_SITES = 2000
+_MAX_PANELS = 3
+_RATES = ("relative_risk", "prevalence")
+
+
+def plot_map(
+    result: xr.Dataset, *, sites: np.ndarray | None = None, values: np.ndarray | None = None
+) -> np.ndarray:
+    """Draw the mean, the sd and any exceedance of a prediction, north up, and return the axes.
+
+    Args:
+        result: `attrs["coords"]` names its coordinates, unless it has polygons.
+        sites: Where the data lie, to mark.
+        values: The data, to show on a one-dimensional plot.
+    """
+    panels, stated = _panels(result), list(np.atleast_1d(result.attrs.get("coords", [])))
+    layer = next(iter(panels.values()))[0]
+    names = [name for name in stated if len(stated) < 3 or np.unique(result[name]).size > 1]
+    shapes = None
+    if GEOMETRY in result.coords:
+        geopandas = require("geopandas", "geo", "A map of polygons")
+        shapes = geopandas.GeoSeries.from_wkt(result[GEOMETRY].to_numpy())
+        names, (x, y) = ["", ""], shapes.total_bounds.reshape(2, 2).T
+    elif len(names) == 1:
+        return _plot_line(result, names[0], sites, values)
+    elif len(names) == 2:
+        names = east_then_north(names)
+        x, y = (_flat(result[name], layer) for name in names)
+    else:
+        raise ValueError(
+            "A map needs polygons, or one or two coordinates that vary. For areas, build the graph "
+            "with sb.Graph.from_polygons; in three dimensions, predict on a slice."
+        )
+    in_degrees = result.attrs.get("lonlat") or is_lonlat(result.attrs.get("crs"))
+    aspect = 1 / np.cos(np.radians(np.clip(y.mean(), -80, 80))) if in_degrees else 1.0
+    shape = aspect * np.ptp(y) / np.ptp(x) if np.ptp(x) and np.ptp(y) else 1.0
+    axes = _figure(len(panels), shape)
+    for ax, (title, (each, style)) in zip(axes, panels.items(), strict=True):
+        if shapes is None:
+            image = _draw(ax, x, y, _flat(each, layer), style)
+        else:
+            image = _draw_polygons(ax, shapes, each.to_numpy(), style)
+        ax.figure.colorbar(image, ax=ax)
+        ax.set(title=title, xlabel=names[0], ylabel=names[1])
+        ax.set_aspect(aspect if 0.1 < shape < 10 else "auto")
+        ax.ticklabel_format(useOffset=False, style="plain")
+        ax.locator_params(axis="x", nbins=4)
+        ax.label_outer()
+    is_few = sites is not None and len(sites) <= min(_MAX_MARKED_SITES, len(x) - 1)
+    if sites is not None and is_few and sites.shape[1] == 2:
+        ordered = sites if names == stated else sites[:, ::-1]
+        axes[1].scatter(*ordered.T, s=5, c="white", linewidths=0)
+    return axes
+
+
+def _panels(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, dict[str, Any]]]:
+    """Each title, with its layer and its colours."""
+    label, centre, spread = result.attrs.get("response", "prediction"), "mean", "sd"
+    for rate in set(_RATES) & set(result.data_vars):
+        label, centre, spread = rate.replace("_", " "), rate, f"{rate}_sd"
+    if centre not in result:
+        others = [
+            (f"{name} {index}" if "draw" in layer.dims else str(name), one)
+            for name, layer in result.data_vars.items()
+            for index, one in enumerate(layer[:_MAX_PANELS] if "draw" in layer.dims else [layer])
+        ]
+        return {title: (layer, {"cmap": "viridis"}) for title, layer in others[:_MAX_PANELS]}
+    panels: dict[str, tuple[xr.DataArray, dict[str, Any]]] = {
+        f"{label}: mean": (result[centre], {"cmap": "viridis"}),
+        f"{label}: sd": (result[spread], {"cmap": "magma"}),
+    }
+    if "exceedance" in result:
+        first = result["exceedance"].isel(threshold=0, missing_dims="ignore")
+        style = {"cmap": "RdBu_r", "vmin": 0, "vmax": 1}
+        panels[f"P({label} > {float(first['threshold']):g})"] = first, style
+    return panels
+
+
+def _flat(values: xr.DataArray, layer: xr.DataArray) -> np.ndarray:
+    return values.variable.set_dims(layer.sizes).to_numpy().ravel()
+
+
+def _figure(panels: int, shape: float) -> np.ndarray:
+    """Wide maps go one above the other."""
+    if shape < 0.45:
+        layout, size = (panels, 1), (9.0, panels * (7.0 * max(shape, 0.15) + 0.6))
+    else:
+        width = 3.8 / np.clip(shape, 1, 1.6) ** 0.5
+        layout, size = (1, panels), (panels * (width + 1.3), width * min(shape, 1.6) + 0.9)
+    options: Any = {"sharex": True, "sharey": True, "squeeze": False, "layout": "compressed"}
+    return plt.subplots(*layout, figsize=size, **options)[1].ravel()
+
+
+def _draw(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, style: Any) -> Any:
+    """As an image where the places lie on a grid, and otherwise as dots."""
+    try:
+        grid, cells = find_grid(np.column_stack([x, y]), least_fill=0.1)
+    except ValueError:
+        return ax.scatter(x, y, np.clip(8000 / len(x), 1, 40), values, linewidths=0, **style)
+    image = np.full(grid.size, np.nan)
+    image[cells] = values
+    edges: Any = [
+        edge
+        for axis, step in zip(grid.axes, grid.spacing, strict=True)
+        for edge in (axis[0] - step / 2, axis[-1] + step / 2)
+    ]
+    return ax.imshow(image.reshape(grid.shape).T, origin="lower", extent=edges, **style)
+
+
+def _draw_polygons(ax: Axes, shapes: Any, values: np.ndarray, style: Any) -> Any:
+    is_drawn = ~shapes.is_empty.to_numpy() & ~np.isnan(values)
+    limits = style.get("vmin", np.nanmin(values)), style.get("vmax", np.nanmax(values))
+    colours = plt.cm.ScalarMappable(plt.Normalize(*limits), style["cmap"])
+    fill = colours.to_rgba(values[is_drawn])
+    shapes[is_drawn].plot(ax=ax, color=fill, edgecolor="0.4", linewidth=0.2, aspect=None)
+    return colours
+
+
+def _plot_line(
+    result: xr.Dataset, name: str, sites: np.ndarray | None, values: np.ndarray | None
+) -> np.ndarray:
+    result = result.squeeze().sortby(name)
+    x, layers = result[name].to_numpy(), [layer for layer, _ in _panels(result).values()]
+    if "mean" not in result:
+        ax = plt.subplots(figsize=(9, 4), layout="constrained")[1]
+        ax.plot(x, np.transpose(layers))
+        return np.array([ax])
+    _, axes = plt.subplots(
+        2, 1, figsize=(9, 5), sharex=True, height_ratios=(3, 1), layout="constrained"
+    )
+    rate = "" if layers[0].name == "mean" else f"{layers[0].name}_"
+    band = f"{result.attrs.get('prob', 0.95):.0%} interval"
+    lower, upper = result[f"{rate}lower"], result[f"{rate}upper"]
+    axes[0].fill_between(x, lower, upper, alpha=0.25, linewidth=0, label=band)
+    axes[0].plot(x, layers[0], label="mean")
+    if sites is not None and values is not None and sites.shape[1] == 1:
+        # Dates are days since 1970 both here and in Matplotlib.
+        axes[0].scatter(sites[:, 0], values, s=6, c="k", linewidths=0, zorder=3, label="data")
+    axes[0].set_ylabel(layers[0].name if rate else result.attrs.get("response", "prediction"))
+    axes[0].legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    axes[1].plot(x, layers[1])
+    axes[1].set(xlabel=name, ylabel="sd", ylim=(0, None))
+    return axes

@@ -1,0 +1,66 @@
+"""Write predictions to a file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from spartan_bayes._checks import require, suggestion
+from spartan_bayes.io import maps, results
+from spartan_bayes.io.crs import as_wkt, same_crs
+from spartan_bayes.io.output import replacing
+
+
+def write_map(
+    result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, crs: Any = None
+) -> None:
+    """Write predictions in the format that the suffix of `path` names.
+
+    An existing file is replaced, once the new one is whole.
+
+    Args:
+        result: What `Fit.predict` returns, or any raster.
+        path: Ends in .tif (a named band for each statistic), .nc (CF NetCDF), .gpkg (points or
+            polygons), .csv or .png.
+        crs: The CRS that the coordinates are in, such as "EPSG:28992", for a result without one.
+
+    Raises:
+        ValueError: If the path cannot be written, or the format cannot hold the result.
+    """
+    suffix = check_map_format(path)
+    dataset = results.as_result(result)
+    if crs is not None:
+        if not same_crs(dataset.attrs["crs"], as_wkt(crs)):
+            raise ValueError(
+                f"The result already has a CRS other than crs={crs!r}, which only labels "
+                "coordinates. For a map in another CRS, predict on targets that are in it."
+            )
+        dataset.attrs["crs"] = as_wkt(crs)
+    with replacing(path) as draft:
+        (_write_png if suffix == ".png" else maps.WRITERS[suffix])(dataset, draft)
+
+
+def check_map_format(path: str | os.PathLike[str]) -> str:
+    """The suffix, if it names a format that can be written with what is installed."""
+    suffix, known = Path(path).suffix.lower(), [*maps.WRITERS, ".png"]
+    if suffix not in known:
+        raise ValueError(
+            f"Cannot write {path}: a map's name must end in one of {', '.join(known)}."
+            + suggestion(suffix, known)
+        )
+    if suffix in maps.NEEDS:
+        require(maps.NEEDS[suffix], "geo", f"Writing a {suffix} file")
+    return suffix
+
+
+def _write_png(result: xr.Dataset, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    from spartan_bayes.plots.maps import plot_map
+
+    figure = plot_map(result)[0].figure
+    try:
+        figure.savefig(path, dpi=130)
+    finally:
+        plt.close(figure)

@@ -1,0 +1,27 @@
+"""Which model serves a field and a family."""
+
+from spartan_bayes._checks import check_choice
+from spartan_bayes.workflow.count_model import CountModel
+from spartan_bayes.workflow.families import FAMILIES
+from spartan_bayes.workflow.fields import field_class
+from spartan_bayes.workflow.inputs import Inputs
+from spartan_bayes.workflow.markov_model import MarkovModel
+from spartan_bayes.workflow.model import Model
+from spartan_bayes.workflow.point_field import PointField
+from spartan_bayes.workflow.point_model import PointModel
+
+
+def build_model(inputs: Inputs) -> Model:
+    """Validate the inputs and build their model. The same inputs always give the same one."""
+    spec = inputs.spec
+    check_choice("family", spec.family, ["gaussian", *FAMILIES])
+    for option in ("exposure", "trials"):
+        takers = [name for name, family in FAMILIES.items() if family.size_option == option]
+        if getattr(spec, option) is not None and spec.family not in takers:
+            raise ValueError(
+                f"{option} goes with family={' or '.join(map(repr, takers))}; got {spec.family!r}."
+            )
+    kind = field_class(inputs)
+    if spec.family != "gaussian":
+        return CountModel(inputs, kind)
+    return PointModel(inputs) if kind is PointField else MarkovModel(inputs, kind)

@@ -1,0 +1,119 @@
+"""NUTS, with a warm-up that the chains share and jumps between modes.
+
+The chains start from the Laplace approximation's mass matrix and pool their draws to improve it,
+so warm-up is short. Where the posterior has few dimensions, each trajectory is followed by
+independence Metropolis proposals from a mixture fitted during warm-up. They cost one evaluation
+each and cross the valleys between modes in kc, which trajectories do not.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spartan_bayes._parallel import progress_bar
+from spartan_bayes.workflow.chains import (
+    Chain,
+    Leg,
+    StepSize,
+    advance,
+    window_ends,
+    with_common_step,
+)
+from spartan_bayes.workflow.density import Density, Point, gradient_at, settled, stack_values
+from spartan_bayes.workflow.mode import find_modes, prior_points
+from spartan_bayes.workflow.model import Run, Sampled, stack
+from spartan_bayes.workflow.proposal import Proposal
+from spartan_bayes.workflow.trajectory import Trajectory
+
+_JUMPS = 5
+
+
+class Tuning(NamedTuple):
+    inverse_mass: np.ndarray  # a matrix, or its diagonal
+    jumps: Proposal | None
+    target_accept: float | None  # None once the step size is fixed
+
+
+def sample_nuts(density: Density, run: Run) -> Sampled:
+    rng = np.random.default_rng([run.seed, 0])
+    with progress_bar("NUTS", run.chains * (run.warmup + run.draws), run.progress) as bar:
+        points, tuning = _start(density, run, rng)
+        step = StepSize.start(math.log(0.5 * density.size**-0.25))
+        chains = [Chain(number, 0, point, step) for number, point in enumerate(points)]
+        stops = window_ends(run.warmup)
+        history: list[list[Point]] = [[] for _ in chains]
+        for window, stop in enumerate(stops):
+            chains, visited = advance(density, _run_leg, chains, tuning, run.seed, stop, bar)
+            for past, new in zip(history, visited, strict=True):
+                past += [point for point, _ in new]
+            if window < len(stops) - 1 and stop >= 10:
+                tuning = _retune(tuning, [past[stop // 4 :] for past in history], rng)
+            chains = with_common_step(chains)
+        tuning = tuning._replace(target_accept=None)
+        _, visited = advance(
+            density, _run_leg, chains, tuning, run.seed, run.warmup + run.draws, bar
+        )
+    points, stats = zip(*(entry for chain in visited for entry in chain), strict=True)
+    return Sampled(stack_values(points), stack(stats), {}, [])
+
+
+def _start(density: Density, run: Run, rng: np.random.Generator) -> tuple[list[Point], Tuning]:
+    if not density.is_small:
+        points = density.map(gradient_at, list(density.starts))
+        return points, Tuning(density.scales**2, None, run.target_accept)
+    modes = find_modes(density, rng)
+    covariances = np.array([mode.covariance for mode in modes])
+    jumps = Proposal.around(np.ones(len(modes)), np.array([m.point.z for m in modes]), covariances)
+    if density.model.is_multimodal:
+        points = prior_points(density, run.chains, rng)
+    else:
+        points = density.map(gradient_at, list(jumps.draw(run.chains, rng)))
+        points = [point if np.isfinite(point.potential) else modes[0].point for point in points]
+    return points, Tuning(covariances[0], jumps, run.target_accept)
+
+
+def _retune(tuning: Tuning, history: list[list[Point]], rng: np.random.Generator) -> Tuning:
+    z = np.array([[point.z for point in chain] for chain in history])
+    gaps = (z - z.mean(axis=1, keepdims=True)).reshape(-1, z.shape[2])
+    if tuning.inverse_mass.ndim == 1:
+        # Draws and gradients together settle far sooner than draws alone (Seyboldt et al. 2024).
+        slopes = np.array([point.gradient for chain in history for point in chain])
+        ratio = (gaps.var(axis=0) + 1e-20) / (slopes.var(axis=0) + 1e-20)
+        return tuning._replace(inverse_mass=np.sqrt(ratio))
+    weight = 2 * z.shape[2]
+    covariance = (gaps.T @ gaps + weight * tuning.inverse_mass) / (len(gaps) + weight)
+    jumps = Proposal.fit(z.reshape(gaps.shape), np.ones(len(gaps)), covariance, rng)
+    return tuning._replace(inverse_mass=covariance, jumps=jumps)
+
+
+def _run_leg(density: Density, leg: Leg) -> tuple[Chain, list[tuple[Point, dict[str, Any]]]]:
+    number, iteration, point, step = leg.chain
+    inverse_mass, jumps, target_accept = leg.tuning
+    is_dense = inverse_mass.ndim == 2
+    root = np.linalg.cholesky(np.linalg.inv(inverse_mass)) if is_dense else inverse_mass**-0.5
+    visited = []
+    for rng in leg.iterations():
+        white = rng.standard_normal(density.size)
+        point, stats = Trajectory(density.at, inverse_mass, rng).run(
+            point, root @ white if is_dense else root * white, math.exp(step.current)
+        )
+        if jumps is not None:
+            point = _jump(density, point, jumps, rng)
+        if target_accept is not None:
+            step = step.update(target_accept - stats["acceptance_rate"])
+        stats["lp"] = -point.potential
+        visited.append((settled(point), stats))
+    return Chain(number, iteration + len(visited), point, step), visited
+
+
+def _jump(density: Density, point: Point, jumps: Proposal, rng: np.random.Generator) -> Point:
+    trials = jumps.draw(_JUMPS, rng)
+    here, *there = jumps.log_density(np.vstack([point.z, trials]))
+    reached = point
+    for z, log_proposal in zip(trials, there, strict=True):
+        trial = density.at(z, gradient=False)
+        if -rng.exponential() < reached.potential + here - trial.potential - log_proposal:
+            reached, here = trial, log_proposal
+    reached = point if reached is point else density.at(reached.z)
+    return reached if np.isfinite(reached.potential) else point

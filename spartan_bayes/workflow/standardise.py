@@ -1,0 +1,120 @@
+"""Priors as maps from a standard normal.
+
+Every hyperparameter is sampled as a z that is standard normal a priori, or nearly so. One start,
+one step size and one test of "the data said nothing" then serve all units and all priors, and a
+truncation whose edge moves with other parameters makes no funnel.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.special import erf, erfinv, ndtr, ndtri
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+
+
+class SinhNormal(dist.Distribution):
+    """x such that asinh(x) is normal: like a normal near zero, and a lognormal far from it."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "loc": constraints.real,
+        "scale": constraints.positive,
+    }
+    support = constraints.real
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        self.loc, self.scale = loc, scale
+        super().__init__(validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        return jnp.sinh(self.loc + self.scale * jax.random.normal(key, sample_shape))
+
+    def log_prob(self, value: Any) -> jax.Array:
+        normal = dist.Normal(self.loc, self.scale)
+        return normal.log_prob(jnp.arcsinh(value)) - 0.5 * jnp.log1p(value**2)
+
+    def cdf(self, value: Any) -> jax.Array:
+        return ndtr((jnp.arcsinh(value) - self.loc) / self.scale)
+
+
+def normal_form(prior: dist.Distribution) -> tuple[Callable[..., Any], Callable[..., Any]] | None:
+    """The maps from z to the value and back, for priors that have them in closed form."""
+    known: Any = prior
+    links = {
+        dist.Normal: (lambda t: t, lambda x: x),
+        dist.LogNormal: (jnp.exp, jnp.log),
+        SinhNormal: (jnp.sinh, jnp.arcsinh),
+    }
+    if type(prior) in links:
+        forward, back = links[type(prior)]
+        return (
+            lambda z: forward(known.loc + known.scale * z),
+            lambda x: (back(x) - known.loc) / known.scale,
+        )
+    if type(prior) is dist.HalfNormal:
+        scale = known.scale * math.sqrt(2)
+        return (
+            lambda z: jnp.where(
+                z < 0,
+                scale * erfinv(ndtr(jnp.minimum(z, 0.0))),
+                -known.scale * ndtri(ndtr(-jnp.maximum(z, 0.0)) / 2),
+            ),
+            lambda x: ndtri(erf(x / scale)),
+        )
+    if type(prior) is dist.Uniform:
+        width = known.high - known.low
+        return lambda z: known.low + width * ndtr(z), lambda x: ndtri((x - known.low) / width)
+    return None
+
+
+def support_of(prior: dist.Distribution) -> tuple[float, float]:
+    """The ends of a prior's support."""
+    ends = biject_to(prior.support)(jnp.array([-jnp.inf, jnp.inf]))
+    return float(ends.min()), float(ends.max())
+
+
+def truncated(prior: dist.Distribution, z: Any, lower: Any, upper: Any) -> jax.Array:
+    """The quantile Phi(z) of the prior within (lower, upper), each of which may be None."""
+    below, above = (
+        default if edge is None else _probability_below(prior, edge)
+        for edge, default in ((lower, 0.0), (upper, 1.0))
+    )
+    probability = below + (above - below) * ndtr(z)
+    form = normal_form(prior)
+    if form is not None:
+        return form[0](ndtri(probability))
+    inside = biject_to(prior.support)
+    return inside(jnp.sinh(solve(lambda t: prior.cdf(inside(jnp.sinh(t))) - probability, -40, 40)))
+
+
+def _probability_below(prior: dist.Distribution, edge: Any) -> jax.Array:
+    inside = biject_to(prior.support)
+    is_inside = prior.support(edge) & jnp.isfinite(inside.inv(edge))
+    middle = inside(jnp.zeros(()))
+    return jnp.where(is_inside, prior.cdf(jnp.where(is_inside, edge, middle)), edge > middle)
+
+
+def solve(increasing: Callable[[Any], Any], low: Any, high: Any) -> jax.Array:
+    """The root in (low, high), differentiable in what the function closes over; NaN if none."""
+
+    def bisect(function: Callable[[Any], Any], bracket: Any) -> jax.Array:
+        def halve(_: int, ends: Any) -> Any:
+            middle = (ends[0] + ends[1]) / 2
+            is_past = function(middle) > 0
+            return jnp.where(is_past, ends[0], middle), jnp.where(is_past, middle, ends[1])
+
+        start = tuple(jnp.asarray(end, float) for end in bracket)
+        left, right = jax.lax.fori_loop(0, 56, halve, start)
+        return jnp.where((left > start[0]) & (right < start[1]), right, jnp.nan)
+
+    ends = jax.lax.stop_gradient((low, high))
+    return jax.lax.custom_root(
+        increasing,
+        jnp.zeros(()),
+        lambda function, _: bisect(function, ends),
+        lambda linear, value: value / linear(jnp.ones(())),
+    )

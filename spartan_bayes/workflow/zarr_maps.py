@@ -1,0 +1,68 @@
+"""A map too large for memory, predicted and written to Zarr a band of rows at a time."""
+
+import math
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from spartan_bayes._checks import check_count, require
+from spartan_bayes._parallel import progress_bar
+from spartan_bayes.io.output import check_output
+from spartan_bayes.io.rasters import coordinate_names, grid_dims
+from spartan_bayes.io.sources import read_file
+from spartan_bayes.space.grid import Grid
+
+
+def write_zarr(
+    predict: Callable[[Any], xr.Dataset],
+    new: Any,
+    path: str | os.PathLike[str],
+    tile_cells: int,
+    progress: bool,
+) -> None:
+    require("zarr", "dask", "Writing Zarr")
+    if os.path.lexists(Path(path).expanduser()):
+        raise ValueError(f"Cannot write {path}: it exists. Remove it, or choose another name.")
+    store = check_output(path)
+    tiles = list(_tiles(new, check_count("tile_cells", tile_cells)))
+    with (
+        tempfile.TemporaryDirectory(prefix=".spartan-bayes-", dir=store.parent) as folder,
+        progress_bar("Writing tiles", len(tiles), progress) as bar,
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        draft = Path(folder) / store.name
+        for axis, tile in tiles:
+            result = predict(tile)
+            dim = result["mean"].dims[0] if axis is None else axis
+            result.to_zarr(draft, append_dim=dim if draft.exists() else None)
+            bar.update()
+        draft.rename(store)
+
+
+def _tiles(new: Any, cells: int) -> Iterator[tuple[Any, Any]]:
+    """The dimension along which the map is cut, if it has a name yet, and each piece."""
+    if isinstance(new, str | os.PathLike):
+        new = read_file(new)
+    if isinstance(new, Grid):
+        rows = max(1, cells // math.prod(new.shape[1:]))
+        for start in range(0, new.shape[0], rows):
+            shape = min(rows, new.shape[0] - start), *new.shape[1:]
+            origin = new.origin[0] + start * new.spacing[0], *new.origin[1:]
+            yield None, Grid(shape, new.spacing, origin)
+    elif isinstance(new, xr.DataArray | xr.Dataset):
+        raster = new if isinstance(new, xr.Dataset) else new.to_dataset(name="value")
+        space = {dim for name in coordinate_names(raster)[:2] for dim in raster[name].dims}
+        dim = next(dim for dim in grid_dims(raster) if dim in space)
+        rows = max(2, cells * new.sizes[dim] // math.prod(new.sizes.values()))
+        # A lone last row would be taken for a label of the map, and not for an axis of it.
+        starts = list(range(0, max(new.sizes[dim] - 1, 1), rows))
+        for start, stop in zip(starts, [*starts[1:], None], strict=True):
+            yield dim, new.isel({dim: slice(start, stop)})
+    else:
+        raise ValueError(f"A Zarr map needs an sb.Grid or a raster; got {type(new).__name__}.")
