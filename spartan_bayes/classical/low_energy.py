@@ -13,8 +13,8 @@ from spartan_bayes._numerics import in_float64
 from spartan_bayes.classical.eigenstates import characteristic_roots, isotropic_states, plane_states
 from spartan_bayes.classical.pairs import rounding_slack
 from spartan_bayes.classical.samples import as_sample, as_targets, check_number
-from spartan_bayes.classical.tabulated import tabulated
 from spartan_bayes.kernels.spartan import Spartan
+from spartan_bayes.solvers.tabulated import tabulated
 from spartan_bayes.space.sites import as_floats
 
 _NUMBERS_A_BATCH = 2**19
@@ -29,7 +29,7 @@ class LowEnergyEstimate:
     Attributes:
         mean: The estimate.
         variance: Its mean squared error under the kernel, without the noise at the target.
-        weights: A sparse matrix, targets by rows of `coords`, applied to the values less their mean.
+        weights: A sparse matrix, targets by rows of `coords`, to apply to the centred values.
         neighbors: The number of data in each neighbourhood.
         kriged: Marks where the data did not determine a state, so that kriging stood in.
     """

@@ -183,11 +183,11 @@ class DenseSolver(PointSolver):
         return jnp.where(is_valid, log_det, jnp.inf), jnp.where(is_valid, white.T @ white, 0.0)
 
 
-def check_size(count: int) -> None:
+def check_size(count: int, remedy: str = 'Use solver="vecchia".') -> None:
     if count > MAX_SITES:
         raise ValueError(
             f"The exact solver needs about {8 * count**2 / 1e9:.0f} GB for each matrix on "
-            f'{count:,} sites, and stops at {MAX_SITES:,} sites. Use solver="vecchia".'
+            f"{count:,} sites, and stops at {MAX_SITES:,} sites. {remedy}"
         )
 
 

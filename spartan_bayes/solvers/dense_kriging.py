@@ -201,6 +201,13 @@ def gram_now(
     return white @ white.T
 
 
+def covariance_root(kernel: Kernel, points: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of the covariance, with the least jitter that it needs."""
+    with jax.enable_x64(True):
+        (system,) = _systems([kernel], points, points)
+        return np.tril(system.factor(points, np.zeros(len(points)), np.inf))
+
+
 def conditional_draw(
     sites: np.ndarray,
     targets: np.ndarray,

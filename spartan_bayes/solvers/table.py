@@ -18,6 +18,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import wrightomega
 
+from spartan_bayes._numerics import quick_jit
 from spartan_bayes.kernels.base import Kernel
 
 _NODES = 16  # kernel evaluations a panel
@@ -77,11 +78,11 @@ class Ruler:
 
     def tabulate(self, kernel: Kernel, reach: Any) -> Table:
         """The table for distances up to `reach`, differentiable in the kernel."""
-        return self._expand(kernel.covariance(reach * self.nodes), jnp)
+        return self.expand(kernel.covariance(reach * self.nodes), jnp)
 
     def tabulate_now(self, kernel: Kernel, reach: float) -> Table:
         """The same in NumPy, for concrete parameters. It compiles once for each kind of kernel."""
-        return self._expand(evaluate(kernel, reach * self.nodes), np)
+        return self.expand(evaluate(kernel, reach * self.nodes), np)
 
     def look_up(self, values: jax.Array, fractions: jax.Array) -> jax.Array:
         """Covariances at `fractions` of the reach, in JAX, differentiable in both arguments."""
@@ -94,25 +95,35 @@ class Ruler:
         weights = _weights.py_func(position - index)
         return sum(weight * values[index + shift - 1] for shift, weight in enumerate(weights))
 
-    def _expand(self, at_nodes: Any, xp: Any) -> Table:
+    def expand(self, at_nodes: Any, xp: Any) -> Table:
+        """The table, from a function's values at `nodes`."""
         by_panel = at_nodes[1:].reshape(self.panels, _NODES)
         values = xp.concatenate([xp.repeat(at_nodes[:1], 4), (by_panel @ _TO_FINE).ravel()])
         return Table(values, xp.abs(by_panel @ _TO_COEFFICIENTS[:, -2:]).sum(axis=1).max())
 
 
-@jax.jit
-def _covariance(kernel: Kernel, distances: jax.Array) -> jax.Array:
-    return kernel.covariance(distances)
-
-
 def evaluate(kernel: Kernel, distances: np.ndarray) -> np.ndarray:
     """Exact covariances in NumPy, in blocks of one size so that no shape compiles anew."""
-    flat = np.ravel(distances)
+    return _in_blocks(Kernel.covariance, kernel, distances)
+
+
+def evaluate_density(kernel: Kernel, wavenumbers: np.ndarray) -> np.ndarray:
+    """The same for the spectral density."""
+    return _in_blocks(Kernel.spectral_density, kernel, wavenumbers)
+
+
+@functools.cache
+def _compiled(method: Any) -> Any:
+    return quick_jit(method)
+
+
+def _in_blocks(method: Any, kernel: Kernel, arguments: np.ndarray) -> np.ndarray:
+    flat = np.ravel(arguments)
     kernel = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), kernel)
     blocks = np.pad(flat, (0, -len(flat) % _BLOCK)).reshape(-1, _BLOCK)
     with jax.enable_x64(True):
-        values = np.array([_covariance(kernel, block) for block in blocks])
-    return values.ravel()[: len(flat)].reshape(np.shape(distances))
+        values = np.array([_compiled(method)(kernel, block) for block in blocks])
+    return values.ravel()[: len(flat)].reshape(np.shape(arguments))
 
 
 def accurate_tables(

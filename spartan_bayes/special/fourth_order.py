@@ -118,7 +118,7 @@ def _plane_close_poles(deficit: bool, h: jax.Array, b: jax.Array) -> jax.Array:
     total = damped + 2 * (nodes + product)
     terms = weights / (product * jnp.sqrt(total))
     cos, sinc = damped_waves(far, b)
-    tail = far * (terms * (sinc[..., None] * total + 4 * cos[..., None])).sum(-1) / (4 * beta2)
+    tail = far * (sinc * (terms * total).sum(-1) + 4 * cos * terms.sum(-1)) / (4 * beta2)
 
     if deficit:
         return jnp.where(h < _SERIES_REACH, -rise, ratio / 2 - tail)

@@ -16,24 +16,20 @@ _SECONDS_A_LEG = 0.5  # between updates of the progress bar and chances to stop
 
 @dataclass(frozen=True)
 class StepSize:
-    """Dual averaging of its logarithm (Hoffman and Gelman 2014, section 3.2)."""
+    """Its logarithm, tuned by stochastic approximation to a target acceptance rate."""
 
-    anchor: float
     current: float
     averaged: float
-    shortfall: float = 0.0
     count: int = 0
 
     @classmethod
     def start(cls, log_step: float) -> "StepSize":
-        return cls(log_step, log_step, log_step)
+        return cls(log_step, log_step)
 
     def update(self, shortfall: float, highest: float = math.inf) -> "StepSize":
         count = self.count + 1
-        shortfall = self.shortfall + (shortfall - self.shortfall) / (count + 10)
-        current = min(self.anchor - math.sqrt(count) / 0.1 * shortfall, highest)
-        averaged = self.averaged + (current - self.averaged) * count**-0.75
-        return StepSize(self.anchor, current, averaged, shortfall, count)
+        current = min(self.current - 3 * shortfall / (count + 4) ** 0.75, highest)
+        return StepSize(current, self.averaged + (current - self.averaged) * 2 / (count + 1), count)
 
 
 class Chain(NamedTuple):

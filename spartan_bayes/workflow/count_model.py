@@ -72,8 +72,8 @@ class Approximation(NamedTuple):
 
 class CountModel(Model):
     latent = ("field",)
-    default_warmup = 300
-    default_draws = 1000
+    default_warmup = 200
+    default_draws = 600
 
     def __init__(self, inputs: Inputs, kind: Any) -> None:
         super().__init__(inputs)

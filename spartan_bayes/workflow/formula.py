@@ -131,7 +131,7 @@ class Design:
             if not np.isfinite(column).all():
                 raise ValueError(
                     f"The term {term} is infinite or undefined in row "
-                    f"{listing(rows[~np.isfinite(column)])}. Correct those rows, or change the term."
+                    f"{listing(rows[~np.isfinite(column)])}. Correct them, or change the term."
                 )
 
     def _check_rank(self) -> None:

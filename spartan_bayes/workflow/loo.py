@@ -69,8 +69,8 @@ def leave_one_out(log_terms: np.ndarray, rows: np.ndarray) -> Loo:
 def warn_of_unreliable(rows: np.ndarray, pareto_k: np.ndarray) -> None:
     if (unreliable := rows[pareto_k > 0.7]).size:
         warn(
-            f"Leave-one-out is unreliable (Pareto k above 0.7) for row {listing(unreliable)}, which "
-            "the fit leans on heavily. Check those rows, or use cross_validate('kfold')."
+            f"Leave-one-out is unreliable (Pareto k above 0.7) for row {listing(unreliable)}, "
+            "which the fit leans on heavily. Check those rows, or use cross_validate('kfold')."
         )
 
 

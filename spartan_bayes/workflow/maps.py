@@ -29,6 +29,12 @@ def write_map(
         ValueError: If the path cannot be written, or the format cannot hold the result.
     """
     suffix = check_map_format(path)
+    dataset = with_crs(result, crs)
+    with replacing(path) as draft:
+        (_write_png if suffix == ".png" else maps.WRITERS[suffix])(dataset, draft)
+
+
+def with_crs(result: Any, crs: Any) -> xr.Dataset:
     dataset = results.as_result(result)
     if crs is not None:
         if not same_crs(dataset.attrs["crs"], as_wkt(crs)):
@@ -37,8 +43,7 @@ def write_map(
                 "coordinates. For a map in another CRS, predict on targets that are in it."
             )
         dataset.attrs["crs"] = as_wkt(crs)
-    with replacing(path) as draft:
-        (_write_png if suffix == ".png" else maps.WRITERS[suffix])(dataset, draft)
+    return dataset
 
 
 def check_map_format(path: str | os.PathLike[str]) -> str:

@@ -42,7 +42,9 @@ def find_modes(density: Density, rng: np.random.Generator, bar: Any = None) -> l
     starts = [density.at(np.zeros(density.size))]
     starts += prior_points(density, 40 if is_multimodal else 4, rng)
     starts.sort(key=lambda point: point.potential)
-    peaks = density.map(climb, starts[: 4 if is_multimodal else 1], bar)
+    peaks = (
+        density.map(climb, starts[:4], bar) if is_multimodal else [climb(density, starts[0], bar)]
+    )
     distinct: list[Point] = []
     for peak in sorted(peaks, key=lambda point: point.potential):
         is_new = all(np.abs(peak.z - other.z).max() > 0.02 for other in distinct)
@@ -52,12 +54,14 @@ def find_modes(density: Density, rng: np.random.Generator, bar: Any = None) -> l
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def climb(density: Density, start: Point) -> Point:
+def climb(density: Density, start: Point, bar: Any = None) -> Point:
     best = start
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
         point = start if np.array_equal(z, start.z) else density.at(z.copy())
+        if bar is not None:
+            bar.update()
         if not np.isfinite(point.potential):
             # A finite wall, which the line search can back away from.
             height = abs(best.gradient @ (z - best.z)) + 1

@@ -88,7 +88,7 @@ class Model(abc.ABC):
     field: Any
     latent: tuple[str, ...] = ()
     is_multimodal = False
-    default_warmup = 150
+    default_warmup = 50
     default_draws = 400
     importance_ess = 1000
     mixture_size = 100

@@ -1,9 +1,9 @@
 """NUTS, with a warm-up that the chains share and jumps between modes.
 
-The chains start from the Laplace approximation's mass matrix and pool their draws to improve it,
-so warm-up is short. Where the posterior has few dimensions, each trajectory is followed by
-independence Metropolis proposals from a mixture fitted during warm-up. They cost one evaluation
-each and cross the valleys between modes in kc, which trajectories do not.
+Where the posterior has few dimensions, importance sampling first gives a mass matrix and a mixture
+that resembles it. Each trajectory is then followed by independence Metropolis proposals from that
+mixture. They need no gradient, and cross the valleys between modes in kc, which trajectories do
+not. If the importance sampling is unreliable, the chains pool their own draws to tune both.
 """
 
 import math
@@ -21,18 +21,24 @@ from spartan_bayes.workflow.chains import (
     with_common_step,
 )
 from spartan_bayes.workflow.density import Density, Point, gradient_at, settled, stack_values
+from spartan_bayes.workflow.importance import importance_sample
 from spartan_bayes.workflow.mode import find_modes, prior_points
 from spartan_bayes.workflow.model import Run, Sampled, stack
 from spartan_bayes.workflow.proposal import Proposal
 from spartan_bayes.workflow.trajectory import Trajectory
 
-_JUMPS = 5
+_JUMPS = 4
+_IMPORTANCE_ESS = 1200
+_MAX_DEPTH = 10
+# Where jumps make the long moves, a trajectory need only guard the places that they miss.
+_DEPTH_BESIDE_JUMPS = 2
 
 
 class Tuning(NamedTuple):
     inverse_mass: np.ndarray  # a matrix, or its diagonal
     jumps: Proposal | None
     target_accept: float | None  # None once the step size is fixed
+    is_fitted: bool = False  # whether importance sampling has given the first two
 
 
 def sample_nuts(density: Density, run: Run) -> Sampled:
@@ -47,7 +53,7 @@ def sample_nuts(density: Density, run: Run) -> Sampled:
             chains, visited = advance(density, _run_leg, chains, tuning, run.seed, stop, bar)
             for past, new in zip(history, visited, strict=True):
                 past += [point for point, _ in new]
-            if window < len(stops) - 1 and stop >= 10:
+            if window < len(stops) - 1 and stop >= 10 and not tuning.is_fitted:
                 tuning = _retune(tuning, [past[stop // 4 :] for past in history], rng)
             chains = with_common_step(chains)
         tuning = tuning._replace(target_accept=None)
@@ -63,14 +69,17 @@ def _start(density: Density, run: Run, rng: np.random.Generator) -> tuple[list[P
         points = density.map(gradient_at, list(density.starts))
         return points, Tuning(density.scales**2, None, run.target_accept)
     modes = find_modes(density, rng)
-    covariances = np.array([mode.covariance for mode in modes])
-    jumps = Proposal.around(np.ones(len(modes)), np.array([m.point.z for m in modes]), covariances)
-    if density.model.is_multimodal:
-        points = prior_points(density, run.chains, rng)
+    found = importance_sample(density, modes, _IMPORTANCE_ESS, rng)
+    if found.is_reliable:
+        covariance = np.atleast_2d(np.cov(found.z.T, aweights=found.weights))
+        jumps = Proposal.fit(found.z, found.weights, covariance, rng)
     else:
-        points = density.map(gradient_at, list(jumps.draw(run.chains, rng)))
-        points = [point if np.isfinite(point.potential) else modes[0].point for point in points]
-    return points, Tuning(covariances[0], jumps, run.target_accept)
+        covariance, centres = modes[0].covariance, np.array([mode.point.z for mode in modes])
+        jumps = Proposal.around(
+            np.ones(len(modes)), centres, np.array([m.covariance for m in modes])
+        )
+    tuning = Tuning(covariance, jumps, run.target_accept, found.is_reliable)
+    return prior_points(density, run.chains, rng), tuning
 
 
 def _retune(tuning: Tuning, history: list[list[Point]], rng: np.random.Generator) -> Tuning:
@@ -89,14 +98,17 @@ def _retune(tuning: Tuning, history: list[list[Point]], rng: np.random.Generator
 
 def _run_leg(density: Density, leg: Leg) -> tuple[Chain, list[tuple[Point, dict[str, Any]]]]:
     number, iteration, point, step = leg.chain
-    inverse_mass, jumps, target_accept = leg.tuning
+    inverse_mass, jumps, target_accept, is_fitted = leg.tuning
     is_dense = inverse_mass.ndim == 2
     root = np.linalg.cholesky(np.linalg.inv(inverse_mass)) if is_dense else inverse_mass**-0.5
     visited = []
     for rng in leg.iterations():
         white = rng.standard_normal(density.size)
         point, stats = Trajectory(density.at, inverse_mass, rng).run(
-            point, root @ white if is_dense else root * white, math.exp(step.current)
+            point,
+            root @ white if is_dense else root * white,
+            math.exp(step.current),
+            _DEPTH_BESIDE_JUMPS if is_fitted else _MAX_DEPTH,
         )
         if jumps is not None:
             point = _jump(density, point, jumps, rng)

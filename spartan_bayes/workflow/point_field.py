@@ -157,8 +157,8 @@ def note_degrees(model: Model, sites: np.ndarray) -> None:
     source = model.inputs.source
     if not model.spec.lonlat and source.lonlat is None and looks_like_degrees(sites, source.coords):
         model.notices.append(
-            f"The coordinates {', '.join(map(str, source.coords or ()))} look like degrees, but are "
-            "used as plain lengths. If they are longitude and latitude, pass lonlat=True."
+            f"The coordinates {', '.join(map(str, source.coords or ()))} look like degrees, but "
+            "are used as plain lengths. If they are longitude and latitude, pass lonlat=True."
         )
 
 

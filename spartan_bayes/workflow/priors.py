@@ -145,6 +145,9 @@ class Priors:
         if lower is not None or upper is not None:
             z = numpyro.sample(site_of(name), dist.Normal())
             return standardise.truncated(prior.value, z, lower, upper)
+        if prior.is_default and name == "noise_sd":
+            z = numpyro.sample(site_of(name), standardise.SoftHalfNormal())
+            return prior.value.scale * standardise.SoftHalfNormal.value(z)
         if form is not None:
             return form[0](numpyro.sample(site_of(name), dist.Normal()))
         transform = biject_to(prior.value.support)

@@ -42,8 +42,12 @@ class Proposal:
         gaps = z - weights @ z
         overall = (gaps.T * counts @ gaps + dim * guess) / (worth + dim)
         parts = int(np.clip(worth / (dim * (dim + 8)), 1, 8))
-        centres = z[rng.choice(len(z), parts, replace=False, p=weights)]
-        shares, covariances = np.ones(parts), np.tile(overall, (parts, 1, 1))
+        # Seeds far from one another (k-means++), so that a thin arm gets components of its own.
+        centres, frame = z[[rng.choice(len(z), p=weights)]], np.linalg.cholesky(overall)[None]
+        while len(centres) < parts:
+            odds = weights * (_squares(z, centres, frame).min(axis=1) + 1e-9)
+            centres = np.vstack([centres, z[rng.choice(len(z), p=odds / odds.sum())]])
+        shares, covariances = np.ones(parts), np.tile(overall / parts**0.5, (parts, 1, 1))
         for _ in range(25 if parts > 1 else 1):
             factors = np.linalg.cholesky(covariances)
             log_joint = np.log(shares) - _half_log_det(factors) - _squares(z, centres, factors) / 2
@@ -53,7 +57,7 @@ class Proposal:
             centres = belonging.T @ z / shares[:, None]
             gaps = z - centres[:, None]
             scatter = (gaps * belonging.T[..., None]).mT @ gaps
-            covariances = (scatter + dim / 2 * overall) / (shares + dim / 2)[:, None, None]
+            covariances = (scatter + overall) / (shares + 1)[:, None, None]
         return cls.around(shares, centres, covariances)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -81,4 +85,4 @@ def _half_log_det(factors: np.ndarray) -> np.ndarray:
 
 def _squares(z: np.ndarray, centres: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """Squared Mahalanobis distances, (draws, components)."""
-    return np.sum(np.linalg.solve(factors, (z - centres[:, None]).mT) ** 2, axis=1).T
+    return np.sum((np.linalg.inv(factors) @ (z - centres[:, None]).mT) ** 2, axis=1).T

@@ -41,6 +41,32 @@ class SinhNormal(dist.Distribution):
         return ndtr((jnp.arcsinh(value) - self.loc) / self.scale)
 
 
+class SoftHalfNormal(dist.Distribution):
+    """z such that `value(z)` is half normal. The map is straight until very close to zero.
+
+    Noise trades off with a rough field all the way down to none. A map that stretched the small
+    values would make that ridge a long, thin arm.
+    """
+
+    support = constraints.real
+    _MEAN, _SD, _KNEE = 0.8, 0.6, 0.04
+
+    def __init__(self) -> None:
+        super().__init__(validate_args=False)
+
+    @classmethod
+    def value(cls, z: Any) -> jax.Array:
+        return cls._KNEE * jax.nn.softplus((cls._MEAN + cls._SD * z) / cls._KNEE)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        value = jnp.abs(jax.random.normal(key, sample_shape))
+        return (self._KNEE * jnp.log(jnp.expm1(value / self._KNEE)) - self._MEAN) / self._SD
+
+    def log_prob(self, value: Any) -> jax.Array:
+        log_slope = jax.nn.log_sigmoid((self._MEAN + self._SD * value) / self._KNEE)
+        return log_slope + math.log(self._SD * math.sqrt(2 / math.pi)) - self.value(value) ** 2 / 2
+
+
 def normal_form(prior: dist.Distribution) -> tuple[Callable[..., Any], Callable[..., Any]] | None:
     """The maps from z to the value and back, for priors that have them in closed form."""
     known: Any = prior

@@ -15,7 +15,7 @@ from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import one_blas_thread, progress_bar
 from spartan_bayes.workflow import arviz_bridge
 from spartan_bayes.workflow.density import Density, stack_values, value_at
-from spartan_bayes.workflow.laplace import GOOD_K_HAT
+from spartan_bayes.workflow.importance import GOOD_K_HAT
 from spartan_bayes.workflow.mode import find_modes
 from spartan_bayes.workflow.model import Run, Sampled
 

@@ -13,7 +13,6 @@ import numpy as np
 from spartan_bayes.workflow.density import Point
 
 DIVERGENCE = 1000.0  # an error in the energy
-_MAX_DEPTH = 10
 
 
 class _State(NamedTuple):
@@ -44,11 +43,13 @@ class Trajectory:
         self._evaluate, self._inverse_mass, self._rng = evaluate, inverse_mass, rng
         self._energy, self._steps, self._accepted, self._diverged = 0.0, 0, 0.0, False
 
-    def run(self, point: Point, momentum: np.ndarray, step: float) -> tuple[Point, dict[str, Any]]:
+    def run(
+        self, point: Point, momentum: np.ndarray, step: float, max_depth: int
+    ) -> tuple[Point, dict[str, Any]]:
         start = self._state(point, momentum)
         self._energy = start.energy
         tree, depth = _Tree(start, start, start, 0.0, momentum), 0
-        while depth < _MAX_DEPTH and not tree.has_turned:
+        while depth < max_depth and not tree.has_turned:
             if self._rng.random() < 0.5:
                 tree, step = tree._replace(first=tree.last, last=tree.first), -step
             new = self._grow(tree.last, step, depth)

@@ -1,0 +1,182 @@
+"""What the point estimators minimise, and the covariance of their estimates.
+
+An objective reads `curves` at its own `distances`, as `SearchSpace.curves` lays them out.
+"""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from spartan_bayes._checks import listing, warn
+from spartan_bayes.classical.pairs import exact_lattice, pair_differences, rounding_slack
+from spartan_bayes.classical.variogram import binned_variogram
+from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.simulation.simulate import choose_sampler
+from spartan_bayes.solvers import lapack, pairs
+from spartan_bayes.solvers.dense import check_size
+from spartan_bayes.solvers.table import Ruler
+from spartan_bayes.solvers.tabulated import tabulated
+from spartan_bayes.space.sites import diameter, nearest_distances
+
+_NODES = 3072
+_MOST_SITES_FOR_EXACT_SANDWICH = 2500
+_SIMULATIONS, _LINES = 200, 2000
+
+Curves = Callable[[np.ndarray], np.ndarray]  # from a vector
+
+
+class Objective(abc.ABC):
+    distances: np.ndarray
+    weight: float  # about how many terms it sums
+
+    @abc.abstractmethod
+    def __call__(self, curves: np.ndarray) -> np.ndarray:
+        """The value, then the gradient."""
+
+    def covariance(
+        self, curves: Curves, vector: np.ndarray, free: np.ndarray, model: tuple[Kernel, float]
+    ) -> np.ndarray:
+        """Of the estimates of the vector's `free` entries."""
+        raise ValueError("Least squares gives no standard errors. Use method='composite' or 'ml'.")
+
+
+def _semivariances(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    total = curves[:, :-2] + curves[:, -1:]
+    return np.maximum(total[0], 1e-150), total[1:]
+
+
+class LeastSquares(Objective):
+    """The sum of pairs (empirical / model - 1)^2 (Cressie 1985)."""
+
+    def __init__(self, sites: np.ndarray, values: np.ndarray, edges: np.ndarray) -> None:
+        bins = binned_variogram(sites, values, edges)
+        if (empty := np.flatnonzero(bins["pairs"] == 0)).size:
+            warn(f"Bin {listing(empty)} of the variogram holds no pair of sites; left out.")
+        columns = bins[bins["pairs"] > 0][["distance", "pairs", "gamma"]]
+        self.distances, self._pairs, self._gamma = columns.to_numpy(float).T
+        self.weight = self._pairs.sum() / 100
+
+    def __call__(self, curves: np.ndarray) -> np.ndarray:
+        gamma, slopes = _semivariances(curves)
+        ratio = self._gamma / gamma
+        pull = -2 * self._pairs * (ratio - 1) * ratio / gamma
+        return np.append(self._pairs @ (ratio - 1) ** 2, slopes @ pull)
+
+
+class Composite(Objective):
+    """The likelihood of the differences of pairs within a cutoff (Allard et al. 2021, eq. 5.1).
+
+    It is linear in smooth functions of distance, so the pairs are shared once among close nodes.
+    """
+
+    def __init__(self, sites: np.ndarray, values: np.ndarray, cutoff: float) -> None:
+        self._sites, self._cutoff = sites, cutoff
+        nearest = nearest_distances(sites).min()
+        if nearest > cutoff + rounding_slack(sites, cutoff):
+            raise ValueError(
+                f"No pair of sites is within cutoff={cutoff:g}; the nearest are {nearest:g} apart."
+            )
+        fine = np.append(0.0, np.geomspace(nearest, max(cutoff, 1.001 * nearest), _NODES - 1))
+        self._nodes, (counts, totals) = fine, self._shared(values, fine)
+        self._used = counts > 0
+        self.distances, self._counts = fine[self._used], counts[self._used]
+        self._totals, self.weight = totals[self._used], counts.sum()
+
+    def __call__(self, curves: np.ndarray) -> np.ndarray:
+        gamma, slopes = _semivariances(curves)
+        value = self._counts @ np.log(gamma) / 2 + self._totals @ (1 / gamma) / 4
+        return np.append(
+            value, slopes @ ((self._counts - self._totals / (2 * gamma)) / (2 * gamma))
+        )
+
+    def covariance(
+        self, curves: Curves, vector: np.ndarray, free: np.ndarray, model: tuple[Kernel, float]
+    ) -> np.ndarray:
+        """Godambe's sandwich, with the score's variance under the fitted Gaussian model."""
+        gamma, slopes = _semivariances(curves(vector))
+        weights = slopes[free] / (4 * gamma**2)  # of the squared differences, in the score
+        bread = np.linalg.pinv(2 * weights * self._counts @ slopes[free].T)
+        if len(self._sites) <= _MOST_SITES_FOR_EXACT_SANDWICH:
+            return bread @ self._exact_meat(weights, *model) @ bread
+        scores = [
+            weights @ self._shared(values, self._nodes)[1][self._used]
+            for values in self._simulations(*model)
+        ]
+        return bread @ np.atleast_2d(np.cov(scores, rowvar=False)) @ bread
+
+    def _shared(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        sums = np.zeros((2, len(nodes) + 1))
+        for distance, count, total, _ in pair_differences(self._sites, values, self._cutoff):
+            position = np.interp(distance, nodes, np.arange(len(nodes)))
+            position = np.where(distance > 0, np.maximum(position, 1), 0)
+            below = position.astype(int)
+            for row, amount in zip(sums, (count, total), strict=True):
+                row += np.bincount(below, amount * (1 - position + below), len(row))
+                row += np.bincount(below + 1, amount * (position - below), len(row))
+        return sums[:, :-1]
+
+    def _exact_meat(self, weights: np.ndarray, kernel: Kernel, noise_sd: float) -> np.ndarray:
+        distance = cdist(self._sites, self._sites)
+        is_near = distance <= self._cutoff + rounding_slack(self._sites, self._cutoff)
+        matrix = tabulated(kernel, distance.max())(distance) + noise_sd**2 * np.eye(len(distance))
+        products = []
+        for row in weights:
+            links = np.interp(distance, self.distances, row) * is_near
+            products.append((np.diag(links.sum(axis=1)) - links) @ matrix)
+        return 2 * np.array([[np.sum(a * b.T) for a in products] for b in products])
+
+    def _simulations(self, kernel: Kernel, noise_sd: float) -> Iterator[np.ndarray]:
+        rng, (where, cells) = (
+            np.random.default_rng(0),
+            exact_lattice(self._sites) or (self._sites, ...),
+        )
+        sampler = choose_sampler(kernel, where, "auto", _LINES)[0]
+        for _ in range(_SIMULATIONS):
+            yield sampler(rng).ravel()[cells] + noise_sd * rng.standard_normal(len(self._sites))
+
+
+class Likelihood(Objective):
+    """Minus the Gaussian log likelihood at the best constant mean; of contrasts, if intrinsic."""
+
+    def __init__(self, sites: np.ndarray, values: np.ndarray, resolution: int) -> None:
+        check_size(len(sites), "Use method='composite', or sb.fit.")
+        reach, self.weight = diameter(sites), len(sites)
+        unit = (sites - sites.mean(axis=0)) / reach
+        self._ruler = Ruler(resolution, float(nearest_distances(unit).min()))
+        self._positions = pairs.packed_positions(unit, self._ruler.marks)
+        self.distances, self._values = reach * self._ruler.nodes, values - values.mean()
+
+    def __call__(self, curves: np.ndarray) -> np.ndarray:
+        n, (variogram, sill, noise_var) = len(self._values), np.split(curves, [-2, -1], axis=1)
+        is_intrinsic = sill[0, 0] == 0
+        if is_intrinsic:  # any large constant serves, since contrasts do not see it
+            sill = np.eye(len(curves), 1) * 100 * variogram[0].max()
+        tables = np.array([self._ruler.expand(row, np).values for row in sill - variogram])
+        matrix, diagonal = np.zeros((n, n)), np.full(n, noise_var[0, 0] + 1e-12 * sill[0, 0])
+        pairs.fill_lower(matrix, tables[0], self._positions, diagonal)
+        if not lapack.factorise(matrix):
+            return np.append(np.inf, np.zeros(len(curves) - 1))
+        log_det = 2 * np.log(matrix.diagonal()).sum()
+        rows = np.array([self._values, np.ones(n)])
+        lapack.solve_rows(matrix, rows)
+        rows[0] -= rows[0] @ rows[1] / (rows[1] @ rows[1]) * rows[1]
+        squares, level = np.sum(rows**2, axis=1)
+        lapack.solve_rows(matrix, rows, transpose=True)
+        lapack.invert_from_factor(matrix)
+        matrix -= np.outer(rows[0], rows[0])
+        if is_intrinsic:
+            log_det += np.log(level / (2 * np.pi * n))
+            matrix -= np.outer(rows[1], rows[1] / level)
+        slopes = tables[1:] @ pairs.pull_to_table(matrix, self._positions, tables.shape[1])
+        slopes += noise_var[1:, 0] * np.trace(matrix)
+        return np.append(log_det + squares + n * np.log(2 * np.pi), slopes) / 2
+
+    def covariance(self, curves: Curves, vector: np.ndarray, free: Any, model: Any) -> np.ndarray:
+        """The inverse of the observed information."""
+        here = self(curves(vector))[1:]
+        beside = [self(curves(vector + step))[1:] for step in 1e-5 * np.eye(len(vector))[free]]
+        hessian = ((np.array(beside) - here) / 1e-5)[:, free]
+        return np.linalg.pinv((hessian + hessian.T) / 2)

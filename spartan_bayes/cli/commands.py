@@ -1,0 +1,219 @@
+"""The commands and their options. The work is in `actions`, which is slow to import."""
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from spartan_bayes._version import __version__
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+Saved = Annotated[Path, Argument(metavar="FIT", help="A fit that `fit --out` saved.")]
+New = Annotated[
+    str | None,
+    Argument(metavar="[NEW]", help="A file of targets. Without it, the whole region is mapped."),
+]
+MapOut = Annotated[
+    Path | None,
+    Option("--out", help="A .tif, .nc, .gpkg, .csv or .png file. Without it, CSV is printed."),
+]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+Seed = Annotated[int | None, Option(help="The same seed gives the same result.")]
+Prob = Annotated[float, Option(help="The probability between lower and upper.")]
+Covariates = Annotated[
+    list[str] | None, Option("--covariate", help="NAME=RASTER, read at each place. Repeatable.")
+]
+Clip = Annotated[str | None, Option(help="A file of polygons; places outside them are left empty.")]
+Cells = Annotated[int, Option(help="Without NEW, about how many cells the map has.")]
+Crs = Annotated[str | None, Option(help="Label a map that has no CRS, such as EPSG:28992.")]
+Original = Annotated[bool, Option("--original-scale", help="Undo the response's transform.")]
+Delimiter = Annotated[str | None, Option(help="Of a text table, if it is ambiguous.")]
+Decimal = Annotated[str | None, Option(help="'.' or ',', if it is ambiguous.")]
+Encoding = Annotated[str | None, Option(help="Of a text table, such as cp1250.")]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+HeaderLine = Annotated[int | None, Option(help="The line with the column names; 0 for none.")]
+Missing = Annotated[list[str] | None, Option(help="A value that means missing. Repeatable.")]
+Labels = Annotated[list[str] | None, Option(help="A column of categories. Repeatable.")]
+DayFirst = Annotated[
+    bool | None, Option("--dayfirst/--monthfirst", help="How to read dates such as 01/02/2024.")
+]
+
+
+def _run(action: str, options: dict[str, Any]) -> None:
+    from spartan_bayes.cli import actions
+
+    getattr(actions, action)(SimpleNamespace(**options))
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def overview(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Bayesian maps from points, rasters and areas. Start with: spartan-bayes demo"""
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, Option(help="The PNG to write.")] = Path("spartan-bayes-demo.png"),
+    seed: Seed = 0,
+    quiet: Quiet = False,
+) -> None:
+    """Fit 300 heights of an elevation model, and map the rest."""
+    _run("demo", locals())
+
+
+@app.command()
+def fit(
+    data: Annotated[
+        str, Argument(help="A table, GeoPackage, shapefile, GeoJSON, GeoTIFF or NetCDF file.")
+    ],
+    formula: Annotated[str, Option(help="Such as 'log(zinc) ~ sqrt(dist)', or 'zinc ~ 1'.")],
+    coords: Annotated[
+        list[str] | None, Option(metavar="X [Y [Z]]", help="The columns of coordinates.")
+    ] = None,
+    out: Annotated[Path | None, Option(help="Where to save the fit, such as fit.nc.")] = None,
+    field: Annotated[
+        list[str] | None,
+        Option(
+            help="On points: spartan (default), spartan-band, bessel-lommel, bg, bg-band, matern, "
+            "exponential or power; repeat it for a sum. On a grid also bg-lattice or "
+            "spartan-lattice. On areas: leroux (default), besag or bym2."
+        ),
+    ] = None,
+    graph: Annotated[
+        str | None, Option(help="Polygons, or a table of neighbours: from, to and perhaps weight.")
+    ] = None,
+    id: Annotated[str | None, Option(help="The column that names each row's area.")] = None,
+    islands: Annotated[
+        bool, Option("--islands", help="Take areas that --graph lacks to have no neighbours.")
+    ] = False,
+    family: Annotated[
+        str, Option(help="gaussian, poisson, negative-binomial or binomial.")
+    ] = "gaussian",
+    exposure: Annotated[str | None, Option(help="The column of expected counts.")] = None,
+    trials: Annotated[str | None, Option(help="The column of binomial trials.")] = None,
+    prior: Annotated[
+        list[str] | None,
+        Option(help="Such as 'sd=HalfNormal(2)', or eta1=2 to fix it. Repeatable."),
+    ] = None,
+    covariate: Covariates = None,
+    lonlat: Annotated[bool, Option("--lonlat", help="The coordinates are degrees.")] = False,
+    anisotropy: Annotated[
+        bool, Option("--anisotropy", help="Infer a direction of longer correlation.")
+    ] = False,
+    method: Annotated[str, Option(help="auto, nuts, laplace or svi.")] = "auto",
+    solver: Annotated[str, Option(help="auto, exact or vecchia.")] = "auto",
+    neighbors: Annotated[int, Option(help="For the Vecchia approximation.")] = 20,
+    chains: Annotated[int, Option(help="How many run side by side.")] = 4,
+    warmup: Annotated[int | None, Option(help="Tuning iterations of each chain.")] = None,
+    draws: Annotated[int | None, Option(help="Draws kept from each chain.")] = None,
+    target_accept: Annotated[float | None, Option(help="Raise it if draws diverge.")] = None,
+    seed: Seed = None,
+    json: Json = False,
+    quiet: Quiet = False,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    header_line: HeaderLine = None,
+    missing: Missing = None,
+    labels: Labels = None,
+    dayfirst: DayFirst = None,
+) -> None:
+    """Fit a model, print its summary, and save it.
+
+    Example: spartan-bayes fit soil.csv --formula 'log(zinc) ~ 1' --coords x y --out fit.nc
+    """
+    _run("fit", locals())
+
+
+@app.command()
+def summary(saved: Saved, prob: Prob = 0.95, json: Json = False) -> None:
+    """Print a saved fit's priors, posterior and warnings."""
+    _run("summary", locals())
+
+
+@app.command()
+def predict(
+    saved: Saved,
+    new: New = None,
+    out: MapOut = None,
+    exceed: Annotated[
+        list[float] | None, Option(metavar="LIMIT...", help="Add the chance of exceeding these.")
+    ] = None,
+    original_scale: Original = False,
+    noise: Annotated[bool, Option(help="A new observation, or the surface beneath it.")] = True,
+    prob: Prob = 0.95,
+    covariate: Covariates = None,
+    clip: Clip = None,
+    cells: Cells = 40_000,
+    crs: Crs = None,
+    json: Json = False,
+    quiet: Quiet = False,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    header_line: HeaderLine = None,
+    missing: Missing = None,
+    labels: Labels = None,
+    dayfirst: DayFirst = None,
+) -> None:
+    """Map the predictive mean, sd, median and interval.
+
+    Example: spartan-bayes predict fit.nc --out map.tif
+    """
+    _run("predict", locals())
+
+
+@app.command()
+def simulate(
+    saved: Annotated[
+        Path | None, Argument(metavar="[FIT]", help="A saved fit, to draw maps given its data.")
+    ] = None,
+    new: New = None,
+    out: MapOut = None,
+    draws: Annotated[int, Option(help="How many maps.")] = 1,
+    kernel: Annotated[
+        str | None, Option(help="In place of FIT, such as 'Spartan(eta0=1, eta1=2, xi=5)'.")
+    ] = None,
+    shape: Annotated[
+        list[int] | None, Option(metavar="NX [NY [NZ]]", help="With --kernel, the grid's size.")
+    ] = None,
+    spacing: Annotated[list[float] | None, Option(help="With --kernel, the grid's step.")] = None,
+    origin: Annotated[list[float] | None, Option(help="With --kernel, its first node.")] = None,
+    original_scale: Original = False,
+    noise: Annotated[bool, Option(help="Add the noise of new observations.")] = False,
+    covariate: Covariates = None,
+    clip: Clip = None,
+    cells: Cells = 40_000,
+    crs: Crs = None,
+    seed: Seed = None,
+    json: Json = False,
+    quiet: Quiet = False,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    header_line: HeaderLine = None,
+    missing: Missing = None,
+    labels: Labels = None,
+    dayfirst: DayFirst = None,
+) -> None:
+    """Draw whole maps, from a saved fit or from a kernel.
+
+    Example: spartan-bayes simulate --kernel 'Spartan(1, -1.5, 4)' --shape 200 100 --out field.png
+    """
+    _run("simulate", locals())

@@ -1,0 +1,63 @@
+"""The entry point: a user's mistake becomes one line on standard error."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from spartan_bayes.cli.commands import app
+
+_LISTS = ("--coords", "--shape", "--spacing", "--origin", "--exceed")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            command = typer.main.get_command(app)
+            return command(_spread_lists(arguments), "spartan-bayes", standalone_mode=False) or 0
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except (KeyboardInterrupt, typer.Abort):
+            return _fail("Stopped.", 130)
+        except MemoryError:
+            return _fail("Out of memory. Use fewer rows, cells or draws.", 1)
+        except (ValueError, OSError, ImportError) as error:
+            return _fail(str(error), 1)
+        except Exception as error:
+            # Click's errors of usage. Some versions of Typer hold their own copy of its classes.
+            if not hasattr(error, "format_message"):
+                raise
+            return _fail(f"{error.format_message()} See --help.", 2)
+
+
+def _fail(message: str, status: int) -> int:
+    print("error:", " ".join(message.split()), file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print("warning:", " ".join(str(message).split()), file=sys.stderr)
+
+
+def _spread_lists(arguments: list[str]) -> list[str]:
+    """Turn `--coords x y` into `--coords x --coords y`, the only list that Click knows."""
+    spread: list[str] = []
+    option = None
+    for word in arguments:
+        is_option = word.startswith("-") and not word.lstrip("-.")[:1].isdigit()
+        if is_option:
+            option = word if word in _LISTS else None
+        elif option and spread[-1] != option:
+            if os.path.isfile(word.split("|")[0]):
+                option = None
+            else:
+                spread.append(option)
+        spread.append(word)
+    return spread

@@ -1,0 +1,73 @@
+"""Kernels, priors and graphs, as they are written on the command line."""
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spartan_bayes._checks import suggestion
+from spartan_bayes.io.columns import find_column
+from spartan_bayes.io.sources import read_file
+from spartan_bayes.io.vectors import is_geo_frame
+
+
+def pairs(option: str, entries: list[str] | None) -> dict[str, str]:
+    found = {}
+    for entry in entries or ():
+        name, sign, value = (part.strip() for part in entry.partition("="))
+        if not (name and sign and value) or name in found:
+            raise ValueError(f"{option} takes NAME=VALUE, once for each name; got {entry!r}.")
+        found[name] = value
+    return found
+
+
+def build(option: str, text: str, classes: Mapping[str, Any], **defaults: Any) -> Any:
+    """Numbers, calls of the given classes, and sums of those. Nothing else is evaluated."""
+
+    def value(node: ast.expr) -> Any:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            return value(node.left) + value(node.right)
+        if not isinstance(node, ast.Call):
+            literal = ast.literal_eval(node)
+            return np.array(literal, float) if isinstance(literal, list | tuple) else literal
+        name = ast.unparse(node.func).rpartition(".")[2]
+        if name not in classes:
+            raise ValueError(f"there is no {name}.{suggestion(name, classes)}")
+        named = {str(keyword.arg): value(keyword.value) for keyword in node.keywords}
+        own = {} if name == "Anisotropy" else defaults
+        return classes[name](*map(value, node.args), **(own | named))
+
+    try:
+        return value(ast.parse(text.strip(), mode="eval").body)
+    except (SyntaxError, TypeError, ValueError) as error:
+        reason = "write it like Name(1, 2.5)." if "malformed" in str(error) else error
+        raise ValueError(f"{option} {text!r} cannot be used: {reason}") from None
+
+
+def read_graph(path: str, data: Any, id: str | None, has_islands: bool) -> Any:
+    from spartan_bayes.space.graph import Graph
+
+    if id is None:
+        raise ValueError("--graph needs --id, the column that names each row's area.")
+    edges = read_file(path)
+    if is_geo_frame(edges):
+        return Graph.from_polygons(edges, edges[find_column(edges, id, "--id, in --graph,")])
+    if not isinstance(edges, pd.DataFrame) or edges.shape[1] not in (2, 3):
+        raise ValueError(f"{path} must hold polygons, or the columns from, to and perhaps weight.")
+    options = {"weights": edges.iloc[:, 2]} if edges.shape[1] == 3 else {}
+    graph = Graph.from_edges(edges.iloc[:, :2], **options)
+    if not has_islands:
+        return graph
+    labels = pd.unique(data[find_column(data, id, "--id")].dropna())
+    islands = [label for label in labels if not _knows(graph, label)]
+    return Graph([*graph.ids, *islands], graph.pairs, graph.weights)
+
+
+def _knows(graph: Any, label: Any) -> bool:
+    try:
+        graph.positions([label])
+    except ValueError:
+        return False
+    return True
