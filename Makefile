@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4
 
 .PHONY: demo test test-slow lint docs environment
 
@@ -19,10 +19,10 @@ demo: environment
 	$(BIN)/spartan-bayes demo
 
 test: environment
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow"
 
 test-slow: environment
-	$(PYTEST) -m slow
+	$(PYTEST) --dist worksteal -m slow
 
 lint: environment
 	$(BIN)/ruff check .

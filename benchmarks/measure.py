@@ -8,6 +8,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from scipy.stats import norm
+
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -34,6 +37,28 @@ def peak_gigabytes() -> float:
     """The most memory that this process has held. Measure one thing a process."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def report_fit(label: str, fit: Any, seconds: float) -> float:
+    """Print a fit's diagnostics, and return its least bulk ESS a second."""
+    summary, stats = fit.summary(), fit.idata["sample_stats"]
+    diverging = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    ess = summary["ess_bulk"].min()
+    print(
+        f"{label:24} {seconds:6.1f} s  {diverging} divergences  R-hat {summary['r_hat'].max():.3f}  "
+        f"bulk ESS {ess:.0f}  tail ESS {summary['ess_tail'].min():.0f}  {ess / seconds:.1f} ESS/s",
+        flush=True,
+    )
+    return ess / seconds
+
+
+def gaussian_scores(truth: Any, mean: Any, sd: Any, lower: Any = None, upper: Any = None) -> str:
+    """The CRPS is that of a Gaussian with this mean and sd, for every package alike."""
+    z = np.asarray((truth - mean) / sd)
+    crps = np.mean(sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5))
+    is_covered = np.abs(z) <= 1.96 if lower is None else (lower <= truth) & (truth <= upper)
+    rmse = np.sqrt(np.mean((truth - mean) ** 2))
+    return f"RMSE {rmse:.4g}  CRPS {crps:.4g}  coverage {np.mean(is_covered):.1%}"
 
 
 def run_parts(description: str | None, parts: Mapping[str, Callable[[Any], None]]) -> None:

@@ -135,9 +135,12 @@ class LargeGraph(GraphLaplacian):
         (low, high), series = self.pinned.bounds, self._series[0]
         top = c0 + c1 * high
         x = 1 - 2 * jnp.log((c0 + c1 * low) / top) / math.log(low / high)
-        later, last = 0.0, 0.0
-        for term in series[:0:-1].tolist():  # Clenshaw's recurrence
-            later, last = last, term + 2 * x * last - later
+
+        def clenshaw(pair: Any, term: jax.Array) -> tuple[Any, None]:
+            return (pair[1], term + 2 * x * pair[1] - pair[0]), None
+
+        # As a loop, or the compiler may repeat the whole series for each node of a gradient.
+        later, last = jax.lax.scan(clenshaw, (0 * x, 0 * x), jnp.asarray(series[:0:-1]))[0]
         rank = self.size - len(self.component_sizes)
         return rank * jnp.log(top) + float(series[0]) + x * last - later
 

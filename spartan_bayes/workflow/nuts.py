@@ -28,7 +28,7 @@ from spartan_bayes.workflow.proposal import Proposal
 from spartan_bayes.workflow.trajectory import Trajectory
 
 _JUMPS = 4
-_IMPORTANCE_ESS = 1200
+_IMPORTANCE_ESS = (150, 1200)  # between these, as many as the draws
 _MAX_DEPTH = 10
 # Where jumps make the long moves, a trajectory need only guard the places that they miss.
 _DEPTH_BESIDE_JUMPS = 2
@@ -69,7 +69,8 @@ def _start(density: Density, run: Run, rng: np.random.Generator) -> tuple[list[P
         points = density.map(gradient_at, list(density.starts))
         return points, Tuning(density.scales**2, None, run.target_accept)
     modes = find_modes(density, rng)
-    found = importance_sample(density, modes, _IMPORTANCE_ESS, rng)
+    wanted = np.clip(run.chains * run.draws, *_IMPORTANCE_ESS)
+    found = importance_sample(density, modes, wanted, rng)
     if found.is_reliable:
         covariance = np.atleast_2d(np.cov(found.z.T, aweights=found.weights))
         jumps = Proposal.fit(found.z, found.weights, covariance, rng)

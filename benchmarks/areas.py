@@ -1,0 +1,167 @@
+"""Graphs and lattices, beside NumPyro and PyMC.
+
+counts:   default Poisson fits of Scotland and New York, and New York's BYM2 beside plain NumPyro's
+pymc:     New York's BYM2 with PyMC's ICAR, beside ours
+car:      the Leroux log density with its gradient, beside NumPyro's sparse CAR
+graph:    the same on planar graphs of 10,000 and 100,000 nodes
+lattice:  the same on lattices of 316 x 316 and 1000 x 1000 cells
+walker:   Walker Lake's raster, with a tenth hidden in blocks
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import peers
+from measure import best_times, gaussian_scores, peak_gigabytes, report_fit, run_parts, timed
+from scipy import sparse
+from scipy.spatial import Delaunay
+
+import spartan_bayes as sb
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+
+
+def new_york(options: Any) -> tuple[pd.DataFrame, Any, Any]:
+    data = pd.read_csv(options.data / "nyc_traffic.csv")
+    data["population"] = data["population"].clip(lower=10)
+    graph = sb.Graph.from_edges(pd.read_csv(options.data / "nyc_edges.csv"), data["tract"])
+    settings = {"graph": graph, "id": "tract", "family": "poisson", "exposure": "population"}
+    return data, graph, functools.partial(sb.fit, "events ~ 1", data, **settings, seed=0)
+
+
+def bym2_scale(graph: Any) -> float:
+    return float(np.exp(np.log(sb.Besag(graph, 1.0).variance).mean()))
+
+
+def counts(options: Any) -> None:
+    data, graph, fit = new_york(options)
+    rate = report_fit("New York bym2", *timed(lambda: fit(field="bym2", progress=False)))
+    report_fit("New York leroux", *timed(lambda: fit(field="leroux", progress=False)))
+    lips = pd.read_csv(options.data / "scotland_lip.csv")
+    districts = sb.Graph.from_edges(pd.read_csv(options.data / "scotland_edges.csv"))
+    settings = {"graph": districts, "id": "district", "family": "poisson", "exposure": "expected"}
+    for field in ("bym2", "leroux"):
+        call = functools.partial(sb.fit, "cases ~ aff", lips, field=field, **settings)
+        report_fit(f"Scotland {field}", *timed(functools.partial(call, seed=0, progress=False)))
+
+    n, scale, (first, second) = len(graph), bym2_scale(graph), graph.pairs.T
+
+    def model() -> None:
+        beta = numpyro.sample("beta", dist.Normal(0, 5))
+        sd, rho = numpyro.sample("sd", dist.HalfNormal(1)), numpyro.sample("rho", dist.Uniform())
+        own = numpyro.sample("own", dist.Normal().expand([n]))
+        phi = numpyro.sample("phi", dist.ImproperUniform(dist.constraints.real, (), (n,)))
+        numpyro.factor("icar", -0.5 * jnp.sum((phi[first] - phi[second]) ** 2))
+        numpyro.factor("zero_sum", dist.Normal(0, 0.001 * n).log_prob(phi.sum()))
+        field = sd * (jnp.sqrt(rho / scale) * phi + jnp.sqrt(1 - rho) * own)
+        mean = data["population"].to_numpy() * jnp.exp(beta + field)
+        numpyro.sample("y", dist.Poisson(mean), obs=data["events"].to_numpy())
+
+    ess, seconds = peers.default_nuts(model, ["beta", "sd", "rho"], 400, 600)
+    print(
+        f"NumPyro: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.1f} times that"
+    )
+
+
+def pymc(options: Any) -> None:
+    import arviz
+    import pymc as pm
+
+    data, graph, fit = new_york(options)
+    with pm.Model():
+        beta, sd, rho = pm.Normal("beta", 0, 5), pm.HalfNormal("sd", 1), pm.Uniform("rho")
+        phi = pm.ICAR("phi", W=graph.adjacency.toarray().astype(int))
+        own = pm.Normal("own", shape=len(graph))
+        field = sd * ((rho / bym2_scale(graph)) ** 0.5 * phi + (1 - rho) ** 0.5 * own)
+        mean = data["population"].to_numpy() * pm.math.exp(beta + field)
+        pm.Poisson("y", mean, observed=data["events"])
+        trace, seconds = timed(
+            lambda: pm.sample(400, tune=400, chains=2, cores=2, random_seed=0, progressbar=False)
+        )
+    ess = min(float(arviz.ess(trace, var_names=[name])[name]) for name in ("beta", "sd", "rho"))
+    rate = report_fit("New York bym2", *timed(lambda: fit(field="bym2", progress=False)))
+    print(f"PyMC: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.1f} times that")
+
+
+def with_gradient(build: Any, shape: Any) -> Any:
+    compiled = jax.jit(jax.value_and_grad(lambda p, x: build(*p).log_prob(x), (0, 1)))
+    x = jnp.asarray(np.random.default_rng(0).normal(size=shape))
+    parameters = jnp.array([2.0, 0.9])
+    return lambda: [jax.block_until_ready(compiled(parameters, x)) for _ in range(10)]
+
+
+def car(options: Any) -> None:
+    graph = new_york(options)[1]
+    adjacency, n = sparse.csr_matrix(graph.adjacency), len(graph)
+    calls = {
+        "ours": with_gradient(lambda tau, rho: sb.Leroux(graph, tau, rho), n),
+        "car": with_gradient(
+            lambda tau, rho: dist.CAR(jnp.zeros(n), rho, tau, adjacency, is_sparse=True), n
+        ),
+    }
+    times = best_times(calls, 30)
+    print(
+        f"Leroux {100 * times['ours']:.3f} ms; CAR takes {times['car'] / times['ours']:.1f} times"
+    )
+
+
+def scaling(build: Any, sizes: Any) -> None:
+    calls = {}
+    for size in sizes:
+        call, seconds = timed(lambda size=size: (call := build(size), call())[0])
+        print(f"{size:,} nodes: set-up {seconds:.1f} s")
+        calls[size] = call
+    small, large = (1e8 * seconds / size for size, seconds in best_times(calls, 10).items())
+    print(
+        f"{small:.1f} and {large:.1f} ns a node, {large / small:.2f} times; {peak_gigabytes():.2f} GB"
+    )
+
+
+def graph(options: Any) -> None:
+    def build(size: int) -> Any:
+        triangles = Delaunay(np.random.default_rng(0).random((size, 2))).simplices
+        edges = np.unique(np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
+        planar = sb.Graph.from_edges(edges)
+        return with_gradient(lambda tau, rho: sb.Leroux(planar, tau, rho), size)
+
+    scaling(build, (600, 6000) if options.quick else (10_000, 100_000))
+
+
+def lattice(options: Any) -> None:
+    def build(size: int) -> Any:
+        shape = (round(size**0.5),) * 2
+        return with_gradient(functools.partial(sb.BoltzmannGibbsLattice.from_leroux, shape), shape)
+
+    scaling(build, (900, 10_000) if options.quick else (316**2, 1000**2))
+
+
+def walker(options: Any) -> None:
+    data = pd.read_csv(options.data / "walker_lake.csv")
+    data = data[(data["x"] <= 60) & (data["y"] <= 50)] if options.quick else data
+    blocks = pd.factorize((data["x"] - 1) // 10 * 100 + (data["y"] - 1) // 10)[0]
+    is_hidden = np.random.default_rng(0).permutation(blocks.max() + 1)[blocks] % 10 == 0
+    seen = data.assign(v=data["v"].mask(is_hidden))
+    for field in ("bg-lattice", "spartan-lattice"):
+        fit, fitting = timed(
+            functools.partial(
+                sb.fit, "v ~ 1", seen, ["x", "y"], field=field, seed=0, progress=False
+            )
+        )
+        filled, mapping = timed(fit.predict)
+        hidden = (filled[name].values[is_hidden] for name in ("mean", "sd", "lower", "upper"))
+        print(
+            f"{field}: fit {fitting:.0f} s (k-hat {fit.info.get('k_hat', np.nan):.2f}), map "
+            f"{mapping:.0f} s  {gaussian_scores(data['v'].values[is_hidden], *hidden)}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {f.__name__: f for f in (counts, pymc, car, graph, lattice, walker)})

@@ -1,0 +1,126 @@
+"""Simulation-based calibration (Talts et al. 2018): are the true values' ranks uniform?
+
+Each case draws small data sets from a fixed prior and fits them with one compiled model, so it
+reaches below the public interface. "wrong" fits an exponential field to oscillating data.
+
+python benchmarks/calibration.py CASE... --out FOLDER   writes the ranks
+python benchmarks/calibration.py --out FOLDER           tests and draws all the ranks there
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from scipy import stats
+
+import spartan_bayes as sb
+from spartan_bayes.workflow.arguments import as_inputs
+from spartan_bayes.workflow.count_model import CountModel
+from spartan_bayes.workflow.density import Density
+from spartan_bayes.workflow.fitting import sample
+from spartan_bayes.workflow.gibbs import ParameterDensity
+from spartan_bayes.workflow.model import Run, each_draw, thin
+from spartan_bayes.workflow.models import build_model
+from spartan_bayes.workflow.replicates import prior_draws
+
+RANKS, BINS, SITES = 20, 10, 25
+CASES = {
+    "spartan": ("spartan", "nuts"),
+    "spartan-band": ("spartan-band", "nuts"),
+    "bg": ("bg", "nuts"),
+    "leroux-poisson": ("leroux", "gibbs"),
+    "laplace": ("spartan", "laplace"),
+    "vecchia": ("spartan", "laplace"),
+    "wrong": ("exponential", "laplace"),
+}
+
+
+def model_of(case: str) -> Any:
+    rng, field = np.random.default_rng(0), CASES[case][0]
+    data = pd.DataFrame(rng.uniform(0, 10, (SITES, 2)), columns=["x", "y"]).assign(z=range(SITES))
+    priors = {"sd": dist.HalfNormal(1.0), "beta": dist.Normal(1.0, 1.0)}
+    if field == "leroux":
+        cells = np.arange(SITES).reshape(5, 5)
+        pairs = [np.stack([c[:-1], c[1:]], axis=-1).reshape(-1, 2) for c in (cells, cells.T)]
+        options = {"graph": sb.Graph.from_edges(np.vstack(pairs)), "family": "poisson"}
+    else:
+        priors["noise_sd"] = dist.HalfNormal(0.5)
+        options = {"coords": ["x", "y"]}
+        options |= {"solver": "vecchia", "neighbors": 10} if case == "vecchia" else {}
+    return build_model(as_inputs("z ~ 1", data, field=field, priors=priors, **options))
+
+
+def simulated(case: str, model: Any, truth: Any, rng: np.random.Generator) -> np.ndarray:
+    """By dense algebra, which no solver under test takes part in."""
+    if case == "leroux-poisson":
+        laplacian = model.inputs.graph.laplacian.toarray()
+        precision = truth["tau"] * ((1 - truth["rho"]) * np.eye(SITES) + truth["rho"] * laplacian)
+        field = rng.multivariate_normal(np.zeros(SITES), np.linalg.inv(precision))
+        return rng.poisson(np.exp(truth["beta"] + field)).astype(float)
+    kernel = model.field.kernel(truth)
+    if case == "wrong":
+        kernel = sb.Spartan(1.0, -1.9, truth["scale"] / 4)
+        kernel = kernel.scaled(truth["variance"] / kernel.variance)
+    matrix = kernel.matrix(model.field.sites) + truth["noise_sd"] ** 2 * np.eye(SITES)
+    return truth["beta"] + rng.multivariate_normal(np.zeros(SITES), matrix, check_valid="ignore")
+
+
+def ranks_of(case: str, count: int) -> pd.DataFrame:
+    model, rng, rows = model_of(case), np.random.default_rng(1), []
+    is_count = isinstance(model, CountModel)
+    density = ParameterDensity(model) if is_count else Density(model)
+    for index, truth in enumerate(each_draw(prior_draws(model, count, 0))):
+        y = simulated(case, model, truth, rng)
+        run = Run(1, 80 if is_count else 20, 95, index, False, 0.9)
+        given = density.with_response(model.first_counts(y) if is_count else y)
+        draws = thin(model.complete(sample(given, CASES[case][1], run).draws, rng), RANKS - 1)
+        rows.append(
+            {name: np.sum(draws[name] < truth[name]) for name in [*model.priors.free, "beta"]}
+        )
+    return pd.DataFrame(rows)
+
+
+def p_values(ranks: pd.DataFrame) -> pd.Series:
+    """Of a chi-squared test of each parameter's ranks."""
+    return ranks.apply(lambda r: stats.chisquare(np.bincount(r * BINS // RANKS, minlength=BINS))[1])
+
+
+def report(folder: Path) -> None:
+    tables = {
+        case: pd.read_csv(path) for case in CASES if (path := folder / f"{case}.csv").exists()
+    }
+    tests = sum(table.shape[1] for case, table in tables.items() if case != "wrong")
+    print(f"{tests} tests, so at the 1% level each needs p > {0.01 / tests:.1e}")
+    size = (11, 1.3 * len(tables))
+    figure, axes = plt.subplots(len(tables), 6, figsize=size, layout="constrained", squeeze=False)
+    for row, (case, table) in zip(axes, tables.items(), strict=True):
+        found = p_values(table)
+        print(f"{case:15} {len(table)} data sets; least p = {found.min():.2g} ({found.idxmin()})")
+        for ax, name in zip(row, table, strict=False):
+            ax.axhspan(*stats.binom.interval(0.99, len(table), 1 / BINS), color="0.85", zorder=0)
+            ax.hist(table[name], np.linspace(-0.5, RANKS - 0.5, BINS + 1), rwidth=0.8)
+            ax.set(xticks=[], yticks=[])
+            ax.set_title(f"{name}, p = {found[name]:.2g}", fontsize=9)
+        row[0].set_ylabel(case)
+        for ax in row[table.shape[1] :]:
+            ax.set_axis_off()
+    figure.savefig(folder / "ranks.png", dpi=80)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--count", type=int, default=200, help="data sets for each case")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for name in arguments.cases:
+        ranks_of(name, arguments.count).to_csv(arguments.out / f"{name}.csv", index=False)
+    if not arguments.cases:
+        report(arguments.out)

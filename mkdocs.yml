@@ -1,0 +1,42 @@
+site_name: spartan-bayes
+theme:
+  name: material
+  font: false
+nav:
+  - Start: index.md
+  - Choosing a field: fields.md
+  - Parameters and priors: priors.md
+  - Areas, lattices and counts: areas.md
+  - Maps and their uncertainty: maps.md
+  - Checking a fit: checks.md
+  - Solvers and limits: solvers.md
+  - Your own NumPyro model: own-model.md
+  - Simulation and classical tools: classical.md
+  - Files: files.md
+  - Saved fits: saved-fits.md
+  - The command line: command-line.md
+  - From gstat, GSTools or CARBayes: coming-from.md
+  - Where we differ from the papers: papers.md
+  - Performance: performance.md
+  - Reference: reference.md
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+extra_javascript:
+  - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-chtml.min.js
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            merge_init_into_class: true
+            heading_level: 3
+            filters: ["!^_"]
+            docstring_options:
+              warnings: false
