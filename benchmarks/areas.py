@@ -120,7 +120,8 @@ def scaling(build: Any, sizes: Any) -> None:
         calls[size] = call
     small, large = (1e8 * seconds / size for size, seconds in best_times(calls, 10).items())
     print(
-        f"{small:.1f} and {large:.1f} ns a node, {large / small:.2f} times; {peak_gigabytes():.2f} GB"
+        f"{small:.1f} and {large:.1f} ns a node, {large / small:.2f} times; "
+        f"{peak_gigabytes():.2f} GB"
     )
 
 

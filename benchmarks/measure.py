@@ -45,7 +45,8 @@ def report_fit(label: str, fit: Any, seconds: float) -> float:
     diverging = int(stats["diverging"].sum()) if "diverging" in stats else 0
     ess = summary["ess_bulk"].min()
     print(
-        f"{label:24} {seconds:6.1f} s  {diverging} divergences  R-hat {summary['r_hat'].max():.3f}  "
+        f"{label:24} {seconds:6.1f} s  {diverging} divergences  "
+        f"R-hat {summary['r_hat'].max():.3f}  "
         f"bulk ESS {ess:.0f}  tail ESS {summary['ess_tail'].min():.0f}  {ess / seconds:.1f} ESS/s",
         flush=True,
     )

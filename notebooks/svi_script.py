@@ -1,4 +1,4 @@
-"""Counts over a lattice field in a plain NumPyro model, by SVI. Copy it and put in your own data."""
+"""Counts on a lattice in a plain NumPyro model, by SVI. Copy it and put in your own data."""
 
 import jax
 import jax.numpy as jnp
@@ -29,4 +29,4 @@ guide = AutoNormal(model, init_loc_fn=numpyro.infer.init_to_feasible)
 svi = SVI(model, guide, numpyro.optim.Adam(0.02), Trace_ELBO())
 medians = guide.median(svi.run(jax.random.key(1), 3000, progress_bar=False).params)
 print({name: round(float(medians[name]), 2) for name in ("level", "alpha0", "alpha1")})
-print("correlation with the true field:", np.corrcoef(medians["field"].ravel(), truth.ravel())[0, 1])
+print("correlation with the truth:", np.corrcoef(medians["field"].ravel(), truth.ravel())[0, 1])

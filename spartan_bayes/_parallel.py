@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +15,15 @@ from tqdm.auto import tqdm
 
 A = TypeVar("A")
 B = TypeVar("B")
+
+
+_THREAD = threading.local()
+
+
+def stop_if_cancelled() -> None:
+    """Call now and then in a long item of `thread_map`, which Ctrl-C cannot reach otherwise."""
+    if (cancelled := getattr(_THREAD, "cancelled", None)) and cancelled.is_set():
+        raise CancelledError
 
 
 def cores() -> int:
@@ -48,13 +58,19 @@ def thread_map(
             bar.update()
         return result
 
+    cancelled = threading.Event()
+
+    def watch() -> None:
+        _THREAD.cancelled = cancelled
+
     if len(items) <= 1:
         return [run(item) for item in items]
     with one_blas_thread():
-        pool = ThreadPoolExecutor(min(workers or cores(), len(items)))
+        pool = ThreadPoolExecutor(min(workers or cores(), len(items)), initializer=watch)
         try:
             return list(pool.map(run, items))
         finally:
+            cancelled.set()
             pool.shutdown(cancel_futures=True)
 
 

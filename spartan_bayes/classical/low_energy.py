@@ -125,7 +125,7 @@ def llee(
     )
     residual = np.zeros(len(sample.observed))
     residual[sample.observed] = sample.values - mean
-    estimate, variance, counts, kriged = (
+    estimate, variance, counts, kriged = (  # type: ignore[assignment]
         array.reshape(shape) for array in (mean + matrix @ residual, variance, counts, kriged)
     )
     return LowEnergyEstimate(estimate, variance, matrix, counts, kriged)

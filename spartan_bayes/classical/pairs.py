@@ -20,7 +20,7 @@ class Pairs(NamedTuple):
     """Groups of pairs that share a lag."""
 
     distance: np.ndarray
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
     total: np.ndarray  # the sum of |difference|^power over each group
     lag: np.ndarray | None  # (groups, d), on request
 

@@ -65,7 +65,7 @@ class SearchSpace:
         self._given = given | {"unit": unit, "reference": reach / 2}
 
         spacing = min(spacing, reach / 5)
-        ranges = {
+        ranges: dict[Any, Any] = {
             self._length: ((spacing / 100, 300 * reach), (spacing, reach / 5, reach)),
             "eps": ((spacing / 1e4, 300 * reach), (spacing / 5, reach / 5)),
             "kc": ((0.1 / reach, 30 / spacing), np.geomspace(2 / reach, 3 / spacing, 10)),

@@ -70,7 +70,8 @@ def read_file(path: str | os.PathLike[str], **table_options: Any) -> Any:
     if file.suffix.lower() in rasters.RASTER_SUFFIXES:
         return rasters.read_raster(file, layer)
     # Odd cells are reported by whatever uses their column; in other columns they do no harm.
-    return read_quietly(file, **({"sheet": layer} if layer else {}) | table_options)
+    sheet: dict[str, Any] = {"sheet": layer} if layer else {}
+    return read_quietly(file, **sheet | table_options)
 
 
 def split_layer(path: str | os.PathLike[str]) -> tuple[Path, str | None]:

@@ -42,11 +42,11 @@ class Sum(Kernel):
             same_anisotropy(group[0].anisotropy, groups[0][0].anisotropy) for group in groups
         )
 
-    @property
+    @property  # type: ignore[misc]
     def dim(self) -> int:  # type: ignore[override]
         return min(term.dim for term in self.terms)
 
-    @property
+    @property  # type: ignore[misc]
     def anisotropy(self) -> Anisotropy | None:  # type: ignore[override]
         self._check_radial()
         return self.terms[0].anisotropy

@@ -54,7 +54,8 @@ def plot_priors(draws: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> np.ndarra
         elif low < 0 and high > 30:
             ax.set_xscale("symlog", linthresh=2)
         scale = ax.xaxis.get_transform()
-        edges = scale.inverted().transform(np.linspace(*scale.transform([low, high]), 31))
+        first, last = scale.transform([low, high])
+        edges = scale.inverted().transform(np.linspace(first, last, 31))
         for each, label, colour in zip(pair, ("prior", "posterior"), ("0.6", "C0"), strict=True):
             shares = np.histogram(each, edges)[0] / len(each)
             ax.stairs(shares, edges, fill=True, alpha=0.6, color=colour, label=label)

@@ -44,7 +44,7 @@ def simulate(
 
     | method | For | Accuracy |
     |---|---|---|
-    | "circulant" | grids | Within 1e-5 of the variance, or a warning says how far. No wrap-around. |
+    | "circulant" | grids | No wrap-around. Within 1e-5 of the variance, or it warns. |
     | "cholesky" | up to 20,000 points | Exact. |
     | "spectral" | anything | Exact over draws; in one, off by lines^-0.5 of the variance. |
     | "fft" | grids | Periodic, and without waves too short for the grid (Hristopulos 2015). |
@@ -129,7 +129,7 @@ def _cholesky(kernel: Kernel, points: np.ndarray) -> Sampler:
 def _spectral(kernel: Kernel, where: Any, lines: int) -> Sampler:
     if isinstance(where, Grid):
         where = Grid(where.shape, where.spacing)
-        near, far = min(where.spacing), np.linalg.norm(np.multiply(where.shape, where.spacing))
+        near, far = min(where.spacing), math.hypot(*np.multiply(where.shape, where.spacing))
     else:
         where, far = where - where.min(axis=0), diameter(where)
         near = np.median(nearest_distances(where)) if far else 0.0

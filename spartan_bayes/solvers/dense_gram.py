@@ -32,7 +32,7 @@ class HostGram:
 
     def __call__(
         self, values: Any, sites: Any, noise_var: Any, columns: Any, lift: Any
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+    ) -> tuple[jax.Array, ...]:
         return self._call(values, sites, noise_var, columns, lift)
 
     def precision_terms(self, *arrays: Any) -> tuple[jax.Array, ...]:

@@ -72,8 +72,8 @@ class _System:
                 matrix += evaluate(term, cdist(_stretched(term, first), _stretched(term, second)))
         else:
             matrix = np.empty((len(first), len(second)))
-            positions = self.positions(first, second) if positions is None else positions
-            pairs.fill_cross(matrix, self.table[1].values, positions)
+            found: Any = self.positions(first, second) if positions is None else positions
+            pairs.fill_cross(matrix, self.table[1].values, found)
         if self.lift_size:
             matrix += self.lift(first) @ self.lift(second).T
         return matrix

@@ -147,7 +147,7 @@ def _fill_rows(fronts: Fronts, starts: np.ndarray, indices: np.ndarray) -> None:
         rows[filled[own]], seen[own] = row, row
         filled[own] += 1
         for column in indices[starts[row] : starts[row + 1]]:
-            node = node_of[column]
+            node = node_of[column]  # type: ignore[assignment]
             while column < row and seen[node] != row:
                 above = parent[node]
                 place = filled[above] - row_start[above] - (seen[above] == row)

@@ -15,7 +15,10 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Untyped, since callers do not pass the first argument that an intrinsic declares.
+intrinsic: Any = numba.extending.intrinsic
 
 WIDTH = 16
 _DOUBLE, _INT32 = ir.DoubleType(), ir.IntType(32)

@@ -49,6 +49,7 @@ class SparseLatent:
     def __init__(self, structure: Laplacian | Intrinsic, degree: int, nodes: np.ndarray) -> None:
         self.structure, self.nodes, self.size = structure, nodes, structure.size
         self._ridge: Any = np.zeros(1)
+        self._tied: Intrinsic | None = None
         if isinstance(structure, Intrinsic):
             self.family, self._tied = structure.family, structure
             # A component without data would be singular. Its sum is held at zero anyway.
@@ -57,7 +58,7 @@ class SparseLatent:
             ridges = np.where(structure.sizes == 1, 1.0, 1e-7 * least * ~is_seen)
             self._ridge = (ridges * structure.is_tied)[structure.labels]
         else:
-            self.family, self._tied = structure.family(degree), None
+            self.family = structure.family(degree)
 
     def condition(self, prior: Precision, noise_var: Any, columns: Any) -> Conditioned:
         coefficients, weights = jnp.asarray(prior.coefficients), 1 / jnp.asarray(noise_var)

@@ -92,7 +92,7 @@ def lattice_laplacian(
 def _quadratic(lattice: LatticeLaplacian, coefficients: jax.Array, x: jax.Array) -> jax.Array:
     once = lattice.apply(x)
     products = [x * x, x * once, once * once][: len(coefficients)]
-    return sum(c * product for c, product in zip(coefficients, products, strict=True)).sum(-1)
+    return sum(c * product for c, product in zip(coefficients, products, strict=True)).sum(-1)  # type: ignore[union-attr]
 
 
 @_quadratic.defjvp

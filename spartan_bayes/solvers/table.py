@@ -93,7 +93,7 @@ class Ruler:
         position = jnp.where(apart, position, AT_ZERO)
         index = position.astype(jnp.int32)
         weights = _weights.py_func(position - index)
-        return sum(weight * values[index + shift - 1] for shift, weight in enumerate(weights))
+        return sum(weight * values[index + shift - 1] for shift, weight in enumerate(weights))  # type: ignore[return-value]
 
     def expand(self, at_nodes: Any, xp: Any) -> Table:
         """The table, from a function's values at `nodes`."""

@@ -207,7 +207,7 @@ def _precision_terms(sets: jax.Array, rows: Rows) -> tuple[jax.Array, jax.Array]
         solved = totals[0].at[sites].add(-weights[:, None] * scaled)
         return (solved, totals[1].at[sites].add(weights**2 / rows.variances)), None
 
-    own = tuple(jnp.zeros_like(x).at[sets[:, -1]].set(x) for x in (scaled, 1 / rows.variances))
+    own: Any = tuple(jnp.zeros_like(x).at[sets[:, -1]].set(x) for x in (scaled, 1 / rows.variances))
     return jax.lax.scan(add, own, (sets[:, :-1].T, rows.weights.T))[0]
 
 

@@ -126,7 +126,7 @@ class Predictor:
         points = np.vstack([self._ordered.sites, self._anchors, targets])
         noise_var = jnp.maximum(self._noise(noise_var, len(targets), jnp), jitter(kernel))
         values = jnp.pad(columns, ((0, len(points) - self._count), (0, 0)))
-        stage, spread = self._target_stage(targets), 0.0
+        stage, spread = self._target_stage(targets), jnp.zeros(())
         if len(self._anchors):
             mean, root = self._solve(route, [self._anchor_stage], kernel, points, noise_var, values)
             values = values.at[self._anchor_stage.sets[:, -1]].set(mean)

@@ -126,7 +126,7 @@ def find_grid(sites: np.ndarray, least_fill: float = 0.01) -> tuple[Grid, np.nda
             f"{' x '.join(map(str, shape))} cells, and {len(sites)} sites fill under "
             f"{100 * least_fill:g}% of it."
         )
-    return grid, np.ravel_multi_index(indices, shape)
+    return grid, np.asarray(np.ravel_multi_index(indices, shape))
 
 
 def _find_lines(column: np.ndarray, axis: int, most: float) -> tuple[float, float, np.ndarray]:

@@ -20,7 +20,7 @@ def as_floats(values: Any, argument: str) -> np.ndarray:
         ):
             return values.to_numpy(dtype=np.float64, na_value=np.nan)
         if np.ma.isMaskedArray(values):
-            return values.astype(np.float64).filled(np.nan)
+            return np.ma.filled(values.astype(np.float64), np.nan)
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} must hold numbers only ({error}).") from None

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from spartan_bayes.special.autodiff import as_real
-from spartan_bayes.special.piecewise import LogGrid, fit_pieces
+from spartan_bayes.special.piecewise import LogGrid, fit_pieces, horner
 
 _GRID = LogGrid(start=-80.0, stop=16.0, width=0.25, terms=10)
 _LN_2_MINUS_EULER = math.log(2) - np.euler_gamma
@@ -112,7 +112,7 @@ def _matern_slope(nu: float, x: jax.Array) -> jax.Array:
 def matern(nu: float, x: jax.Array) -> jax.Array:
     """x^nu K_nu(x) for nu > 0, scaled to be 1 at x = 0."""
     if nu in (0.5, 1.5, 2.5):
-        return jnp.exp(-x) * {0.5: 1.0, 1.5: 1 + x, 2.5: 1 + x + x * x / 3}[nu]
+        return jnp.exp(-x) * horner([1.0, 1.0, 1 / 3][: math.ceil(nu)], x)
     return jnp.where(x == 0, 1.0, _tabulated(nu, 0.0, x))
 
 

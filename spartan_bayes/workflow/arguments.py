@@ -60,7 +60,7 @@ def as_inputs(
     source, outlines = with_covariates(source, covariates, source.crs), None
     if graph is not None:
         check_graph(graph)
-        source, outlines = _with_outlines(source, graph, spec.id)
+        source, outlines = _with_outlines(replace(source, coords=None), graph, spec.id)
     spec = replace(
         spec,
         fields=fields,
@@ -100,4 +100,4 @@ def _with_outlines(source: Source, graph: Graph, id: Any) -> tuple[Source, np.nd
         return source, None
     outlines = np.full(len(graph), "POLYGON EMPTY", dtype=object)
     outlines[nodes] = polygons.to_wkt(rounding_precision=-1).to_numpy()
-    return replace(source, crs=as_wkt(polygons.crs), coords=None), outlines
+    return replace(source, crs=as_wkt(polygons.crs)), outlines

@@ -1,6 +1,7 @@
 """A first fit, on the elevation model that ships with Matplotlib."""
 
 import os
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,7 +15,8 @@ _SITES = 300
 
 def elevation_model() -> xr.DataArray:
     """Heights in metres near Jacksboro, Tennessee (US Geological Survey), on a grid in km."""
-    with get_sample_data("jacksboro_fault_dem.npz") as data:  # type: ignore[union-attr]
+    archive: Any = get_sample_data("jacksboro_fault_dem.npz")
+    with archive as data:
         heights, step = data["elevation"].astype(float), float(data["dx"])
         latitude = (data["ymin"] + data["ymax"]) / 2
     km_a_cell = 111.195 * step

@@ -14,7 +14,7 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
 from spartan_bayes._numerics import quick_jit
-from spartan_bayes._parallel import thread_map
+from spartan_bayes._parallel import stop_if_cancelled, thread_map
 from spartan_bayes.workflow.model import Draws, Model, stack
 
 A = TypeVar("A")
@@ -99,6 +99,7 @@ class Density:
         return other
 
     def at(self, z: np.ndarray, gradient: bool = True) -> Point:
+        stop_if_cancelled()
         if gradient:
             (potential, values), slope = self._compiled_gradient(z, self.response)
             slope = np.asarray(slope)

@@ -142,7 +142,7 @@ class Design:
                 "Give more rows or fewer terms."
             )
         unit = self.matrix / np.maximum(np.linalg.norm(self.matrix, axis=0), 1e-300)
-        triangle = np.linalg.qr(unit, mode="r")
+        triangle = np.asarray(np.linalg.qr(unit, mode="r"))
         for index in np.flatnonzero(np.abs(triangle.diagonal()) < 1e-11)[:1]:
             weights = np.linalg.lstsq(triangle[:index, :index], triangle[:index, index])[0]
             others = [self.terms[i] for i in np.flatnonzero(np.abs(weights) > 1e-8)]

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from spartan_bayes._numerics import quick_jit
-from spartan_bayes._parallel import progress_bar
+from spartan_bayes._parallel import progress_bar, stop_if_cancelled
 from spartan_bayes.workflow.chains import (
     Chain,
     Leg,
@@ -53,6 +53,7 @@ class ParameterDensity(Density):
         return -(log_prior + approximation.log_likelihood), (values, approximation)
 
     def approximate(self, z: np.ndarray) -> tuple[Point, Approximation]:
+        stop_if_cancelled()
         potential, (values, approximation) = self.compiled_value(z, self.response)
         potential = float(potential) if np.isfinite(potential) else math.inf
         return Point(z, potential, None, values), approximation
@@ -105,7 +106,8 @@ def warm_up(density: ParameterDensity, run: Run, bar: Any) -> tuple[list[Chain],
         Chain(number, 0, (z, 0.3 * rng.standard_normal(model.white_size)), step)
         for number, z in enumerate(starts)
     ]
-    stops, history = window_ends(run.warmup), []
+    stops = window_ends(run.warmup)
+    history: list[Any] = []
     for stop in stops:
         chains, visited = advance(density, _run_leg, chains, tuning, run.seed, stop, bar)
         recent = [entry for chain in visited for entry in chain[len(chain) // 5 :]]
@@ -176,7 +178,8 @@ def _evaluate(
 
 def _run_leg(density: ParameterDensity, leg: Leg) -> tuple[Chain, list[Any]]:
     (number, iteration, (z, white), step), tuning = leg.chain, leg.tuning
-    density, visited = density.with_response(tuning.counts), []
+    density = density.with_response(tuning.counts)
+    visited: list[Any] = []
     state: Any = _evaluate(density, *density.approximate(z), white)
     for rng in leg.iterations():
         state, stats = _move_field(density, state, math.exp(step.current), rng)
@@ -208,7 +211,7 @@ def _move_field(
             white, momentum = cos * state.white + sin * momentum, cos * momentum - sin * state.white
             state = _evaluate(density, state.point, state.approximation, white)
             momentum += angle / 2 * state.gradient
-        error = momentum @ momentum / 2 - state.log_density - before
+        error = float(momentum @ momentum / 2 - state.log_density - before)
     chance = math.exp(min(-error, 0.0)) if error < DIVERGENCE else 0.0
     stats = {"diverging": not error < DIVERGENCE, "acceptance_rate": chance, "n_steps": steps}
     return state if rng.random() < chance else start, stats | {"step_size": step}

@@ -63,7 +63,7 @@ class GraphField(NodeField):
         if self.name == "leroux":
             unit = self._laplacian.spread(jnp.stack(leroux_polynomial(1.0, values["rho"])))
         else:
-            unit = self._mean_variance
+            unit = jnp.asarray(self._mean_variance)
         if self._size == "sd":
             return values | {"sd": size, "tau": unit / size**2}
         return values | {"sd": jnp.sqrt(unit / size), "tau": size}

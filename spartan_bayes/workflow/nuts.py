@@ -60,8 +60,8 @@ def sample_nuts(density: Density, run: Run) -> Sampled:
         _, visited = advance(
             density, _run_leg, chains, tuning, run.seed, run.warmup + run.draws, bar
         )
-    points, stats = zip(*(entry for chain in visited for entry in chain), strict=True)
-    return Sampled(stack_values(points), stack(stats), {}, [])
+    kept, stats = zip(*(entry for chain in visited for entry in chain), strict=True)
+    return Sampled(stack_values(kept), stack(stats), {}, [])
 
 
 def _start(density: Density, run: Run, rng: np.random.Generator) -> tuple[list[Point], Tuning]:

@@ -1,13 +1,14 @@
 """From the places that a user asks about to targets, and from results back to those places."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spartan_bayes._checks import listing, warn
+from spartan_bayes._checks import listing, require, warn
 from spartan_bayes.io.columns import find_column, matching_names
 from spartan_bayes.io.limits import check_rows
 from spartan_bayes.io.overlay import inside, with_covariates
@@ -37,7 +38,18 @@ def as_places(model: Model, new: Any, covariates: Mapping[str, Any] | None = Non
         places = as_source(_as_table(new, names), names)
     else:
         places = as_source(new, own.coords, crs=own.crs)
-    return with_covariates(places, covariates, own.crs or places.crs)
+    if not covariates:
+        return places
+    return with_covariates(_with_polygons(model, places), covariates, own.crs or places.crs)
+
+
+def _with_polygons(model: Model, places: Source) -> Source:
+    """Areas that are named by label alone get the fit's polygons."""
+    if model.inputs.outlines is None or places.polygons is not None:
+        return places
+    outlines, crs = model.inputs.outlines[model.field.locate(places.table)], model.inputs.source.crs
+    polygons = require("geopandas", "geo", "An overlay").GeoSeries.from_wkt(outlines, crs=crs)
+    return replace(places, polygons=polygons, crs=crs)
 
 
 def whole_region(model: Model, cells: int = 20_000) -> Any:
@@ -67,7 +79,8 @@ def place_columns(model: Model) -> list[Any]:
 def as_targets(model: Model, places: Source, clip: Any = None) -> Targets:
     rows, table = np.arange(len(places.table)), places.table
     if clip is not None:
-        rows = np.flatnonzero(inside(places, clip, model.inputs.source.crs or places.crs))
+        crs = model.inputs.source.crs or places.crs
+        rows = np.flatnonzero(inside(_with_polygons(model, places), clip, crs))
         table = table.iloc[rows]
     terms = model.design.at(table)
     is_complete = ~np.isnan(terms).any(axis=1)

@@ -149,5 +149,5 @@ def _read(file: Path) -> Fit:
     model = build_model(Inputs(spec, source, graph, priors, kept.get("outlines")))
     record, chains = stated["record"], posterior.sizes["chain"]
     record["priors_not_stored"] = [name for name, each in stated["priors"].items() if each is None]
-    datasets = (as_dataset(each, chains, model) for each in (draws, flat_draws(stats)))
-    return Fit(model, *datasets, record)
+    posterior, stats = (as_dataset(each, chains, model) for each in (draws, flat_draws(stats)))
+    return Fit(model, posterior, stats, record)

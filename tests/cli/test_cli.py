@@ -58,7 +58,8 @@ def run(folder, monkeypatch, capsys):
 
 
 def test_help_does_not_import_jax():
-    script = "import sys; from spartan_bayes.cli import main; main(['fit', '--help']); assert 'jax' not in sys.modules"
+    script = "import sys; from spartan_bayes.cli import main; main(['fit', '--help'])"
+    script += "; assert 'jax' not in sys.modules"
     assert b"--formula" in subprocess.check_output([sys.executable, "-c", script])
 
 

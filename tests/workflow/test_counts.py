@@ -105,6 +105,7 @@ def test_polygons_give_a_graph_a_choropleth_and_a_geopackage(quick_fit, tmp_path
     assert written.crs == data.crs and written.geometry.geom_equals(data.geometry).all()
     np.testing.assert_allclose(written["relative_risk"], result["relative_risk"])
     assert list(written["code"]) == list(data["code"])
+    assert fit.predict(clip=shapely.box(0, 0, 1, 3))["mean"].notnull().sum() == 3
     assert fit.simulate(draws=3, noise=True).shape == fit.replicate(3).shape == (3, 9)
     assert "zeros" in fit.check(20).index and -1 < fit.morans_i()["morans_i"] < 1
 

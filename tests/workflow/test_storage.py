@@ -47,7 +47,8 @@ def test_string_ids_in_a_new_process(quick_fit, tmp_path):
         "y ~ 1", data, graph=graph, id="code", method="svi", warmup=5, draws=10, exposure=None
     )
     fit.save(tmp_path / "fit.nc")
-    script = "import sys, spartan_bayes as sb; print(sb.load(sys.argv[1]).predict()['upper'].values.tolist())"
+    script = "import sys, spartan_bayes as sb; fit = sb.load(sys.argv[1])"
+    script += "; print(fit.predict()['upper'].values.tolist())"
     printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.nc"])
     np.testing.assert_allclose(json.loads(printed), fit.predict()["upper"], rtol=1e-9)
 
@@ -148,3 +149,21 @@ fit.save(sys.argv[1])
 """
     assert subprocess.run([sys.executable, "-c", script, path]).returncode == 9
     assert path.read_bytes() == (SAVED / "format-1.nc").read_bytes()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"field": "power"},
+        {"field": ["matern", "exponential"], "coords": ["x", "y", "wet"], "anisotropy": True},
+        {"field": "bg-band", "solver": "vecchia", "neighbors": 8},
+        {"field": "matern", "family": "poisson", "warmup": 10},
+    ],
+    ids=lambda options: str(options["field"]),
+)
+def test_other_models_fit_simulate_and_come_back(soil, quick_fit, tmp_path, options):
+    fit = quick_fit("floor(zinc / 10) ~ 1", soil, draws=10, **options)
+    loaded = assert_round_trip(fit, tmp_path / "fit.nc")
+    maps, surface = loaded.simulate(soil[:5], 40, noise=True), loaded.predict(soil[:5], draws=40)
+    assert np.all(np.abs(maps.mean("draw") - surface["mean"]) < surface["sd"])
