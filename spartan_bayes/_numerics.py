@@ -24,6 +24,26 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def cached_arrays(function: Callable[P, T]) -> Callable[P, T]:
+    """Cache a function of NumPy arrays, and hand out new views of them.
+
+    JAX remembers the precision that it gave an array object. One that had been used in float32
+    would stay so in float64.
+    """
+    cached = functools.cache(function)
+
+    @functools.wraps(function)
+    def viewed(*args: P.args, **kwargs: P.kwargs) -> T:
+        return jax.tree.map(lambda array: array.view(), cached(*args, **kwargs))  # type: ignore[arg-type]
+
+    return viewed
+
+
+def precision_now() -> str:
+    """JAX's current floating type. A cache of objects that hold arrays needs it in its key."""
+    return jnp.result_type(float).name
+
+
 def quick_jit(function: Callable[..., Any]) -> Any:
     """`jax.jit` with shorter compilation, for a function that is never traced by another."""
     return jax.jit(function, compiler_options=_quick_options())

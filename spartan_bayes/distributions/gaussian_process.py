@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from spartan_bayes._checks import check_choice, check_count, listing, warn
-from spartan_bayes._numerics import is_traced, warn_if_float32
+from spartan_bayes._numerics import is_traced, precision_now, warn_if_float32
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.base import PointSolver
 from spartan_bayes.solvers.choice import choose_solver
@@ -211,7 +211,13 @@ class _Key:
     def __init__(self, kernel: Kernel, sites: np.ndarray, options: tuple[str, str, int]) -> None:
         self.kernel: Any = kernel
         self.sites, self.options = sites, options
-        self.identity = jax.tree.structure(kernel), sites.shape, sites.tobytes(), options
+        self.identity = (
+            jax.tree.structure(kernel),
+            sites.shape,
+            sites.tobytes(),
+            options,
+            precision_now(),
+        )
 
     def __hash__(self) -> int:
         return hash(self.identity)

@@ -185,7 +185,7 @@ def _is_name(cell: str) -> bool:
 
 def _is_units(cells: list[str], numeric: list[int]) -> bool:
     over = [cells[column] for column in numeric if column < len(cells) and cells[column]]
-    if len(cells) > 1 and all(re.fullmatch(":?[-=]+:?", cell) for cell in cells):
+    if len(cells) > 1 and all(re.fullmatch(":?[-=]+:?", cell) for cell in cells if cell):
         return True  # a rule under the header
     known = sum(bool(_UNIT.fullmatch(cell)) and _is_name(cell) for cell in over)
     return not any(map(_is_value, cells)) and 2 * known > sum(map(_is_name, over))

@@ -12,6 +12,7 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from spartan_bayes._numerics import precision_now
 from spartan_bayes.solvers.laplacian import Laplacian, Spectral
 from spartan_bayes.solvers.sparse import SparseFamily, factorise, inverse_diagonal, solve_half
 from spartan_bayes.space.graph import Graph
@@ -25,9 +26,9 @@ class GraphLaplacian(Laplacian):
 
     def __init__(self, graph: Graph) -> None:
         super().__init__()
-        self.size, self.components = len(graph), graph.components
+        self.size, self.components = len(graph), graph.components.copy()
         self.component_sizes = np.bincount(self.components)
-        self._matrix, self._weights = graph.laplacian, graph.weights
+        self._matrix, self._weights = graph.laplacian, graph.weights.copy()
         self._ends = np.ascontiguousarray(graph.pairs.T, dtype=np.int32)
 
     @property
@@ -226,8 +227,8 @@ _PREPARED: weakref.WeakKeyDictionary[Graph, dict[Any, Any]] = weakref.WeakKeyDic
 
 
 def graph_laplacian(graph: Graph) -> GraphLaplacian:
-    """Prepared once for each graph."""
-    prepared = _PREPARED.setdefault(graph, {})
+    """Prepared once for each graph and precision."""
+    prepared = _PREPARED.setdefault(graph, {}).setdefault(precision_now(), {})
     if None not in prepared:
         is_small = len(graph) <= MOST_NODES_TO_DIAGONALISE
         prepared[None] = SmallGraph(graph) if is_small else LargeGraph(graph)
@@ -235,8 +236,8 @@ def graph_laplacian(graph: Graph) -> GraphLaplacian:
 
 
 def intrinsic(graph: Graph, scaled: bool) -> Intrinsic:
-    """Prepared once for each graph."""
-    prepared = _PREPARED.setdefault(graph, {})
+    """Prepared once for each graph and precision."""
+    prepared = _PREPARED.setdefault(graph, {}).setdefault(precision_now(), {})
     if scaled not in prepared:
         prepared[scaled] = Intrinsic(graph_laplacian(graph), scaled)
     return prepared[scaled]

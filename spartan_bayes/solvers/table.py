@@ -97,8 +97,9 @@ class Ruler:
 
     def expand(self, at_nodes: Any, xp: Any) -> Table:
         """The table, from a function's values at `nodes`."""
+        fine = _TO_FINE.view()  # as in `cached_arrays`
         by_panel = at_nodes[1:].reshape(self.panels, _NODES)
-        values = xp.concatenate([xp.repeat(at_nodes[:1], 4), (by_panel @ _TO_FINE).ravel()])
+        values = xp.concatenate([xp.repeat(at_nodes[:1], 4), (by_panel @ fine).ravel()])
         return Table(values, xp.abs(by_panel @ _TO_COEFFICIENTS[:, -2:]).sum(axis=1).max())
 
 

@@ -46,7 +46,7 @@ class Anisotropy(eqx.Module):
         """M such that the kernel is isotropic in `coords @ M`."""
         cos, sin = jnp.cos(jnp.deg2rad(self.angle)), jnp.sin(jnp.deg2rad(self.angle))
         rotation = jnp.eye(self.dim).at[:2, :2].set(jnp.array([[cos, -sin], [sin, cos]]))
-        return rotation / self.scales
+        return rotation / self.scales[:]  # a new view, as in `cached_arrays`
 
     @property
     def is_permissible(self) -> jax.Array:

@@ -13,7 +13,6 @@ values of R to a piecewise polynomial in z:
 The error is about 1e-11 of I(0) while the pole is more than 1e-7 from the band.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,6 +23,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from spartan_bayes._numerics import cached_arrays
 from spartan_bayes.special.bessel_j import deficit_ratio_numpy
 from spartan_bayes.special.piecewise import clamp, evaluate_pieces, fit_pieces, piece_nodes
 from spartan_bayes.special.quadrature import peak_rule
@@ -46,7 +46,7 @@ class Rational(NamedTuple):
         return self.pole_real < 1
 
 
-@functools.cache
+@cached_arrays
 def _near_matrix(dim: int) -> np.ndarray:
     """From the moments to the coefficients of the near pieces: (terms, pieces, moments)."""
     nodes = chebyshev.chebpts1(_MOMENTS)
@@ -55,7 +55,7 @@ def _near_matrix(dim: int) -> np.ndarray:
     return fit_pieces(values @ np.linalg.inv(chebyshev.chebvander(nodes, _MOMENTS - 1)).T)
 
 
-@functools.cache
+@cached_arrays
 def _ray_matrices(dim: int) -> tuple[np.ndarray, np.ndarray]:
     """Squared nodes on the two rays, (2, nodes), and the map from R there to the far pieces.
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
+from spartan_bayes._numerics import cached_arrays
 from spartan_bayes.special.autodiff import elementwise, slope
 from spartan_bayes.special.bessel_k import bessel_k, k0_remainder
 from spartan_bayes.special.piecewise import horner
@@ -80,7 +81,7 @@ def damped_wave(part: int, h: jax.Array, b: jax.Array) -> jax.Array:
     return damped_waves(h, b)[part]
 
 
-@functools.cache
+@cached_arrays
 def _series_matrices() -> np.ndarray:
     """The ascending series of K_0 (DLMF 10.31.2), differenced over the poles.
 

@@ -1,6 +1,5 @@
 """Quadrature rules of fixed cost, and a search for a maximum."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import roots_legendre
 
+from spartan_bayes._numerics import cached_arrays
 
-@functools.cache
+
+@cached_arrays
 def gauss_rule(count: int, crowding: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on [0, 1], in the variable x^(1 / crowding).
 

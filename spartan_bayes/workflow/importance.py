@@ -15,6 +15,7 @@ from spartan_bayes.workflow.mode import Mode
 from spartan_bayes.workflow.proposal import Proposal, normalised
 
 GOOD_K_HAT = 0.7
+_TAIL_LIFT, _TAIL_SHARE = 0.5, 0.35
 _BUDGET = 8  # evaluations for each effective draw wanted
 
 
@@ -59,11 +60,23 @@ def importance_sample(
         worth, is_stable = _worth(weights), bool(k_hat <= GOOD_K_HAT)
         if (worth >= wanted and is_stable) or len(points) >= _BUDGET * wanted:
             return Weighted(points, weights, float(k_hat), is_stable and worth >= wanted / 2)
-        flattened = _flatten(log_weights, 8 * density.size)
         # Where the posterior is close to Gaussian, a few draws cannot improve on its curvature.
         if worth < 0.6 * len(points):
-            proposal = Proposal.fit(z, flattened, modes[0].covariance, rng)
+            proposal = fit_proposal(points, log_weights, modes[0].covariance, rng)
         count = int(np.clip(1.5 * (wanted - worth), wanted / 8, len(points)))
+
+
+def fit_proposal(
+    points: list[Point], log_weights: np.ndarray, guess: np.ndarray, rng: np.random.Generator
+) -> Proposal:
+    """Part of it fits a flatter density than the posterior, so as to follow ridges far out."""
+    is_inside = np.isfinite([point.potential for point in points])
+    z, potentials = (np.array([point[i] for point in points])[is_inside] for i in (0, 1))
+    bulk, tails = (
+        Proposal.fit(z, _flatten(log_weights[is_inside] + lift, 8 * z.shape[1]), guess, rng)
+        for lift in (0.0, _TAIL_LIFT * potentials)
+    )
+    return bulk.blended(tails, _TAIL_SHARE)
 
 
 def _worth(weights: np.ndarray) -> float:

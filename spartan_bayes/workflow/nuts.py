@@ -21,7 +21,7 @@ from spartan_bayes.workflow.chains import (
     with_common_step,
 )
 from spartan_bayes.workflow.density import Density, Point, gradient_at, settled, stack_values
-from spartan_bayes.workflow.importance import importance_sample
+from spartan_bayes.workflow.importance import fit_proposal, importance_sample
 from spartan_bayes.workflow.mode import find_modes, prior_points
 from spartan_bayes.workflow.model import Run, Sampled, stack
 from spartan_bayes.workflow.proposal import Proposal
@@ -73,7 +73,7 @@ def _start(density: Density, run: Run, rng: np.random.Generator) -> tuple[list[P
     found = importance_sample(density, modes, wanted, rng)
     if found.is_reliable:
         covariance = np.atleast_2d(np.cov(found.z.T, aweights=found.weights))
-        jumps = Proposal.fit(found.z, found.weights, covariance, rng)
+        jumps = fit_proposal(found.points, np.log(found.weights + 1e-300), covariance, rng)
     else:
         covariance, centres = modes[0].covariance, np.array([mode.point.z for mode in modes])
         jumps = Proposal.around(

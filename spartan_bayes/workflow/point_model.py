@@ -22,7 +22,7 @@ from spartan_bayes.workflow.point_field import PointField, joint_sampler
 
 # A fraction of the field's variance, added to the noise so that smooth kernels factorise.
 _JITTER = 1e-9
-_MOST_SITES_FOR_NUTS = 350
+_MOST_SITES_FOR_NUTS = 250
 _MOST_SITES_ON_A_LINE_FOR_NUTS = 2000
 _MANY_SITES = 20_000
 _TERMS_TO_JUDGE_VECCHIA = 20_000

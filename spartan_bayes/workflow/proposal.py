@@ -60,6 +60,13 @@ class Proposal:
             covariances = (scatter + overall) / (shares + 1)[:, None, None]
         return cls.around(shares, centres, covariances)
 
+    def blended(self, other: "Proposal", share: float) -> "Proposal":
+        return Proposal(
+            np.append((1 - share) * self.shares, share * other.shares),
+            np.vstack([self.centres, other.centres]),
+            np.vstack([self.factors, other.factors]),
+        )
+
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         parts = rng.choice(len(self.shares), count, p=self.shares)
         white = rng.standard_normal((count, self.centres.shape[1], 1))

@@ -63,6 +63,7 @@ FORMS = {
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
     "stray spaces": CLEAN.replace(",", " ,\u00a0 "),
     "units row": CLEAN.replace("use\n", "use\n,m,µg/g,\n"),
+    "dashes for units": CLEAN.replace("use\n", "use\n,-,-,\n"),
     "repeated header": CLEAN.replace("Acker\n", "Acker\nid,x,Zn (µg/g),use\n"),
     "minus sign": CLEAN.replace("-", "\u2212"),
     "full width": CLEAN.replace("640", "\uff16\uff14\uff10"),

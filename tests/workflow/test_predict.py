@@ -81,7 +81,7 @@ def test_plots(soil_fit, surface_fit):
     plt.close("all")
 
 
-@pytest.mark.parametrize("most_exact", [3500, 10])
+@pytest.mark.parametrize("most_exact", [2000, 10])
 def test_joint_draws_have_the_conditional_distribution(soil, known_fit, monkeypatch, most_exact):
     monkeypatch.setattr(point_field, "_MOST_POINTS_DRAWN_EXACTLY", most_exact)
     grid = sb.Grid((3, 2), 4.0, 40.0)
