@@ -1,7 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018): are the true values' ranks uniform?
 
 Each case draws small data sets from a fixed prior and fits them with one compiled model, so it
-reaches below the public interface. "wrong" fits an exponential field to oscillating data.
+reaches below the public interface. "wrong" confuses the noise sd with its variance.
 
 python benchmarks/calibration.py CASE... --out FOLDER   writes the ranks
 python benchmarks/calibration.py --out FOLDER           tests and draws all the ranks there
@@ -63,10 +63,8 @@ def simulated(case: str, model: Any, truth: Any, rng: np.random.Generator) -> np
         field = rng.multivariate_normal(np.zeros(SITES), np.linalg.inv(precision))
         return rng.poisson(np.exp(truth["beta"] + field)).astype(float)
     kernel = model.field.kernel(truth)
-    if case == "wrong":
-        kernel = sb.Spartan(1.0, -1.9, truth["scale"] / 4)
-        kernel = kernel.scaled(truth["variance"] / kernel.variance)
-    matrix = kernel.matrix(model.field.sites) + truth["noise_sd"] ** 2 * np.eye(SITES)
+    noise_var = truth["noise_sd"] ** (1 if case == "wrong" else 2)
+    matrix = kernel.matrix(model.field.sites) + noise_var * np.eye(SITES)
     return truth["beta"] + rng.multivariate_normal(np.zeros(SITES), matrix, check_valid="ignore")
 
 

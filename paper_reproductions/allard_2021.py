@@ -15,7 +15,7 @@ from paper_reproductions.walker_lake import read_walker_lake
 
 BINS, LAGS = np.linspace(0, 70, 81), np.linspace(0, 70, 200)
 FIELDS = {"BG": "bg", "Exp": "exponential"}
-BAYESIAN_REPETITIONS = 3
+BAYESIAN_REPETITIONS = 2
 # Table 1 by cutoff, with None for least squares: sill, range and eps / range; sill and scale.
 PRINTED = {
     5: ((67_450, 107.5, 0.001), (25_875, 2.3)),
@@ -143,7 +143,8 @@ def samples(run: Run) -> None:
         ax.set(title=f"Figure 5: {name} (line: all data, WLS)", yscale="log")
     everything = pd.concat(found)
     axes[1, 0].semilogy(everything["sill"], everything["range"], "k.", markersize=2)
-    axes[1, 0].set(title="Figure 5: all methods", xlabel="sill", ylabel="range", xscale="log")
+    axes[1, 0].set(title="Figure 5: all methods", xlabel="sill", ylabel="range")
+    axes[1, 0].locator_params(axis="x", nbins=4)
     for ax, (name, field) in zip(axes[1, 1:], FIELDS.items(), strict=True):
         curves = [fitted(run, field, 30, 400, each).kernel.variogram(LAGS) for each in repetitions]
         ax.plot(LAGS, np.transpose(curves), "0.7", linewidth=0.5)

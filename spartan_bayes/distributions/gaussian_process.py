@@ -211,13 +211,8 @@ class _Key:
     def __init__(self, kernel: Kernel, sites: np.ndarray, options: tuple[str, str, int]) -> None:
         self.kernel: Any = kernel
         self.sites, self.options = sites, options
-        self.identity = (
-            jax.tree.structure(kernel),
-            sites.shape,
-            sites.tobytes(),
-            options,
-            precision_now(),
-        )
+        kind = jax.tree.structure(kernel), options, precision_now()
+        self.identity = kind, sites.shape, sites.tobytes()
 
     def __hash__(self) -> int:
         return hash(self.identity)

@@ -22,5 +22,5 @@ def plot_variogram(
     sizes = 8 + 40 * empirical["pairs"] / empirical["pairs"].max()
     ax.scatter(empirical["distance"], empirical["gamma"], sizes, "k", zorder=3, label="empirical")
     ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, distances[-1]), ylim=(0, None))
-    ax.legend(loc="lower right", frameon=False)
+    ax.legend(frameon=False)
     return ax

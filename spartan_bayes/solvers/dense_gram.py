@@ -8,9 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spartan_bayes._parallel import one_blas_thread
 from spartan_bayes.solvers import lapack, pairs
 from spartan_bayes.solvers.host import host_call
 from spartan_bayes.solvers.table import Ruler
+
+# Up to this size more threads gain nothing, and on a busy machine they lose tenfold.
+_MOST_FOR_ONE_THREAD = 600
 
 
 class HostGram:
@@ -69,7 +73,8 @@ class HostGram:
             matrix = self._spare.pop()
         except IndexError:
             matrix = np.zeros((n, n))
-        yield matrix
+        with one_blas_thread() if n <= _MOST_FOR_ONE_THREAD else contextlib.nullcontext():
+            yield matrix
         self._spare.append(matrix)
 
     def _positions(self, sites: np.ndarray) -> np.ndarray:
