@@ -3,7 +3,6 @@
 import functools
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,10 +10,7 @@ from typing import Any, TypeVar
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
-
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", "IProgress not found")  # a text bar serves a notebook too
-    from tqdm.auto import tqdm
+from tqdm.auto import tqdm
 
 A = TypeVar("A")
 B = TypeVar("B")

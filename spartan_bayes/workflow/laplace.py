@@ -8,11 +8,14 @@ from spartan_bayes.workflow.importance import GOOD_K_HAT, importance_sample
 from spartan_bayes.workflow.mode import find_modes
 from spartan_bayes.workflow.model import Run, Sampled
 
+# Of the default effort. With much less, calibration shows that the tails are missed.
+_LEAST_SHARE = 0.5
+
 
 def sample_laplace(density: Density, run: Run) -> Sampled:
     rng = np.random.default_rng([run.seed, 0])
     model, total = density.model, run.chains * run.draws
-    wanted = max(model.importance_ess * total / (4 * model.default_draws), 50)
+    wanted = model.importance_ess * max(total / (4 * model.default_draws), _LEAST_SHARE)
     with progress_bar("Finding the mode", None, run.progress) as bar:
         modes = find_modes(density, rng, bar)
     with progress_bar("Importance sampling", None, run.progress) as bar:
