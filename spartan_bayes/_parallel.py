@@ -59,6 +59,9 @@ class _OneBlasThread:
     def _set(counts: list[int]) -> None:
         for library, count in zip(_blas_libraries(), counts, strict=True):
             library.set_num_threads(count)
+            # From threadpoolctl 3.8, other threads' settings are ignored until this one lets go.
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread()
 
 
 _ONE_BLAS_THREAD = _OneBlasThread()

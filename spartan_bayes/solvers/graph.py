@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
-from threadpoolctl import threadpool_limits
 
 from spartan_bayes._numerics import precision_now
+from spartan_bayes._parallel import one_blas_thread
 from spartan_bayes.solvers.laplacian import Laplacian, Spectral
 from spartan_bayes.solvers.sparse import SparseFamily, factorise, inverse_diagonal, solve_half
 from spartan_bayes.space.graph import Graph
@@ -81,7 +81,7 @@ class Pinned:
 class SmallGraph(GraphLaplacian, Spectral):
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph)
-        with threadpool_limits(1):
+        with one_blas_thread():
             self._eigenvalues, self._modes = np.linalg.eigh(self.matrix.toarray())
         self._eigenvalues[: len(self.component_sizes)] = 0.0
 
@@ -164,7 +164,7 @@ class LargeGraph(GraphLaplacian):
         degree = max(8, math.ceil(_DIGITS * math.log(10) / math.asinh(2 * math.pi / length)))
         nodes = chebyshev.chebpts2(degree + 1)
         between = ((nodes[1:] + nodes[:-1]) / 2)[[1, degree // 2, 3 * degree // 4]]
-        with threadpool_limits(1):
+        with one_blas_thread():
             series = chebyshev.chebfit(nodes, [singular, *map(exact, nodes[1:-1]), 0.0], degree)
             misses = [abs(chebyshev.chebval(x, series) - exact(x)) for x in between]
         return series, 4 * float(max(*misses, *np.abs(series[-2:])))

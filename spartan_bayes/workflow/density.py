@@ -40,6 +40,7 @@ class _Unpack(Messenger):
         self.values: dict[str, Any] = {}
 
     def process_message(self, message: dict[str, Any]) -> None:
+        message["stop"] = True  # or a handler outside, such as SVI's, would count the prior again
         if message["type"] == "deterministic":
             self.values[message["name"]] = jnp.asarray(message["value"], float)
         if message["type"] != "sample":

@@ -52,6 +52,13 @@ def test_the_posterior_equals_an_integration(soil, quick_fit, exact_posterior, m
     np.testing.assert_allclose(found["sd"], sd, rtol=0.15)
 
 
+def test_svi_counts_the_prior_once(soil, quick_fit):
+    """The data cannot move so narrow a prior, which counted twice would be 0.71 as wide."""
+    priors = {"variance": dist.LogNormal(0, 0.01), "scale": 20.0, "noise_sd": 0.3}
+    fit = quick_fit("log(zinc) ~ 1", soil, priors=priors, method="svi")
+    assert fit.summary().loc["variance", "sd"] == pytest.approx(0.01, rel=0.12)
+
+
 def test_summary_and_display(soil_fit):
     summary = soil_fit.summary()
     assert list(summary) == [
