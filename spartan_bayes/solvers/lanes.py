@@ -4,7 +4,8 @@ Vecchia factorises one small matrix a site. LAPACK is slow at that size, and the
 vectorise short triangular loops. So each site takes one lane of a vector, and the algebra is
 written once, as if for scalars. LLVM maps the vectors to whatever registers the processor has.
 
-numba's cache does not notice edits to this file: touch the files that import it.
+numba's cache does not notice edits to this file: touch the files that compile its
+functions, pairs.py and vecchia_loops.py.
 """
 
 import math

@@ -8,7 +8,8 @@ import math
 import numba
 import numpy as np
 
-from spartan_bayes.solvers.table import add_at, position_of, slope_at, value_at
+from spartan_bayes.solvers import lanes
+from spartan_bayes.solvers.table import add_at, position_of, positions_of, slope_at, value_at
 
 Marks = tuple[float, float, float]
 _compiled = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
@@ -34,10 +35,18 @@ def packed_positions(sites: np.ndarray, marks: Marks) -> np.ndarray:
 
 @_compiled
 def cross_positions(targets: np.ndarray, sites: np.ndarray, marks: Marks) -> np.ndarray:
-    positions = np.empty((len(targets), len(sites)))
+    count, axes = len(targets) * len(sites), sites.T.copy()
+    # Squared distances first, then their positions in lanes: a scalar logarithm is the bottleneck.
+    vectors = np.zeros((count // lanes.WIDTH + 1, lanes.WIDTH))
+    positions = vectors.reshape(-1)[:count].reshape(len(targets), len(sites))
     for i in range(len(targets)):
-        for j in range(len(sites)):
-            positions[i, j] = position_of(_distance(targets, i, sites, j), marks)
+        for axis in range(len(axes)):
+            origin = targets[i, axis]
+            for j in range(len(sites)):
+                positions[i, j] += (axes[axis, j] - origin) ** 2
+    for row in range(len(vectors)):
+        squared = lanes.get(vectors, row)
+        lanes.put(vectors, row, positions_of(lanes.sqrt(squared), lanes.log(squared) * 0.5, marks))
     return positions
 
 

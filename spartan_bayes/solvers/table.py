@@ -20,6 +20,7 @@ from scipy.special import wrightomega
 
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.lanes import if_greater
 
 _NODES = 16  # kernel evaluations a panel
 _FINE = 256  # table entries a panel
@@ -152,6 +153,16 @@ def position_of(fraction: float, marks: tuple[float, float, float]) -> float:
     if not fraction > 0:
         return AT_ZERO
     return min(max(a * math.log(fraction) + b * fraction + c, 5.0), b + c + 2.0)
+
+
+@numba.njit(inline="always")
+def positions_of(distance: Any, log_distance: Any, marks: tuple[float, float, float]) -> Any:
+    """`position_of` for lanes. Even NaN lands inside the table."""
+    a, b, c = marks
+    position = log_distance * a + (distance * b + c)
+    position = if_greater(position, 5.0, position, 5.0)
+    position = if_greater(position, b + c + 2.0, b + c + 2.0, position)
+    return if_greater(distance, 0.0, position, AT_ZERO)
 
 
 @numba.njit(inline="always")

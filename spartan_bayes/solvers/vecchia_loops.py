@@ -13,7 +13,7 @@ import numpy as np
 
 from spartan_bayes.solvers import lanes
 from spartan_bayes.solvers.lanes import WIDTH, get, if_greater, put, spread
-from spartan_bayes.solvers.table import AT_ZERO, _weights
+from spartan_bayes.solvers.table import _weights, positions_of
 
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 SINGULAR = 2e-15  # a pivot below this share of its diagonal entry is rounding error
@@ -46,16 +46,6 @@ def _distance(points: np.ndarray, dim: int, a: int, b: int) -> tuple[Any, Any]:
     return lanes.sqrt(squared), lanes.log(squared) * 0.5
 
 
-@numba.njit(inline="always")
-def _position(distance: Any, log_distance: Any, marks: tuple[float, float, float]) -> Any:
-    """As `table.position_of`. Even NaN lands inside the table."""
-    a, b, c = marks
-    position = log_distance * a + (distance * b + c)
-    position = if_greater(position, 5.0, position, 5.0)
-    position = if_greater(position, b + c + 2.0, b + c + 2.0, position)
-    return if_greater(distance, 0.0, position, AT_ZERO)
-
-
 @_compiled
 def _fill(
     field: Field, sets: np.ndarray, points: np.ndarray, positions: np.ndarray, factor: np.ndarray
@@ -74,7 +64,7 @@ def _fill(
         first = a * (a + 1) // 2
         for b in range(a):
             distance, log_distance = _distance(points, dim, a, b)
-            put(positions, first + b, _position(distance, log_distance, marks))
+            put(positions, first + b, positions_of(distance, log_distance, marks))
     for a in range(size):
         for pair in range(a * (a + 1) // 2, a * (a + 3) // 2):
             position = get(positions, pair)

@@ -31,10 +31,10 @@ def summarise(
         means, concentration = family.mean(known, points), concentration[:, None]
         scatter = family.variance(known, means, concentration).mean(axis=0)
         counts["sd"] = np.sqrt(counts["sd"] ** 2 + scatter)
-        step = max(1, len(means) // _DRAWS_FOR_QUANTILES) | 1
+        means, concentration = _thin(means, concentration)
         for name, level in zip(names, levels, strict=True):
             guess = np.nan_to_num(counts["mean"] + ndtri(level) * counts["sd"])
-            found = _quantile(family, known, means[::step], concentration[::step], level, guess)
+            found = _quantile(family, known, means, concentration, level, guess)
             counts[name] = found + 0 * sizes
     renamed = dict(zip(counts, family.rate_statistics, strict=True))
     return counts | {renamed.get(name, name): values for name, values in rate.items()}
@@ -74,6 +74,14 @@ def _spread_out(eta: Predictive, concentration: np.ndarray) -> tuple[np.ndarray,
     return points.reshape(-1, points.shape[-1]), np.tile(concentration, _SCORES_A_DRAW)
 
 
+def _thin(means: np.ndarray, concentration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced ranks of each target's mean, which keep nearly all the draws' accuracy."""
+    count = min(len(means), _DRAWS_FOR_QUANTILES)
+    ranks = ((np.arange(count) + 0.5) * len(means) / count).astype(int)
+    chosen = np.argsort(means, axis=0)[ranks]
+    return np.take_along_axis(means, chosen, axis=0), concentration[chosen, 0]
+
+
 def _quantile(
     family: Family, sizes: Any, means: Any, concentration: Any, level: float, guess: np.ndarray
 ) -> np.ndarray:
@@ -81,7 +89,7 @@ def _quantile(
     low, high = np.full(len(guess), -1.0), np.full(len(guess), np.inf)
     trial, stride = np.floor(np.clip(guess, 0, 1e15)), 1.0
     while (at := np.flatnonzero(high - low > 1)).size and stride < 2.0**120:
-        cdf = family.cdf(trial[at], sizes[at], means[:, at], concentration).mean(axis=0)
+        cdf = family.cdf(trial[at], sizes[at], means[:, at], concentration[:, at]).mean(axis=0)
         high[at] = np.where(cdf >= level, trial[at], high[at])
         low[at] = np.where(cdf >= level, low[at], trial[at])
         middle = np.floor((low + high) / 2)

@@ -43,7 +43,7 @@ def chain_warnings(summary: pd.DataFrame, stats: Draws) -> list[str]:
     if diverging.any():
         found.append(
             f"{diverging.sum()} of {diverging.size} draws diverged, so part of the posterior may "
-            "be missed. Pass target_accept=0.98, or narrow the priors."
+            "be missed. Pass target_accept=0.995, or narrow the priors."
         )
     ess = summary[["ess_bulk", "ess_tail"]].min(axis=1)
     is_fixed = summary["sd"] <= 1e-12 * summary["mean"].abs()

@@ -26,7 +26,6 @@ from spartan_bayes.workflow.svi import sample_svi
 from spartan_bayes.workflow.validation import Refit
 
 SAMPLERS = {"nuts": sample_nuts, "svi": sample_svi, "laplace": sample_laplace}
-_TARGET_ACCEPT = 0.9
 
 
 @in_float64
@@ -84,7 +83,8 @@ def fit(
         chains: Run in parallel.
         warmup: Iterations of each chain spent on tuning. The default suits the model.
         draws: Kept from each chain. The default suits the model.
-        target_accept: NUTS's acceptance rate. Raise it towards 1 if draws diverge.
+        target_accept: NUTS's acceptance rate: by default 0.9, or 0.98 where trajectories are
+            short. Raise it towards 1 if draws diverge.
         seed: The same seed gives the same fit. None draws one, and stores it.
         progress: Whether to print the model, its priors and progress bars to standard error.
         client: A `dask.distributed.Client`, over which to spread chains and importance draws.
@@ -116,7 +116,7 @@ def fit(
         model.default_draws if draws is None else check_count("draws", draws),
         secrets.randbits(31) if seed is None else check_count("seed", seed, 0),
         bool(progress),
-        target_accept or _TARGET_ACCEPT,
+        target_accept,
         client,
     )
     model.check_run(run)

@@ -26,7 +26,7 @@ from spartan_bayes.workflow.density import Density, Point
 from spartan_bayes.workflow.mode import find_modes, prior_points
 from spartan_bayes.workflow.model import Run, Sampled, stack
 from spartan_bayes.workflow.proposal import Proposal
-from spartan_bayes.workflow.trajectory import DIVERGENCE
+from spartan_bayes.workflow.trajectory import DIVERGENCE, TARGET_ACCEPT
 
 _QUARTER_TURN = math.pi / 2  # takes Gaussian noise to an independent draw
 _MAX_STEPS = 64
@@ -132,8 +132,9 @@ def _start(density: ParameterDensity, run: Run, rng: Any) -> tuple[np.ndarray, _
         if density.size:
             modes = find_modes(density, rng)
             z = modes[0].point.z
+    accept = run.target_accept or TARGET_ACCEPT
     if not modes:
-        tuning = _Tuning(density.response, None, np.zeros((0, 0)), run.target_accept)
+        tuning = _Tuning(density.response, None, np.zeros((0, 0)), accept)
         return np.zeros((run.chains, 0)), tuning
     covariances = np.array([mode.covariance for mode in modes])
     jumps = Proposal.around(np.ones(len(modes)), np.array([m.point.z for m in modes]), covariances)
@@ -141,7 +142,7 @@ def _start(density: ParameterDensity, run: Run, rng: Any) -> tuple[np.ndarray, _
     starts = z + rng.standard_normal((run.chains, density.size)) @ walk.T / 2
     if model.is_multimodal:
         starts = np.array([point.z for point in prior_points(density, run.chains, rng)])
-    return starts, _Tuning(density.response, jumps, walk, run.target_accept)
+    return starts, _Tuning(density.response, jumps, walk, accept)
 
 
 def _stand_ins(model: CountModel, y: Any, eta: np.ndarray, concentration: np.ndarray) -> Counts:

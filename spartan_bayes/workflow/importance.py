@@ -15,8 +15,11 @@ from spartan_bayes.workflow.mode import Mode
 from spartan_bayes.workflow.proposal import Proposal, normalised
 
 GOOD_K_HAT = 0.7
-_TAIL_LIFT, _TAIL_SHARE = 0.5, 0.35
+_TAIL_LIFT, _TAIL_SHARE = 0.7, 0.35
 _BUDGET = 8  # evaluations for each effective draw wanted
+# Small data sets, which can afford many draws, give posteriors with long arms (noise_sd near 0).
+# A first batch that is wider than the mode's curvature finds them.
+_MANY_DRAWS, _FIRST_WIDENING = 400, 3.0
 
 
 class Weighted(NamedTuple):
@@ -39,10 +42,11 @@ def importance_sample(
     density: Density, modes: list[Mode], wanted: float, rng: np.random.Generator, bar: Any = None
 ) -> Weighted:
     """Go on until the draws are worth `wanted` independent ones, or the budget is spent."""
+    widening = _FIRST_WIDENING if wanted >= _MANY_DRAWS else 1.0
     proposal = Proposal.around(
         normalised(np.array([mode.log_mass for mode in modes])) + 0.05,
         np.array([mode.point.z for mode in modes]),
-        np.array([mode.covariance for mode in modes]),
+        np.array([widening * mode.covariance for mode in modes]),
     )
     batches: list[tuple[Proposal, int]] = []
     points: list[Point] = []

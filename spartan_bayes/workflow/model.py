@@ -46,7 +46,7 @@ class Run:
     draws: int
     seed: int
     progress: bool
-    target_accept: float
+    target_accept: float | None  # None leaves it to the sampler
     client: Any = None
 
 

@@ -25,13 +25,14 @@ from spartan_bayes.workflow.importance import fit_proposal, importance_sample
 from spartan_bayes.workflow.mode import find_modes, prior_points
 from spartan_bayes.workflow.model import Run, Sampled, stack
 from spartan_bayes.workflow.proposal import Proposal
-from spartan_bayes.workflow.trajectory import Trajectory
+from spartan_bayes.workflow.trajectory import TARGET_ACCEPT, Trajectory
 
 _JUMPS = 4
 _IMPORTANCE_ESS = (150, 1200)  # between these, as many as the draws
 _MAX_DEPTH = 10
 # Where jumps make the long moves, a trajectory need only guard the places that they miss.
-_DEPTH_BESIDE_JUMPS = 2
+# Its length is then fixed, so cautious steps cost nothing.
+_DEPTH_BESIDE_JUMPS, _ACCEPT_BESIDE_JUMPS = 2, 0.98
 
 
 class Tuning(NamedTuple):
@@ -67,7 +68,7 @@ def sample_nuts(density: Density, run: Run) -> Sampled:
 def _start(density: Density, run: Run, rng: np.random.Generator) -> tuple[list[Point], Tuning]:
     if not density.is_small:
         points = density.map(gradient_at, list(density.starts))
-        return points, Tuning(density.scales**2, None, run.target_accept)
+        return points, Tuning(density.scales**2, None, run.target_accept or TARGET_ACCEPT)
     modes = find_modes(density, rng)
     wanted = np.clip(run.chains * run.draws, *_IMPORTANCE_ESS)
     found = importance_sample(density, modes, wanted, rng)
@@ -79,7 +80,8 @@ def _start(density: Density, run: Run, rng: np.random.Generator) -> tuple[list[P
         jumps = Proposal.around(
             np.ones(len(modes)), centres, np.array([m.covariance for m in modes])
         )
-    tuning = Tuning(covariance, jumps, run.target_accept, found.is_reliable)
+    accept = run.target_accept or (_ACCEPT_BESIDE_JUMPS if found.is_reliable else TARGET_ACCEPT)
+    tuning = Tuning(covariance, jumps, accept, found.is_reliable)
     return prior_points(density, run.chains, rng), tuning
 
 

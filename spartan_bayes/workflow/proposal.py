@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-_FREEDOM = 8.0
+_FREEDOM = 6.0
 _SAFETY_SHARE = 0.08  # of a wide component, which bounds the weights
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from spartan_bayes.workflow.density import Point
 
 DIVERGENCE = 1000.0  # an error in the energy
+TARGET_ACCEPT = 0.9
 
 
 class _State(NamedTuple):

@@ -61,7 +61,7 @@ def test_the_posterior_equals_weighted_prior_draws(quick_fit, field, family, met
     weights = terms.prod(axis=1) / terms.prod(axis=1).sum()
     assert fit.summary().loc["sd", "mean"] == pytest.approx(weights @ sd, abs=0.05)
 
-    found = fit.predict(exceed=0.4, prob=0.8, draws=600)
+    found = fit.predict(exceed=0.4, prob=0.8, draws=2400)
     name, rate = (
         ("prevalence", special.expit(eta))
         if family == "binomial"
