@@ -329,7 +329,9 @@ class Fit:
     def _groups(self) -> dict[str, xr.Dataset]:
         design = self._model.design
         rows = {"observation": design.rows}
-        attrs = {name: value for name, value in self.info.items() if not isinstance(value, bool)}
+        attrs = {
+            name: each for name, each in self.info.items() if not isinstance(each, bool | None)
+        }
         groups = {
             "posterior": self._posterior.assign_attrs(attrs),
             "sample_stats": self._stats,
