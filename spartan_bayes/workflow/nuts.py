@@ -27,7 +27,7 @@ from spartan_bayes.workflow.model import Run, Sampled, stack
 from spartan_bayes.workflow.proposal import Proposal
 from spartan_bayes.workflow.trajectory import TARGET_ACCEPT, Trajectory
 
-_JUMPS = 4
+_JUMPS = 8
 _IMPORTANCE_ESS = (150, 1200)  # between these, as many as the draws
 _MAX_DEPTH = 10
 # Where jumps make the long moves, a trajectory need only guard the places that they miss.
