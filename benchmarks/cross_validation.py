@@ -1,11 +1,13 @@
 """Cross-validated coverage with default settings, and the CRPS beside plug-in kriging by GSTools.
 
-Rows are left out one at a time. GSTools keeps the variogram that it fitted to all of them: the
-best of six models by its own R squared, with a nugget, on the residuals from the trend.
+Rows are left out one at a time, from our posterior too. GSTools takes the best of six models by
+its own R squared, with a nugget, on the residuals from the trend. It is scored twice: with the
+variogram of all rows, which has seen the row that it predicts, and with one fitted without it.
 
 meuse, walker, glasgow:  one data set each
 """
 
+import contextlib
 from typing import Any
 
 import gstools
@@ -18,18 +20,35 @@ import spartan_bayes as sb
 MODELS = ["Exponential", "Gaussian", "Matern", "Spherical", "Stable", "Rational"]
 
 
-def plug_in(sites: np.ndarray, y: np.ndarray, covariate: np.ndarray | None = None) -> str:
-    terms = np.column_stack([np.ones(len(y)), *([] if covariate is None else [covariate])])
+def best_model(sites: np.ndarray, y: np.ndarray, terms: np.ndarray) -> Any:
     bins, gamma = gstools.vario_estimate(sites.T, y - terms @ np.linalg.lstsq(terms, y)[0])
-    models = [getattr(gstools, name)(dim=2) for name in MODELS]
-    best = max(models, key=lambda model: model.fit_variogram(bins, gamma, return_r2=True)[2])
-    # Universal kriging's leave-one-out errors, from one inverse (Dubrule 1983).
-    matrix = best.covariance(np.linalg.norm(sites[:, None] - sites, axis=-1))
-    matrix += best.nugget * np.eye(len(y))
+    fitted = []
+    for name in MODELS:
+        model = getattr(gstools, name)(dim=2)
+        with contextlib.suppress(RuntimeError):  # The optimiser gave up on this model.
+            fitted.append((model.fit_variogram(bins, gamma, return_r2=True)[2], model))
+    return max(fitted, key=lambda pair: pair[0])[1]
+
+
+def left_out(model: Any, sites: np.ndarray, y: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Universal kriging's leave-one-out means and sds, from one inverse (Dubrule 1983)."""
+    matrix = model.covariance(np.linalg.norm(sites[:, None] - sites, axis=-1))
+    matrix += model.nugget * np.eye(len(y))
     zeros = np.zeros((terms.shape[1],) * 2)
     inverse = np.linalg.inv(np.block([[matrix, terms], [terms.T, zeros]]))[: len(y), : len(y)]
-    mean, sd = y - inverse @ y / inverse.diagonal(), inverse.diagonal() ** -0.5
-    return f"GSTools ({best.name}): {gaussian_scores(y, mean, sd)}"
+    return np.array([y - inverse @ y / inverse.diagonal(), inverse.diagonal() ** -0.5])
+
+
+def plug_in(sites: np.ndarray, y: np.ndarray, covariate: np.ndarray | None = None) -> None:
+    terms = np.column_stack([np.ones(len(y)), *([] if covariate is None else [covariate])])
+    model = best_model(sites, y, terms)
+    scores = gaussian_scores(y, *left_out(model, sites, y, terms))
+    print(f"GSTools, fitted to all rows ({model.name}): {scores}", flush=True)
+    refitted = np.empty((2, len(y)))
+    for row in range(len(y)):
+        model = best_model(*(np.delete(values, row, axis=0) for values in (sites, y, terms)))
+        refitted[:, row] = left_out(model, sites, y, terms)[:, row]
+    print(f"GSTools, fitted without the row: {gaussian_scores(y, *refitted)}", flush=True)
 
 
 def ours(formula: str, data: pd.DataFrame, **options: Any) -> None:
@@ -40,7 +59,7 @@ def meuse(options: Any) -> None:
     data = pd.read_csv(options.data / "meuse.csv")
     ours("log(zinc) ~ sqrt(dist)", data, coords=["x", "y"])
     sites = data[["x", "y"]].to_numpy(float)
-    print(plug_in(sites, np.log(data["zinc"].values), np.sqrt(data["dist"].values)))
+    plug_in(sites, np.log(data["zinc"].values), np.sqrt(data["dist"].values))
 
 
 def walker(options: Any) -> None:
@@ -48,7 +67,7 @@ def walker(options: Any) -> None:
     for seed in range(1 if options.quick else 3):
         data = everything.sample(400, random_state=seed)
         ours("v ~ 1", data, coords=["x", "y"])
-        print(plug_in(data[["x", "y"]].to_numpy(float), data["v"].to_numpy()))
+        plug_in(data[["x", "y"]].to_numpy(float), data["v"].to_numpy())
 
 
 def glasgow(options: Any) -> None:
