@@ -13,7 +13,7 @@ from typing import Any
 import gstools
 import numpy as np
 import pandas as pd
-from measure import gaussian_scores, run_parts
+from measure import gaussian_crps, gaussian_scores, run_parts
 
 import spartan_bayes as sb
 
@@ -39,35 +39,47 @@ def left_out(model: Any, sites: np.ndarray, y: np.ndarray, terms: np.ndarray) ->
     return np.array([y - inverse @ y / inverse.diagonal(), inverse.diagonal() ** -0.5])
 
 
-def plug_in(sites: np.ndarray, y: np.ndarray, covariate: np.ndarray | None = None) -> None:
-    terms = np.column_stack([np.ones(len(y)), *([] if covariate is None else [covariate])])
-    model = best_model(sites, y, terms)
-    scores = gaussian_scores(y, *left_out(model, sites, y, terms))
-    print(f"GSTools, fitted to all rows ({model.name}): {scores}", flush=True)
-    refitted = np.empty((2, len(y)))
+def plug_in(our_crps: np.ndarray, sites: np.ndarray, y: np.ndarray, *covariates: Any) -> None:
+    terms = np.column_stack([np.ones(len(y)), *covariates])
+    # In the data's own units, GSTools' optimiser can stall at a pure nugget.
+    scaled = y / y.std()
+    model = best_model(sites, scaled, terms)
+    found = {f"to all rows ({model.name})": left_out(model, sites, scaled, terms)}
+    refitted = found["without the row"] = np.empty((2, len(y)))
     for row in range(len(y)):
-        model = best_model(*(np.delete(values, row, axis=0) for values in (sites, y, terms)))
-        refitted[:, row] = left_out(model, sites, y, terms)[:, row]
-    print(f"GSTools, fitted without the row: {gaussian_scores(y, *refitted)}", flush=True)
+        model = best_model(*(np.delete(values, row, axis=0) for values in (sites, scaled, terms)))
+        refitted[:, row] = left_out(model, sites, scaled, terms)[:, row]
+    for label, moments in found.items():
+        mean, sd = moments * y.std()
+        excess = our_crps - gaussian_crps(y, mean, sd)
+        print(
+            f"GSTools, fitted {label}: {gaussian_scores(y, mean, sd)}; our CRPS less theirs "
+            f"{excess.mean():+.2g}, standard error {excess.std() / len(y) ** 0.5:.2g}",
+            flush=True,
+        )
 
 
-def ours(formula: str, data: pd.DataFrame, **options: Any) -> None:
-    print(sb.fit(formula, data, seed=0, progress=False, **options).cross_validate(), flush=True)
+def ours(formula: str, data: pd.DataFrame, **options: Any) -> np.ndarray:
+    result = sb.fit(formula, data, seed=0, progress=False, **options).cross_validate()
+    print(result, flush=True)
+    return result.pointwise["crps"].to_numpy()
 
 
 def meuse(options: Any) -> None:
     data = pd.read_csv(options.data / "meuse.csv")
-    ours("log(zinc) ~ sqrt(dist)", data, coords=["x", "y"])
+    crps = ours("log(zinc) ~ sqrt(dist)", data, coords=["x", "y"])
     sites = data[["x", "y"]].to_numpy(float)
-    plug_in(sites, np.log(data["zinc"].values), np.sqrt(data["dist"].values))
+    plug_in(crps, sites, np.log(data["zinc"].values), np.sqrt(data["dist"].values))
+    print("With anisotropy=True:")
+    ours("log(zinc) ~ sqrt(dist)", data, coords=["x", "y"], anisotropy=True)
 
 
 def walker(options: Any) -> None:
     everything = pd.read_csv(options.data / "walker_lake.csv")
     for seed in range(1 if options.quick else 3):
-        data = everything.sample(400, random_state=seed)
-        ours("v ~ 1", data, coords=["x", "y"])
-        plug_in(data[["x", "y"]].to_numpy(float), data["v"].to_numpy())
+        data = everything.sample(60 if options.quick else 400, random_state=seed)
+        crps = ours("v ~ 1", data, coords=["x", "y"])
+        plug_in(crps, data[["x", "y"]].to_numpy(float), data["v"].to_numpy())
 
 
 def glasgow(options: Any) -> None:

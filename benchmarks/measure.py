@@ -53,10 +53,15 @@ def report_fit(label: str, fit: Any, seconds: float) -> float:
     return ess / seconds
 
 
+def gaussian_crps(truth: Any, mean: Any, sd: Any) -> np.ndarray:
+    z = np.asarray((truth - mean) / sd)
+    return sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+
+
 def gaussian_scores(truth: Any, mean: Any, sd: Any, lower: Any = None, upper: Any = None) -> str:
     """The CRPS is that of a Gaussian with this mean and sd, for every package alike."""
     z = np.asarray((truth - mean) / sd)
-    crps = np.mean(sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5))
+    crps = gaussian_crps(truth, mean, sd).mean()
     is_covered = np.abs(z) <= 1.96 if lower is None else (lower <= truth) & (truth <= upper)
     rmse = np.sqrt(np.mean((truth - mean) ** 2))
     return f"RMSE {rmse:.4g}  CRPS {crps:.4g}  coverage {np.mean(is_covered):.1%}"
