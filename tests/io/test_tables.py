@@ -55,7 +55,7 @@ FORMS = {
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),
     "old mac": CLEAN.replace("\n", "\r"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "titles": "Soil survey, spring 2024\nLab:,Delft\n\n" + CLEAN,
     "padded titles": "Bodenproben;;;\r\nJahr;2024;;\r\n;;;\r\n" + GERMAN,
     "comments": "# made by a logger, v2\n" + CLEAN.replace("Acker\n", "Acker\n# new battery\n"),
@@ -165,7 +165,7 @@ def test_a_judgement_is_announced(read, content, message, column, values):
         (bytes(range(256)) * 4, "not a text table"),
         (b"PK\x03\x04 cut short", "not an xlsx"),
         (b"\xd0\xcf\x11\xe0 old", "Save it as xlsx"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged gzip"),
     ],
 )
 def test_what_cannot_be_read_says_why(read, content, message):
@@ -326,7 +326,7 @@ def test_limits_and_absent_files(read, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="3 rows, over the limit"):
         read(CLEAN)
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1000)
-    for content in (CLEAN * 100, gzip.compress(CLEAN.encode() * 100)):
+    for content in (CLEAN * 100, gzip.compress(CLEAN.encode() * 100, mtime=0)):
         with pytest.raises(ValueError, match="GB, over the limit"):
             read(content)
 
