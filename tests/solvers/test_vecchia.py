@@ -177,19 +177,20 @@ def test_sizes_past_the_limits_are_refused_at_once():
         jax.jit(lambda sites: VecchiaSolver(sites).origin)(np.zeros((5, 2)))
 
 
-class TestAcrossAGap:
-    @pytest.fixture(scope="class")
-    def scene(self):
-        sites, noise_var, white = problem(2000)
-        keep = np.linalg.norm(sites - 0.5, axis=1) > 0.3
-        sites, noise_var = sites[keep], noise_var[keep]
-        kernel = sb.Exponential(1.0, 0.6)
-        root = np.linalg.cholesky(np.asarray(kernel.matrix(sites)) + np.diag(noise_var))
-        data = kernel, noise_var, root @ white[keep]
-        targets = np.random.default_rng(1).uniform(0.25, 0.75, (80, 2))
-        solver = VecchiaSolver(sites, fallback=False)
-        return solver, data, targets, *dense_kriging(sites, *data, targets)
+@pytest.fixture(scope="module")
+def scene():
+    sites, noise_var, white = problem(2000)
+    keep = np.linalg.norm(sites - 0.5, axis=1) > 0.3
+    sites, noise_var = sites[keep], noise_var[keep]
+    kernel = sb.Exponential(1.0, 0.6)
+    root = np.linalg.cholesky(np.asarray(kernel.matrix(sites)) + np.diag(noise_var))
+    data = kernel, noise_var, root @ white[keep]
+    targets = np.random.default_rng(1).uniform(0.25, 0.75, (80, 2))
+    solver = VecchiaSolver(sites, fallback=False)
+    return solver, data, targets, *dense_kriging(sites, *data, targets)
 
+
+class TestAcrossAGap:
     def test_kriging_is_close_to_exact(self, scene):
         solver, data, targets, exact_mean, covariance = scene
         mean, variance = kriged(solver, *data, targets)

@@ -13,5 +13,6 @@ def test_ranks_are_uniform():
 
 
 def test_a_wrong_likelihood_is_caught():
-    found = p_values(ranks_of("wrong", 60))
+    # Sixty data sets give too little power against so mild a fault.
+    found = p_values(ranks_of("wrong", 150))
     assert found.min() < 0.01 / len(found)
