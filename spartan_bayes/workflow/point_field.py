@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from spartan_bayes._checks import listing
 from spartan_bayes.io.columns import as_numbers, find_column
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import FIELDS
@@ -18,7 +19,7 @@ from spartan_bayes.solvers.base import PointSolver
 from spartan_bayes.solvers.dense import DenseSolver
 from spartan_bayes.solvers.vecchia import VecchiaSolver
 from spartan_bayes.space.lonlat import Projection, check_lonlat, looks_like_degrees
-from spartan_bayes.space.sites import as_sites, diameter, nearest_distances
+from spartan_bayes.space.sites import diameter, nearest_distances
 from spartan_bayes.workflow.anisotropy_priors import (
     ANGLE,
     SCALES,
@@ -150,7 +151,14 @@ class PointField:
 
 def read_sites(table: pd.DataFrame, coords: list[Any]) -> np.ndarray:
     columns = [table[find_column(table, name, "coords")] for name in coords]
-    return as_sites(np.column_stack([as_numbers(column, "coords") for column in columns]))
+    sites = np.column_stack([as_numbers(column, "coords") for column in columns])
+    for column, finite in zip(columns, np.isfinite(sites).T, strict=True):
+        if not finite.all():
+            raise ValueError(
+                f"Column {column.name!r} (coords) is missing or infinite in row "
+                f"{listing(np.flatnonzero(~finite))}, counting from 0. Correct or drop those rows."
+            )
+    return sites
 
 
 def note_degrees(model: Model, sites: np.ndarray) -> None:

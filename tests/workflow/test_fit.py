@@ -144,7 +144,7 @@ assert not jax.config.jax_enable_x64
         ({"zinc": lambda d: d["zinc"].mask(d.index > 0)}, {}, "1 complete row"),
         ({"x": 1.0, "y": 2.0}, {}, "same place"),
         ({"zinc": lambda d: d["zinc"].mask(d.index == 4, np.inf)}, {}, "row 4"),
-        ({"x": lambda d: d["x"].mask(d.index == 5)}, {}, "row 5"),
+        ({"x": lambda d: d["x"].mask(d.index == 5)}, {}, "Column 'x' .* row 5"),
         ({"dry": lambda d: 1 - d["wet"]}, {"formula": "zinc ~ wet + dry"}, "collinear"),
         ({"wet": lambda d: d["wet"].astype(object).mask(d.index == 2, "<0.5")}, {}, "row 2"),
         ({}, {"formula": "zink ~ 1"}, "Did you mean 'zinc'"),
