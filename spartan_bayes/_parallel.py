@@ -3,8 +3,10 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +19,7 @@ B = TypeVar("B")
 
 
 _THREAD = threading.local()
+_shows_set_up = ContextVar("shows_set_up", default=False)
 
 
 def stop_if_cancelled() -> None:
@@ -106,3 +109,17 @@ def thread_map(
 def progress_bar(label: str, total: int | None, show: bool, delay: float = 1.0) -> tqdm:
     """A bar on standard error that appears only if the work lasts `delay` seconds."""
     return tqdm(desc=label, total=total, disable=not show, delay=delay, mininterval=0.5)
+
+
+@contextmanager
+def showing_set_up(show: bool) -> Iterator[None]:
+    """Let `set_up_bar` appear. Its callers lie many layers below the one that knows whether to."""
+    token = _shows_set_up.set(show)
+    try:
+        yield
+    finally:
+        _shows_set_up.reset(token)
+
+
+def set_up_bar(label: str, total: int) -> tqdm:
+    return progress_bar(label, total, _shows_set_up.get())

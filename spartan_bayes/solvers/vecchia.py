@@ -35,7 +35,6 @@ class VecchiaSolver(PointSolver):
         neighbors: How many earlier sites each one depends on.
         backend: "auto" takes the tuned path on a CPU; "jax" has no table and no callback.
         resolution: Of the kernel table.
-        metric: Neighbours are the nearest in `sites @ metric`. An anisotropy's matrix suits.
         fallback: Evaluate the kernel at every pair whenever the table is too coarse. Without it,
             less is compiled, and the caller checks `table_error`.
     """
@@ -49,21 +48,19 @@ class VecchiaSolver(PointSolver):
         *,
         backend: str = "auto",
         resolution: int = 1,
-        metric: Any = None,
         fallback: bool = True,
     ) -> None:
-        if is_traced(sites, metric):
+        if is_traced(sites):
             raise ValueError(
                 'solver="vecchia" finds neighbours before compiling, so coords cannot be traced. '
                 "Close over the coordinates instead of passing them through jit."
             )
         self.neighbors = _check_size(len(sites), neighbors)
         self.sites, self.resolution, self.fallback = sites, resolution, fallback
-        self.metric = None if metric is None else np.asarray(metric, dtype=np.float64)
         self.is_tuned = backend != "jax" and jax.default_backend() == "cpu"
         self.origin = sites.mean(axis=0)
         self._centred = sites - self.origin
-        self._ordered = OrderedSites(self._centred, self.metric)
+        self._ordered = OrderedSites(self._centred)
         self._ranks, self._sets = self._ordered.earlier_neighbors(self.neighbors)
         self._counts: Any = 1.0
 

@@ -6,7 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.stats import qmc
 
-from spartan_bayes._threads import run_slices
+from spartan_bayes._parallel import set_up_bar
+from spartan_bayes._threads import map_slices
 from spartan_bayes.space.tree import build_tree, farthest_first, nearest_allowed, over_nodes
 
 NEAREST = (0.0,)
@@ -25,21 +26,20 @@ class SearchFrame(NamedTuple):
     """
 
     origin: np.ndarray
-    matrix: np.ndarray
+    scale: float
 
     @classmethod
-    def of(cls, sites: np.ndarray, metric: np.ndarray | None = None) -> Self:
+    def of(cls, sites: np.ndarray) -> Self:
         origin = np.median(sites, axis=0)
-        matrix = np.eye(sites.shape[1]) if metric is None else metric
-        reach = np.linalg.norm((sites - origin) @ matrix, axis=1)
+        reach = np.linalg.norm(sites - origin, axis=1)
         typical = np.median(reach) or reach.max() or 1.0
-        return cls(origin, matrix * (_TICKS / typical))
+        return cls(origin, _TICKS / typical)
 
     def __call__(self, sites: np.ndarray) -> np.ndarray:
-        return np.round((sites - self.origin) @ self.matrix)
+        return np.round((sites - self.origin) * self.scale)
 
     def invert(self, points: np.ndarray) -> np.ndarray:
-        return points @ np.linalg.inv(self.matrix) + self.origin
+        return points / self.scale + self.origin
 
 
 def max_min_order(
@@ -70,9 +70,11 @@ def max_min_order(
     holder = _holders(np.where(tree.rows >= 0, tree.rows, len(points)), by_leaf, widest)
     count = len(points) if count is None else min(count, len(points))
     order, spacing = np.empty(count, np.int64), np.empty(count)
-    for start in range(0, count, _STEPS_A_CALL):
-        part = slice(start, start + _STEPS_A_CALL)
-        farthest_first(tree, points, by_leaf, widest, holder, order[part], spacing[part])
+    with set_up_bar("Ordering sites", count) as bar:
+        for start in range(0, count, _STEPS_A_CALL):
+            part = slice(start, start + _STEPS_A_CALL)
+            farthest_first(tree, points, by_leaf, widest, holder, order[part], spacing[part])
+            bar.update(len(order[part]))
     return labels[order], np.sqrt(spacing)
 
 
@@ -132,21 +134,24 @@ class OrderedSearch:
         coarseness = np.square(scales)
         found = np.empty((len(queries), neighbors), np.int32)
 
-        def search(part: slice) -> None:
+        def search(part: slice) -> int:
             nearest_allowed(
                 self._tree, *self._labels, queries[part], limits[part], coarseness, found[part]
             )
+            return part.stop - part.start
 
         if neighbors:
-            run_slices(search, len(queries), max(1, 100_000 // neighbors))
+            with set_up_bar("Finding neighbours", len(queries)) as bar:
+                for done in map_slices(search, len(queries), max(1, 100_000 // neighbors)):
+                    bar.update(done)
         return found
 
 
 class OrderedSites:
     """Sites in max-min order, ready for searches. Results are rows of `sites`."""
 
-    def __init__(self, sites: np.ndarray, metric: np.ndarray | None = None) -> None:
-        self.sites, self.frame = sites, SearchFrame.of(sites, metric)
+    def __init__(self, sites: np.ndarray) -> None:
+        self.sites, self.frame = sites, SearchFrame.of(sites)
         points = self.frame(sites)
         order, self._spacing = max_min_order(points)
         self._points = points[order]

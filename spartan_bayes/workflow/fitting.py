@@ -10,6 +10,7 @@ import numpy as np
 
 from spartan_bayes._checks import check_choice, check_count, warn
 from spartan_bayes._numerics import in_float64
+from spartan_bayes._parallel import showing_set_up
 from spartan_bayes.workflow import diagnostics, display
 from spartan_bayes.workflow.arguments import as_inputs
 from spartan_bayes.workflow.cluster import Cluster
@@ -109,7 +110,8 @@ def fit(
         neighbors=neighbors,
         covariates=covariates,
     )
-    model = build_model(inputs)
+    with showing_set_up(bool(progress)):
+        model = build_model(inputs)
     run = Run(
         check_count("chains", chains),
         model.default_warmup if warmup is None else check_count("warmup", warmup, 0),
@@ -156,7 +158,9 @@ def fit_model(model: Model, method: str, run: Run) -> Fit:
     if isinstance(review, Inputs):
         if run.progress:
             print("Fitting again with a finer approximation.", file=sys.stderr)
-        return fit_model(build_model(review), method, run)
+        with showing_set_up(run.progress):
+            finer = build_model(review)
+        return fit_model(finer, method, run)
     spec, at_prior = model.spec, diagnostics.left_at_prior(model, draws)
     record: dict[str, Any] = {
         "formula": spec.formula,

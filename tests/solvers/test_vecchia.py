@@ -85,9 +85,6 @@ def test_the_error_falls_as_neighbours_are_added():
     ]
     assert np.all(np.diff(excess) < 0)
     assert 0 < excess[-1] < 1e-3 * excess[0]
-    aligned = VecchiaSolver(sites, 10, metric=STRETCH.matrix, fallback=False)
-    log_det = jax.jit(aligned.gram)(KERNEL, noise_var, np.ones((500, 1)))[0]
-    assert log_det - np.linalg.slogdet(matrix)[1] < excess[1] / 2
 
 
 def test_draws_leave_one_out_terms_and_likelihood_describe_one_model():

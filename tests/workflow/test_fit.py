@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spartan_bayes as sb
+from spartan_bayes import _parallel
 from spartan_bayes._parallel import cores
 from spartan_bayes.workflow import arviz_bridge, nuts
 
@@ -173,3 +174,15 @@ def test_too_many_sites_for_the_exact_solver_are_refused_at_once():
     data = dict(zip("xyz", np.random.default_rng(0).random((3, 120_000)), strict=True))
     with pytest.raises(ValueError, match="115 GB"):
         sb.fit("z ~ 1", data, ["x", "y"], solver="exact")
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_the_search_for_neighbours_shows_its_progress(
+    soil, quick_fit, monkeypatch, capsys, progress
+):
+    monkeypatch.setattr(_parallel.progress_bar, "__defaults__", (0.0,))  # no delay
+    known = {"variance": 1.0, "scale": 20.0, "noise_sd": 0.3}
+    quick_fit("log(zinc) ~ 1", soil, priors=known, solver="vecchia", progress=progress)
+    printed = capsys.readouterr().err
+    assert ("Ordering sites: 100%" in printed) == progress
+    assert ("Finding neighbours: 100%" in printed) == progress
