@@ -32,9 +32,11 @@ def tinygp_model(sites: np.ndarray, terms: np.ndarray, y: np.ndarray) -> Callabl
     return model
 
 
-def default_nuts(model: Any, names: list[str], warmup: int, draws: int) -> tuple[float, float]:
-    """The least ESS of these sites, and the seconds taken, with a chain for each device."""
-    chains = jax.local_device_count()
+def default_nuts(
+    model: Any, names: list[str], warmup: int, draws: int, chains: int | None = None
+) -> tuple[float, float]:
+    """The least ESS of these sites, and the seconds taken, by default with a chain a device."""
+    chains = chains or jax.local_device_count()
     mcmc = MCMC(
         NUTS(model), num_warmup=warmup, num_samples=draws, num_chains=chains, progress_bar=False
     )

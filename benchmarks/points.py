@@ -84,7 +84,8 @@ def laplace(options: Any) -> None:
     )
     rate = report_fit(f"laplace, k-hat {fit.info['k_hat']:.2f}", fit, seconds)
     model = peers.tinygp_model(sites, np.ones((len(y), 1)), y)
-    ess, seconds = peers.default_nuts(model, ["beta", "sd", "scale", "noise_sd"], 50, 50)
+    # One chain uses every core at this size; two side by side take far longer.
+    ess, seconds = peers.default_nuts(model, ["beta", "sd", "scale", "noise_sd"], 100, 200, 1)
     print(
         f"tinygp: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.0f} times that"
     )
