@@ -36,7 +36,7 @@ def as_sites(coords: Any, argument: str = "coords") -> np.ndarray:
     bad_rows = np.flatnonzero(~np.isfinite(sites).all(axis=1))
     if bad_rows.size:
         raise ValueError(
-            f"{argument} is missing or infinite in row {listing(bad_rows)}. "
+            f"{argument} is missing or infinite in row {listing(bad_rows)}, counting from 0. "
             "Correct or drop those rows."
         )
     return sites

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from spartan_bayes._checks import listing
 from spartan_bayes.io.columns import as_numbers, find_column
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import FIELDS
@@ -19,7 +18,7 @@ from spartan_bayes.solvers.base import PointSolver
 from spartan_bayes.solvers.dense import DenseSolver
 from spartan_bayes.solvers.vecchia import VecchiaSolver
 from spartan_bayes.space.lonlat import Projection, check_lonlat, looks_like_degrees
-from spartan_bayes.space.sites import diameter, nearest_distances
+from spartan_bayes.space.sites import as_sites, diameter, nearest_distances
 from spartan_bayes.workflow.anisotropy_priors import (
     ANGLE,
     SCALES,
@@ -151,14 +150,12 @@ class PointField:
 
 def read_sites(table: pd.DataFrame, coords: list[Any]) -> np.ndarray:
     columns = [table[find_column(table, name, "coords")] for name in coords]
-    sites = np.column_stack([as_numbers(column, "coords") for column in columns])
-    for column, finite in zip(columns, np.isfinite(sites).T, strict=True):
-        if not finite.all():
-            raise ValueError(
-                f"Column {column.name!r} (coords) is missing or infinite in row "
-                f"{listing(np.flatnonzero(~finite))}, counting from 0. Correct or drop those rows."
-            )
-    return sites
+    return np.hstack(
+        [
+            as_sites(as_numbers(column, "coords"), f"Column {column.name!r} (coords)")
+            for column in columns
+        ]
+    )
 
 
 def note_degrees(model: Model, sites: np.ndarray) -> None:
