@@ -1,12 +1,12 @@
 """Maps out, in the formats that GIS programs and spreadsheets open."""
 
 import csv
+import io
 import json
+import os
 import re
-import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
@@ -14,22 +14,21 @@ import pandas as pd
 import xarray as xr
 
 from spartan_bayes._checks import require
+from spartan_bayes._silence import silenced
 from spartan_bayes._version import __version__
 from spartan_bayes.io import results
 from spartan_bayes.io.crs import east_then_north, is_lonlat, parse_crs
+from spartan_bayes.io.output import replacing, write_file
 
 _FORMULA_START = re.compile(r"'*[-+=@\t\r]")
 
 
-def write_geotiff(result: xr.Dataset, path: Path) -> None:
+def write_geotiff(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     rasterio = require("rasterio", "geo", "Writing a GeoTIFF")
     image, (west, north, width, height) = results.as_image(result)
     rows, columns = next(iter(image.data_vars.values())).shape
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with rasterio.open(
-            path,
-            "w",
+    with silenced(rasterio.errors.NotGeoreferencedWarning), rasterio.MemoryFile() as memory:
+        with memory.open(
             driver="GTiff",
             width=columns,
             height=rows,
@@ -49,9 +48,10 @@ def write_geotiff(result: xr.Dataset, path: Path) -> None:
                 file.write(layer.to_numpy(), band)
                 file.set_band_description(band, str(name))
             file.update_tags(**_description(result))
+        write_file(path, memory.getbuffer())
 
 
-def write_netcdf(result: xr.Dataset, path: Path) -> None:
+def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     crs, names = result.attrs["crs"], result.attrs["coords"]
     dataset = result.copy().drop_encoding()
     dataset.attrs = {**_description(result), "Conventions": "CF-1.8"}
@@ -80,7 +80,9 @@ def write_netcdf(result: xr.Dataset, path: Path) -> None:
     # HDF5 takes a slash for a folder, and CF lists coordinates with spaces between them.
     safe = {name: re.sub(r"[/\s]", "_", str(name)) for name in [*dataset.variables, *dataset.dims]}
     dataset = dataset.rename({name: new for name, new in safe.items() if new != name})
-    dataset.to_netcdf(path, engine="h5netcdf")
+    memory = io.BytesIO()
+    dataset.to_netcdf(memory, engine="h5netcdf")
+    write_file(path, memory.getbuffer())
 
 
 def _axis_attributes(crs: str | None) -> list[dict[str, str]]:
@@ -99,7 +101,7 @@ def _axis_attributes(crs: str | None) -> list[dict[str, str]]:
     ]
 
 
-def write_geopackage(result: xr.Dataset, path: Path) -> None:
+def write_geopackage(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     geopandas = require("geopandas", "geo", "Writing a GeoPackage")
     table = results.as_table(result).rename(columns=str)
     if results.GEOMETRY in table:
@@ -112,17 +114,19 @@ def write_geopackage(result: xr.Dataset, path: Path) -> None:
     taken = {name.lower() for name in table.columns}
     options = {"FID": next(name for name in ("fid", "fid_", "fid__") if name not in taken)}
     frame = geopandas.GeoDataFrame(table, geometry=geometry, crs=result.attrs["crs"])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        frame.to_file(path, driver="GPKG", layer="map", engine="pyogrio", layer_options=options)
+    memory = io.BytesIO()
+    with silenced(message="'crs' was not provided"):
+        frame.to_file(memory, driver="GPKG", layer="map", engine="pyogrio", layer_options=options)
+    write_file(path, memory.getbuffer())
 
 
-def write_csv(result: xr.Dataset, path: Path) -> None:
+def write_csv(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     table = results.as_table(result)
     # Excel needs the byte-order mark to read UTF-8; other programs are happier without one.
     texts = [table.columns, *(table[name] for name in table if table[name].dtype.kind == "O")]
     plain = all(str(text).isascii() for column in texts for text in column)
-    with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
+    encoding = "utf-8" if plain else "utf-8-sig"
+    with replacing(path) as draft, draft.open("w", encoding=encoding, newline="") as file:
         print_csv(result, file)
 
 
@@ -158,7 +162,7 @@ def _description(result: xr.Dataset) -> dict[str, Any]:
     return {**described, "source": f"spartan-bayes {__version__}"}
 
 
-WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
+WRITERS: dict[str, Callable[[xr.Dataset, str | os.PathLike[str]], None]] = {
     ".tif": write_geotiff,
     ".tiff": write_geotiff,
     ".nc": write_netcdf,

@@ -1,5 +1,6 @@
 """Output files: checked before the work starts, and replaced all at once or not at all."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -7,7 +8,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from spartan_bayes._checks import warn
+from spartan_bayes.io.side_files import side_files
 from spartan_bayes.io.sources import split_layer
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_output(
@@ -33,22 +38,63 @@ def check_output(
         with _scratch_beside(file) as folder:
             (Path(folder) / file.name).touch()
     except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise _explained(error, path) from None
         raise ValueError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
     return file
+
+
+def write_file(path: str | os.PathLike[str], *parts: bytes | memoryview) -> None:
+    """Write content that was made in memory.
+
+    Give no library a path to write to: on a full disk GDAL says nothing, and HDF5 crashes.
+    """
+    with replacing(path) as draft, draft.open("wb") as file:
+        file.writelines(parts)
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Give a path to write to, which takes the place of `path` once it is whole and on disk."""
     file = check_output(path)
-    with _scratch_beside(file) as folder:
-        draft = Path(folder) / Path(path).name
-        yield draft
-        with draft.open("r+b") as written:
-            os.fsync(written.fileno())
-        if file.exists():
-            shutil.copymode(file, draft)
-        os.replace(draft, file)
+    try:
+        with _scratch_beside(file) as folder:
+            draft = Path(folder) / Path(path).name
+            yield draft
+            _flush(draft)
+            # A GIS looks beside the name that it was given, which may be a link.
+            stale = [*side_files(file), *side_files(Path(path).expanduser())]
+            if file.exists():
+                shutil.copymode(file, draft)
+            os.replace(draft, file)
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise _explained(error, path) from None
+        raise
+    for side in stale:
+        try:
+            side.unlink(missing_ok=True)
+        except OSError as error:
+            warn(
+                f"{side} describes the earlier {Path(path).name}, and could not be removed: "
+                f"{error.strerror}. Remove it, or a GIS may show the earlier map."
+            )
+
+
+def _flush(draft: Path) -> None:
+    """Some file systems report that they are full only now."""
+    for each in draft.rglob("*") if draft.is_dir() else [draft]:
+        if not each.is_dir():
+            with each.open("r+b") as written:
+                os.fsync(written.fileno())
+
+
+def _explained(error: OSError, path: str | os.PathLike[str]) -> OSError:
+    return OSError(
+        error.errno,
+        f"Cannot write {path}: {error.strerror}. Any earlier file of that name is unchanged. "
+        "Free some space, or choose another place.",
+    )
 
 
 def _scratch_beside(file: Path) -> tempfile.TemporaryDirectory[str]:

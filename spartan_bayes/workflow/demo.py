@@ -3,12 +3,12 @@
 import os
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.cbook import get_sample_data
 
 from spartan_bayes.workflow.fitting import fit
+from spartan_bayes.workflow.maps import write_picture
 
 _SITES = 300
 
@@ -48,7 +48,5 @@ def run_demo(
         f"(the heights have sd {float(truth.std()):.0f} m); the 95% intervals cover "
         f"{is_covered.to_numpy()[left_out].mean():.1%}."
     )
-    figure = result.plot_map(predicted)[0].figure
-    figure.savefig(out, dpi=90)
-    plt.close(figure)
+    write_picture(lambda: result.plot_map(predicted)[0].figure, out, dpi=90)
     print(f"Wrote the map to {out}")

@@ -1,15 +1,23 @@
 """Write predictions to a file."""
 
+import io
 import os
+import threading
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from spartan_bayes._checks import require, suggestion
 from spartan_bayes.io import maps, results
 from spartan_bayes.io.crs import as_wkt, same_crs
-from spartan_bayes.io.output import replacing
+from spartan_bayes.io.output import check_output, write_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DRAWING = threading.Lock()  # Matplotlib is not safe in threads.
 
 
 def write_map(
@@ -17,7 +25,8 @@ def write_map(
 ) -> None:
     """Write predictions in the format that the suffix of `path` names.
 
-    An existing file is replaced, once the new one is whole.
+    An existing file is replaced, once the new one is whole. Its side files, such as overviews
+    (.ovr) and statistics (.aux.xml), are then removed.
 
     Args:
         result: What `Fit.predict` returns, or any raster.
@@ -27,11 +36,12 @@ def write_map(
 
     Raises:
         ValueError: If the path cannot be written, or the format cannot hold the result.
+        OSError: If the disk is full. An existing file stays as it was.
     """
     suffix = check_map_format(path)
     dataset = with_crs(result, crs)
-    with replacing(path) as draft:
-        (_write_png if suffix == ".png" else maps.WRITERS[suffix])(dataset, draft)
+    check_output(path)
+    (_write_png if suffix == ".png" else maps.WRITERS[suffix])(dataset, path)
 
 
 def with_crs(result: Any, crs: Any) -> xr.Dataset:
@@ -59,13 +69,20 @@ def check_map_format(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def _write_png(result: xr.Dataset, path: Path) -> None:
+def write_picture(draw: Callable[[], "Figure"], path: str | os.PathLike[str], dpi: int) -> None:
     import matplotlib.pyplot as plt
 
+    memory = io.BytesIO()
+    with _DRAWING:
+        figure = draw()
+        try:
+            figure.savefig(memory, format="png", dpi=dpi)
+        finally:
+            plt.close(figure)
+    write_file(path, memory.getbuffer())
+
+
+def _write_png(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     from spartan_bayes.plots.maps import plot_map
 
-    figure = plot_map(result)[0].figure
-    try:
-        figure.savefig(path, dpi=130)
-    finally:
-        plt.close(figure)
+    write_picture(lambda: plot_map(result)[0].figure, path, dpi=130)

@@ -1,26 +1,30 @@
 """A fit as one NetCDF file. docs/saved-fits.md describes the format."""
 
 import dataclasses
+import io
 import json
 import os
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from spartan_bayes._numerics import in_float64
 from spartan_bayes._version import __version__
+from spartan_bayes.io.checked_arrays import read_arrays, read_whole_number
 from spartan_bayes.io.columns import find_column
 from spartan_bayes.io.limits import check_input_file
-from spartan_bayes.io.output import replacing
+from spartan_bayes.io.output import check_output, write_file
 from spartan_bayes.io.packing import pack, plain, restore, unpack
+from spartan_bayes.io.seal import has_broken_seal, seal_for
 from spartan_bayes.io.sources import Source
 from spartan_bayes.space.graph import Graph
 from spartan_bayes.workflow import stored_priors
 from spartan_bayes.workflow.inputs import Inputs, Spec
-from spartan_bayes.workflow.model import Model, as_dataset, flat_draws
+from spartan_bayes.workflow.model import Draws, Model, as_dataset
 from spartan_bayes.workflow.models import build_model
 from spartan_bayes.workflow.places import place_columns
 from spartan_bayes.workflow.result import Fit
@@ -29,25 +33,29 @@ FORMAT = 1
 _OWN = "spartan_bayes"
 _MOST_LOG_TERMS = 2_000_000
 _MAX_FIT_BYTES = 16e9
+# h5py raises any of these for a damaged file, as does a description that has been edited.
+_DAMAGE = (OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError, OverflowError)
+_REMEDY = "Restore it from a copy, or fit again."
 
 
 @in_float64
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    with replacing(path) as draft:
-        groups = fit._groups()
-        if "log_likelihood" in groups and groups["log_likelihood"]["y"].size > _MOST_LOG_TERMS:
-            del groups["log_likelihood"]
-        groups[_OWN] = _own_group(fit)
-        root = {"spartan_bayes_format": FORMAT, "spartan_bayes_version": __version__}
-        xr.Dataset(attrs=root).to_netcdf(draft, engine="h5netcdf")
-        for name, group in groups.items():
-            labels = {
-                dim: group[dim].astype(str) for dim in group.indexes if group[dim].dtype == "O"
-            }
-            checked = {"zlib": True, "complevel": 1, "fletcher32": True}
-            encoding = {key: checked for key, values in group.items() if values.size}
-            options: Any = {"group": name, "engine": "h5netcdf", "encoding": encoding}
-            group.assign_coords(labels).to_netcdf(draft, "a", **options)
+    check_output(path)
+    groups = fit._groups()
+    if "log_likelihood" in groups and groups["log_likelihood"]["y"].size > _MOST_LOG_TERMS:
+        del groups["log_likelihood"]
+    groups[_OWN] = _own_group(fit)
+    root = {"spartan_bayes_format": FORMAT, "spartan_bayes_version": __version__}
+    memory = io.BytesIO()
+    xr.Dataset(attrs=root).to_netcdf(memory, engine="h5netcdf")
+    for name, group in groups.items():
+        labels = {dim: group[dim].astype(str) for dim in group.indexes if group[dim].dtype == "O"}
+        checked = {"zlib": True, "complevel": 1, "fletcher32": True}
+        encoding = {key: checked for key, values in group.items() if values.size}
+        options: Any = {"group": name, "engine": "h5netcdf", "encoding": encoding}
+        group.assign_coords(labels).to_netcdf(memory, "a", **options)
+    content = memory.getbuffer()
+    write_file(path, content, seal_for(content))
 
 
 @in_float64
@@ -59,12 +67,16 @@ def load(path: str | os.PathLike[str]) -> Fit:
     """
     file = Path(path).expanduser()
     check_input_file(file, _MAX_FIT_BYTES)
+    if not file.is_file() or not os.access(file, os.R_OK):
+        raise ValueError(f"Cannot read {path}. Give an ordinary file that you may read.")
+    if has_broken_seal(file):
+        raise ValueError(f"{path} is a damaged fit: it does not match its checksum. {_REMEDY}")
     try:
-        with xr.open_dataset(file, engine="h5netcdf", phony_dims="sort") as root:
-            version = root.attrs.get("spartan_bayes_format")
-    except (OSError, ValueError):
+        with h5py.File(file) as root:
+            version = read_whole_number(root, "spartan_bayes_format")
+    except _DAMAGE:
         raise ValueError(f"{path} is not a saved fit, or is cut short or damaged.") from None
-    if not isinstance(version, int | np.integer):
+    if version is None:
         raise ValueError(f"{path} is a NetCDF file, but not a fit saved by spartan-bayes.")
     if version > FORMAT:
         raise ValueError(
@@ -72,9 +84,11 @@ def load(path: str | os.PathLike[str]) -> Fit:
             f"{FORMAT}. Upgrade spartan-bayes."
         )
     try:
-        return _read(file)
-    except (OSError, LookupError, TypeError, ValueError, AttributeError) as error:
-        raise ValueError(f"{path} is a damaged fit: {error}") from None
+        with h5py.File(file) as root:
+            groups = [read_arrays(root[name]) for name in ("posterior", "sample_stats", _OWN)]
+        return _rebuild(*groups)
+    except _DAMAGE as error:
+        raise ValueError(f"{path} is a damaged fit: {str(error).rstrip('.')}. {_REMEDY}") from None
 
 
 def _own_group(fit: Fit) -> xr.Dataset:
@@ -124,14 +138,10 @@ def _columns_used(model: Model) -> list[Any]:
     return list(dict.fromkeys(find_column(source.table, name, "The fit") for name in names))
 
 
-def _read(file: Path) -> Fit:
-    posterior, stats, own = (
-        xr.load_dataset(file, group=name, engine="h5netcdf", decode_times=False)
-        for name in ("posterior", "sample_stats", _OWN)
-    )
-    stated = json.loads(own["description"].to_numpy().astype(np.uint8).tobytes())
-    kept = {name: unpack(own[name].to_numpy(), form) for name, form in stated["forms"].items()}
-    draws = flat_draws(posterior[stated["variables"]])
+def _rebuild(posterior: Draws, stats: Draws, own: dict[str, np.ndarray]) -> Fit:
+    stated = json.loads(own["description"].astype(np.uint8).tobytes())
+    kept = {name: unpack(own[name], form) for name, form in stated["forms"].items()}
+    draws = _chains_joined({name: posterior[name] for name in stated["variables"]})
 
     columns = {name: kept[f"column_{i}"] for i, name in enumerate(restore(stated["columns"]))}
     table = pd.DataFrame(columns).set_axis(pd.Index(kept["index"], tupleize_cols=False))
@@ -147,7 +157,11 @@ def _read(file: Path) -> Fit:
     }
     spec = Spec(**{name: restore(value) for name, value in stated["spec"].items()})
     model = build_model(Inputs(spec, source, graph, priors, kept.get("outlines")))
-    record, chains = stated["record"], posterior.sizes["chain"]
+    record, chains = stated["record"], len(posterior[stated["variables"][0]])
     record["priors_not_stored"] = [name for name, each in stated["priors"].items() if each is None]
-    posterior, stats = (as_dataset(each, chains, model) for each in (draws, flat_draws(stats)))
-    return Fit(model, posterior, stats, record)
+    sample_stats = as_dataset(_chains_joined(stats), chains, model)
+    return Fit(model, as_dataset(draws, chains, model), sample_stats, record)
+
+
+def _chains_joined(arrays: Draws) -> Draws:
+    return {name: values.reshape(-1, *values.shape[2:]) for name, values in arrays.items()}

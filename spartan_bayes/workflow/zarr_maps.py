@@ -2,8 +2,6 @@
 
 import math
 import os
-import tempfile
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,7 @@ import xarray as xr
 
 from spartan_bayes._checks import check_count, require
 from spartan_bayes._parallel import progress_bar
-from spartan_bayes.io.output import check_output
+from spartan_bayes.io.output import check_output, replacing
 from spartan_bayes.io.rasters import coordinate_names, grid_dims
 from spartan_bayes.io.sources import read_file
 from spartan_bayes.space.grid import Grid
@@ -26,23 +24,17 @@ def write_zarr(
     progress: bool,
 ) -> None:
     require("zarr", "dask", "Writing Zarr")
+    from spartan_bayes.io.zarr_store import append_tile
+
     if os.path.lexists(Path(path).expanduser()):
         raise ValueError(f"Cannot write {path}: it exists. Remove it, or choose another name.")
-    store = check_output(path)
+    check_output(path)
     tiles = list(_tiles(new, check_count("tile_cells", tile_cells)))
-    with (
-        tempfile.TemporaryDirectory(prefix=".spartan-bayes-", dir=store.parent) as folder,
-        progress_bar("Writing tiles", len(tiles), progress) as bar,
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        draft = Path(folder) / store.name
+    with replacing(path) as draft, progress_bar("Writing tiles", len(tiles), progress) as bar:
         for axis, tile in tiles:
             result = predict(tile)
-            dim = result["mean"].dims[0] if axis is None else axis
-            result.to_zarr(draft, append_dim=dim if draft.exists() else None)
+            append_tile(result, draft, result["mean"].dims[0] if axis is None else axis)
             bar.update()
-        draft.rename(store)
 
 
 def _tiles(new: Any, cells: int) -> Iterator[tuple[Any, Any]]:
