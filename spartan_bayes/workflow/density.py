@@ -15,6 +15,7 @@ from numpyro.primitives import Messenger
 
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import stop_if_cancelled, thread_map
+from spartan_bayes.workflow.handler_lock import HANDLER_LOCK
 from spartan_bayes.workflow.model import Draws, Model, stack
 
 A = TypeVar("A")
@@ -80,7 +81,7 @@ class Density:
         self.model = model
         self.response: Any = model.design.response
         unpack = _Unpack(None)
-        with unpack:
+        with HANDLER_LOCK, unpack:
             jax.eval_shape(lambda: (self.sample_prior(), None)[1])
         self.size = unpack.size
         self.compiled_value = quick_jit(self.potential)
@@ -127,7 +128,7 @@ class Density:
     def unpack(z: jax.Array, program: Callable[[], B]) -> tuple[Any, dict[str, Any], B]:
         """Run a NumPyro program at z: its log prior, its recorded values and its result."""
         unpack = _Unpack(z)
-        with unpack:
+        with HANDLER_LOCK, unpack:
             result = program()
         return unpack.log_density, unpack.values, result
 

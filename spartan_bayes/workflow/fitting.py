@@ -10,7 +10,7 @@ import numpy as np
 
 from spartan_bayes._checks import check_choice, check_count, warn
 from spartan_bayes._numerics import in_float64
-from spartan_bayes._parallel import showing_set_up
+from spartan_bayes._parallel import one_blas_thread, showing_set_up
 from spartan_bayes.workflow import diagnostics, display
 from spartan_bayes.workflow.arguments import as_inputs
 from spartan_bayes.workflow.cluster import Cluster
@@ -29,7 +29,10 @@ from spartan_bayes.workflow.validation import Refit
 SAMPLERS = {"nuts": sample_nuts, "svi": sample_svi, "laplace": sample_laplace}
 
 
+# BLAS rounds differently with more threads, and a chain magnifies that. The number is global, so
+# unless it is held at one the draws depend on what other threads are doing.
 @in_float64
+@one_blas_thread()
 def fit(
     formula: str,
     data: Any,
@@ -140,6 +143,7 @@ def refitter(model: Model, record: Mapping[str, Any], method: str | None) -> Ref
     return functools.partial(_refit, model.choose_method(method or record["method"]), run)
 
 
+@one_blas_thread()
 def _refit(method: str, run: Run, inputs: Inputs) -> tuple[Model, Draws, list[str]]:
     result = fit_model(build_model(inputs), method, run)
     notes = result.warnings[len(result._model.notices) :]

@@ -8,13 +8,15 @@ import pandas as pd
 from numpyro import handlers
 
 from spartan_bayes._numerics import quick_jit
+from spartan_bayes.workflow.handler_lock import HANDLER_LOCK
 from spartan_bayes.workflow.model import Draws, Model, count_draws
 
 
 def prior_draws(model: Model, count: int, seed: int) -> Draws:
     def one(key: jax.Array) -> dict[str, Any]:
         first, second = jax.random.split(key)
-        values = handlers.seed(model.hyperparameters, first)()
+        with HANDLER_LOCK:
+            values = handlers.seed(model.hyperparameters, first)()
         return values | (
             {"beta": model.coefficients.prior_draw(second)} if model.design.terms else {}
         )

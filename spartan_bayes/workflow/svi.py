@@ -15,6 +15,7 @@ from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import one_blas_thread, progress_bar
 from spartan_bayes.workflow import arviz_bridge
 from spartan_bayes.workflow.density import Density, stack_values, value_at
+from spartan_bayes.workflow.handler_lock import HANDLER_LOCK
 from spartan_bayes.workflow.importance import GOOD_K_HAT
 from spartan_bayes.workflow.mode import find_modes
 from spartan_bayes.workflow.model import Run, Sampled
@@ -54,10 +55,16 @@ def sample_svi(density: Density, run: Run) -> Sampled:
     # Set by hand, since SVI.init would run the model eagerly, which compiles each operation.
     svi.constrain_fn = lambda params: params
     state = SVIState(optimiser.init(start), None, jax.random.key(int(rng.integers(2**31))))
-    update, late = quick_jit(svi.stable_update), []
+
+    @quick_jit
+    def update(state: SVIState) -> SVIState:
+        with HANDLER_LOCK:
+            return svi.stable_update(state)[0]
+
+    late = []
     with one_blas_thread(), progress_bar("SVI", steps, run.progress) as bar:
         for step in range(steps):
-            state, _ = jax.block_until_ready(update(state))
+            state = jax.block_until_ready(update(state))
             if step >= steps // 2 and (steps - step) % 10 == 1:
                 late.append(jax.device_get(svi.get_params(state)))
             bar.update()
