@@ -1,10 +1,10 @@
 """The order in which to eliminate a sparse matrix, and the structure of its factor."""
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
+from spartan_bayes._compiled import compiled
 from spartan_bayes.solvers.fronts import Fronts
 
 
@@ -65,7 +65,7 @@ def locate(fronts: Fronts, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return fronts.panel_start[node] + (columns - fronts.first[node]) * heights[node] + place
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _tree(starts: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The elimination tree, and the number of entries in each column of the factor."""
     size = len(starts) - 1
@@ -82,7 +82,7 @@ def _tree(starts: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return parent, counts
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _children(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     child, sibling = np.full(len(parent), -1), np.full(len(parent), -1)
     for node in range(len(parent) - 1, -1, -1):
@@ -91,7 +91,7 @@ def _children(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return child, sibling
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _postorder(parent: np.ndarray) -> np.ndarray:
     child, sibling = _children(parent)
     order, done = np.full(len(parent), -1), 0
@@ -107,7 +107,7 @@ def _postorder(parent: np.ndarray) -> np.ndarray:
     return order
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _supernodes(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """First columns. Small supernodes merge at the price of stored zeros, to spare BLAS calls."""
     size = len(parent)
@@ -128,7 +128,7 @@ def _supernodes(parent: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return first[: top + 1]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _fill_rows(fronts: Fronts, starts: np.ndarray, indices: np.ndarray) -> None:
     """A panel's rows are those of its columns in the matrix, and those of its children."""
     first, row_start, rows = fronts.first, fronts.row_start, fronts.rows

@@ -11,6 +11,8 @@ import numpy as np
 from llvmlite.binding import add_symbol
 from numba.extending import get_cython_function_address
 
+from spartan_bayes._compiled import compiled
+
 
 def _routine(library: str, name: str, arguments: int) -> Any:
     """One of SciPy's Fortran routines. Linking it by name lets numba cache its callers."""
@@ -27,7 +29,7 @@ _symm = _routine("blas", "dsymm", 12)
 _gemm = _routine("blas", "dgemm", 13)
 _LETTERS = tuple(b"LRNT")
 
-_compiled = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+_compiled = compiled(fastmath={"reassoc", "contract"})
 
 
 class Fronts(NamedTuple):

@@ -8,11 +8,12 @@ import math
 import numba
 import numpy as np
 
+from spartan_bayes._compiled import compiled
 from spartan_bayes.solvers import lanes
 from spartan_bayes.solvers.table import add_at, position_of, positions_of, slope_at, value_at
 
 Marks = tuple[float, float, float]
-_compiled = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+_compiled = compiled(fastmath={"contract", "reassoc"})
 
 
 @numba.njit(inline="always")

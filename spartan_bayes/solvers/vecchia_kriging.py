@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numba
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from spartan_bayes._compiled import compiled
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.base import Kriged
 from spartan_bayes.solvers.vecchia_rows import ConcreteRows, Rows, TracedRows, jitter
@@ -221,7 +221,7 @@ def _padded(columns: np.ndarray, used: np.ndarray) -> np.ndarray:
     return values
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _accumulate(links: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Add to each row, in order, its weighted earlier rows."""
     for row in range(len(links)):
@@ -231,7 +231,7 @@ def _accumulate(links: np.ndarray, weights: np.ndarray, values: np.ndarray) -> n
     return values
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _covariance(links: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """The covariance of what `_accumulate` makes of independent values."""
     count = len(links)
@@ -251,7 +251,7 @@ def _covariance(links: np.ndarray, weights: np.ndarray, variances: np.ndarray) -
     return covariance
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _quadratic_forms(links: np.ndarray, weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     forms = np.zeros(len(links))
     for row in range(len(links)):

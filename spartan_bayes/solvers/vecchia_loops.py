@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
+from spartan_bayes._compiled import compiled
 from spartan_bayes.solvers import lanes
 from spartan_bayes.solvers.lanes import WIDTH, get, if_greater, put, spread
 from spartan_bayes.solvers.table import _weights, positions_of
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+_compiled = compiled(error_model="numpy")
 SINGULAR = 2e-15  # a pivot below this share of its diagonal entry is rounding error
 
 
@@ -218,7 +219,7 @@ def pull_back(
     return weights, to_table, to_members
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+@compiled(fastmath={"contract", "reassoc"})
 def weighted_sums(sets: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """b' columns[N] for each set."""
     sums = np.empty((len(sets), columns.shape[1]))

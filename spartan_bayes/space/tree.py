@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from spartan_bayes._compiled import compiled
+
 _LEAF_SIZE = 16
 
 
@@ -73,7 +75,7 @@ def _to_point(points: np.ndarray, leaf: int, slot: int, point: np.ndarray) -> fl
     return squared
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def farthest_first(
     tree: Tree,
     sites: np.ndarray,
@@ -122,7 +124,7 @@ def farthest_first(
             widest[node], holder[node] = best, best_row
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def nearest_allowed(
     tree: Tree,
     ranks: np.ndarray,
