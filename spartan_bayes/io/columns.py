@@ -10,7 +10,7 @@ import pandas as pd
 
 from spartan_bayes._checks import listing, suggestion, warn
 from spartan_bayes.io.dates import AmbiguousDates, looks_like_date, parse_dates
-from spartan_bayes.io.spelling import MISSING_NUMBER, NEARLY_A_NUMBER, PADDED_CODE
+from spartan_bayes.io.spelling import CENSORED, MISSING_NUMBER, NEARLY_A_NUMBER, PADDED_CODE
 
 _MONTH = re.compile(r"\d{4}-\d\d")
 _WITH_UNIT = re.compile(r"[-+]?\d+([.,]\d+)? ?([^\d\s.,+-][^\s]*)")
@@ -136,10 +136,23 @@ def as_numbers(column: pd.Series, argument: str) -> np.ndarray:
 
 
 def odd_cell_advice(column: pd.Series, rows: np.ndarray) -> str:
+    texts = column.iloc[rows].astype(str).str.strip()
+    is_censored = texts.map(lambda text: bool(CENSORED.fullmatch(text))).to_numpy(dtype=bool)
+    if is_censored.any():
+        return (
+            f"has {describe_cells(column, rows[is_censored])}, where a number is needed. Such a "
+            "cell says that the value lies beyond a limit of measurement, so leaving its row out "
+            "would bias the map. Write a number in its place, such as half the limit for a value "
+            "below it, or the limit for a value above it. That is a rough stand-in: fit again "
+            "with another, to see whether the map depends on it."
+        )
+    found = f"has {describe_cells(column, rows)}, where a number or a date is needed. Correct that."
+    # A cell with a digit is a mistyped measurement, not a word for a gap.
+    if re.search(r"\d", texts.iloc[0]) and not texts.iloc[0].startswith("#"):
+        return found
     return (
-        f"has {describe_cells(column, rows)}, where a number or a date is needed. "
-        f"Correct that, or treat "
-        f"it as missing with read_table's option missing=[{str(column.iloc[rows[0]])!r}]."
+        f"{found} If it means that nothing was measured, give read_table's option "
+        f"missing=[{texts.iloc[0]!r}]."
     )
 
 

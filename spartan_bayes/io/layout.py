@@ -17,6 +17,7 @@ SAMPLE_ROWS = 300
 Row = tuple[int, list[str]]  # the line, counted from 1, and its cells
 
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_MARKS = (",", ";", "\t", "|")
 _END = "\ue000"
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%‰°]|°\s?[CFENW]|deg\w*|pp[mbt]|(wt|vol)\.? ?%|[kcmµμun]?[mglLsSV][23²³]?"
@@ -128,6 +129,25 @@ def find_header(rows: list[Row], header_line: int | None = None) -> Layout:
     if at + 1 < len(plain) and _is_units(plain[at + 1][1], numeric):
         after = plain[at + 1][0]
     return Layout(_without_hash(plain[at][1]), after, width)
+
+
+def with_names_split_anew(layout: Layout, lines: Iterable[str], delimiter: str) -> Layout:
+    """Allow the header a delimiter of its own, as in "# id, lat, lon" above spaced numbers."""
+    names = layout.names or []
+    has_stray_marks = len(names) > 1 and all(name.endswith(_MARKS) for name in names[:-1])
+    if layout.width == 1 or (len(names) == layout.width and not has_stray_marks):
+        return layout
+    above = [line.strip() for line in islice(lines, layout.after) if line.strip("#-= \t\n")]
+    if not above or (delimiter != WHITESPACE and delimiter in above[-1]):
+        return layout
+    text = above[-1].lstrip("#%").strip()
+    splits = [next(csv.reader([text], delimiter=mark, skipinitialspace=True)) for mark in _MARKS]
+    # Any title has spaces, so they part names only in a comment, where programs write those.
+    for cells in [*splits, text.split() if above[-1][0] in "#%" else []]:
+        cells = [cell.strip() for cell in cells]
+        if len(cells) == layout.width and all(map(_is_name, cells)):
+            return layout._replace(names=cells)
+    return layout
 
 
 def _numeric_columns(rows: list[list[str]], width: int) -> list[int]:

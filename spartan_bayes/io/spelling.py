@@ -9,10 +9,19 @@ MISSING_NUMBER = MISSING | {
     *("none", "nil", "nat", "missing", "nodata", "no data", "n.a.", "n.a", "k.a.", "not available"),
     *("-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "...", "?", "#null!", "#nv"),
 }
+# A result that is known only to lie below or above a limit.
+CENSORED = re.compile(
+    r".*[<>≤≥⩽⩾\uff1c\uff1e].*|(?:less|more|greater) than .*|(?:below|above|under|over)\b.*"
+    r"|n[./]? ?[dnq]\.?|b\.?[dq]\.?l?\.?|[bl]?lo[dqr]|bl[dq]|b?[mr]?[dr]l|tr\.?|traces?|tntc"
+    r"|(?:not|non|un)[- ]?(?:detect|quantif).*|neg(?:ative)?\.?|absent|u\.?d?\.?"
+    r"|(?:nd|lt|gt)\W*[\d.,]+\)?|[\d.,]+ ?(?:uj?|nd|\+)",  # "U" flags an undetected result.
+    re.IGNORECASE,
+)
 # What a laboratory or a spreadsheet gives in place of a number. It is information, not a gap.
 NEARLY_A_NUMBER = re.compile(
     r"[<>≤≥~=]+\s*(?:[-+]?[\d.,]*\d(?:e[-+]?\d+)?|[a-z]{2,4})|[-+]?[\d.]*\d,\d+"
-    r"|n\.? ?[dn]\.?|b\.?d\.?l?\.?|lo[dq]|tr\.?|trace|#[a-z/0]+[!?]",
+    r"|n\.? ?[dn]\.?|b\.?d\.?l?\.?|lo[dq]|tr\.?|trace|#[a-z/0]+[!?]"
+    r"|[<>≤≥]=? ?[\d.,]*\d ?[^\d\s]+|not detected|below detection(?: limit)?",
     re.IGNORECASE,
 )
 PADDED_CODE = re.compile(r"0\d+")

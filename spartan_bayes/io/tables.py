@@ -18,7 +18,7 @@ from spartan_bayes.io import layout, limits
 from spartan_bayes.io.decoding import find_encoding, open_text
 from spartan_bayes.io.records import Records, gather
 from spartan_bayes.io.typed import Conventions, typed_table
-from spartan_bayes.io.workbooks import workbook_rows
+from spartan_bayes.io.workbooks import open_sheet, sheet_rows, warn_of_merged_cells
 
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
@@ -41,7 +41,8 @@ def read_table(
     for files that can be read in two ways; the message then names the one to give.
 
     A column of numbers with odd cells such as "<0.5" gives a warning with their rows. It keeps
-    them as text among the numbers, and a fit that uses it is refused.
+    them as text among the numbers, and a fit that uses it is refused. Replace such a limit by a
+    number: to leave its row out would bias the map.
 
     Args:
         path: The file, which may be compressed with gzip.
@@ -50,7 +51,7 @@ def read_table(
         delimiter: One character. A space stands for any run of white space.
         decimal: "." or ",".
         header_line: The line with the column names, counted from 1; 0 if there is none.
-        missing: Further values that mean missing, such as -9999 or "n.d.".
+        missing: Further values that mean missing, such as -9999 or "lost".
         labels: Columns to keep as text, whatever they look like.
         dayfirst: Whether 01/02/2024 is the first of February.
 
@@ -103,10 +104,13 @@ def read_with_reports(
     if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
         check_choice("delimiter", delimiter, [",", ";", "\t", "|", " "])
     file = Path(path).expanduser()
-    content = _content(file)
+    content = unpacked_content(file)
     if content.startswith(b"PK\x03\x04"):
         kind = "workbook"
-        records = _records(workbook_rows(content, file, sheet), None, header_line, file)
+        for name, value in {"encoding": encoding, "delimiter": delimiter}.items():
+            if value is not None:
+                warn(f"{name}={value!r} has no effect, because {file} is a workbook.")
+        records = _workbook_records(content, sheet, header_line, file)
     elif sheet is not None:
         raise ValueError(f"sheet={sheet!r} was given, but {file} is not an xlsx workbook.")
     else:
@@ -119,7 +123,7 @@ def read_with_reports(
     return typed_table(records, conventions, kind, file)
 
 
-def _content(file: Path) -> bytes:
+def unpacked_content(file: Path) -> bytes:
     limits.check_input_file(file)
     content = file.read_bytes()
     if content.startswith(b"\x1f\x8b"):
@@ -141,6 +145,15 @@ def _limited(blocks: Iterable[bytes], file: Path) -> Iterator[bytes]:
         yield block
 
 
+def _workbook_records(
+    content: bytes, sheet: str | int | None, header_line: int | None, file: Path
+) -> Records:
+    with open_sheet(content, file, sheet) as opened:
+        records = _records(sheet_rows(opened), None, header_line, file)
+        warn_of_merged_cells(opened, records, file)
+    return records
+
+
 def _text_records(
     content: bytes, encoding: str, delimiter: str | None, header_line: int | None, file: Path
 ) -> tuple[str, Records]:
@@ -158,17 +171,23 @@ def _text_records(
         return "gslib", gather(rows, gslib, layout.WHITESPACE, file)
     delimiter = delimiter or (declared[1] if declared else layout.find_delimiter(lines, file))
     rows = layout.split_rows(lines(), delimiter, file)
-    return delimiter, _records(rows, delimiter, header_line, file)
+    return delimiter, _records(rows, delimiter, header_line, file, lines())
 
 
 def _records(
-    rows: Iterator[layout.Row], delimiter: str | None, header_line: int | None, file: Path
+    rows: Iterator[layout.Row],
+    delimiter: str | None,
+    header_line: int | None,
+    file: Path,
+    lines: Iterable[str] = (),
 ) -> Records:
     start = list(islice(rows, 10 * layout.SAMPLE_ROWS))
     sample = layout.sample(start)
     if not sample:
         raise ValueError(f"{file} is empty.")
     found = layout.find_header(sample, header_line)
+    if delimiter is not None:
+        found = layout.with_names_split_anew(found, lines, delimiter)
     if found.names is None and header_line is None:
         warn(
             f"{file} seems to have no header, so its columns are named column_1, column_2, ... "

@@ -69,6 +69,7 @@ def typed_table(
         name: TextColumn(cells, conventions.missing_texts)
         for name, cells in zip(records.names, records.columns, strict=True)
     }
+    _warn_of_dropped_limits(records, conventions, path)
     empty = pd.DataFrame(columns=records.names)
     labels = {find_column(empty, name, "labels") for name in conventions.labels}
     numeric = {n: c for n, c in columns.items() if n not in labels and c.holds_numbers()}
@@ -107,6 +108,18 @@ def typed_table(
         }
         reports.append(f"Column {name!r} {odd_cell_advice(table[name], odd)}")
     return table, reports
+
+
+def _warn_of_dropped_limits(records: Records, conventions: Conventions, path: Path) -> None:
+    # "n.d." may stand for "not determined", so the user's word on it is taken.
+    for text in filter(re.compile(r"[<>≤≥][^<>]+").fullmatch, conventions.missing_texts):
+        for name, cells in zip(records.names, records.columns, strict=True):
+            if count := np.sum(cells == text):
+                warn(
+                    f"Column {name!r} of {path} has {text!r} in {count} of its rows, which were "
+                    "left empty as asked. They lie beyond a limit of measurement, so a map "
+                    "without them is biased. Write a number in their place instead."
+                )
 
 
 def _decimal_mark(column: TextColumn, habits: set[Any], kind: str, where: str) -> str:

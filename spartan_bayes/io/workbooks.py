@@ -7,20 +7,30 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spartan_bayes._checks import listing, suggestion, warn
 from spartan_bayes.io.columns import matching_names
 from spartan_bayes.io.layout import Row, sample
 from spartan_bayes.io.limits import check_bytes
+from spartan_bayes.io.records import Records
 from spartan_bayes.io.spelling import is_number
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
 _UNCOMPUTED = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+(\d+):[A-Z]+(\d+))""")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError, EOFError)
 
 
-def workbook_rows(content: bytes, path: Path, sheet: str | int | None) -> Iterator[Row]:
+@contextmanager
+def open_sheet(
+    content: bytes, path: Path, sheet: str | int | None
+) -> Iterator["ReadOnlyWorksheet"]:
+    """The sheet is unpacked as it is read, so damage may come to light only then."""
     import openpyxl
 
     try:
@@ -33,11 +43,36 @@ def workbook_rows(content: bytes, path: Path, sheet: str | int | None) -> Iterat
             # It warns of styles and extensions that it skips, which hold no data.
             warnings.simplefilter("ignore", UserWarning)
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        yield from _rows(_choose_sheet(book, path, sheet))
+        yield _choose_sheet(book, path, sheet)
     except _DAMAGE:
         raise ValueError(
             f"{path} is not an xlsx workbook, or is cut short. Save it again as xlsx or CSV."
         ) from None
+
+
+def warn_of_merged_cells(sheet: "ReadOnlyWorksheet", records: Records, path: Path) -> None:
+    """Merged titles and notes do no harm; merged data and names leave cells empty."""
+    if not len(records.lines):
+        return
+    # Read-only sheets do not offer their merged cells, which are listed after all the rows.
+    with sheet._get_source() as source:
+        merged = _MERGED.findall(source.read())
+    start, end = records.lines[0], records.lines[-1]
+    spans = [(cells.decode(), int(top), int(bottom)) for cells, top, bottom in merged]
+    in_data = [cells for cells, top, bottom in spans if bottom >= start and top <= end]
+    in_header = [cells for cells, _, bottom in spans if start - 2 <= bottom < start]
+    unnamed = [name for name in records.names if re.fullmatch(r"column_\d+", name)]
+    if in_data:
+        warn(
+            f"{path} has merged cells among its data: {listing(in_data)}. Only the first cell of "
+            "each holds the value, and the others were read as missing. If the value holds for "
+            "them all, unmerge the cells and fill each one."
+        )
+    if in_header and unnamed:
+        warn(
+            f"{path} has merged cells above its data ({listing(in_header)}), and no name was "
+            f"found for {listing(unnamed)}. Unmerge them, and put all the names in one row."
+        )
 
 
 def _warn_of_uncomputed_formulas(archive: zipfile.ZipFile, path: Path) -> None:
@@ -69,7 +104,7 @@ def _choose_sheet(book: Any, path: Path, sheet: str | int | None) -> Any:
     visible = [each for each in book.worksheets if each.sheet_state == "visible"] or book.worksheets
     if len(visible) == 1:
         return visible[0]
-    samples = {each.title: sample(_rows(each)) for each in visible}
+    samples = {each.title: sample(sheet_rows(each)) for each in visible}
     tables = [title for title, rows in samples.items() if _holds_a_table(rows)]
     tables = tables or [title for title, rows in samples.items() if rows] or titles[:1]
     if len(tables) > 1:
@@ -84,7 +119,7 @@ def _holds_a_table(rows: list[Row]) -> bool:
     return sum(sum(map(bool, cells)) > 1 and any(map(is_number, cells)) for _, cells in rows) > 1
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def sheet_rows(sheet: "ReadOnlyWorksheet") -> Iterator[Row]:
     # Other programs often store a wrong size for the sheet, which would cut the table short.
     sheet.reset_dimensions()
     width = 0
