@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -27,7 +28,7 @@ class Graph:
     """
 
     def __init__(self, ids: Any, pairs: Any, weights: Any = None, polygons: Any = None) -> None:
-        self.ids = _as_ids(ids)
+        self.ids = as_ids(ids)
         ends = np.asarray(pairs).reshape(-1, 2)
         if ends.size and (ends.dtype.kind not in "iu" or ends.min() < 0 or ends.max() >= len(self)):
             raise ValueError(
@@ -67,8 +68,8 @@ class Graph:
             rows = np.flatnonzero(table.isna().any(axis=1))
             raise ValueError(f"pairs has a missing label in row {listing(rows)}. Drop those rows.")
         labels = pd.Index(pd.concat([table.iloc[:, 0], table.iloc[:, 1]]).to_numpy())
-        index = _as_ids(_sorted(labels.unique()) if ids is None else ids)
-        ends = _match(index, labels)
+        index = as_ids(_sorted(labels.unique()) if ids is None else ids)
+        ends = match_labels(index, labels)
         if (ends < 0).any():
             raise ValueError(
                 f"pairs names {_quoted(labels[ends < 0].unique())}, which ids lacks. "
@@ -88,7 +89,7 @@ class Graph:
                 weights, by (W + W') / 2.
         """
         entries, own_ids = _as_matrix(matrix)
-        index = _as_ids(own_ids if ids is None else ids)
+        index = as_ids(own_ids if ids is None else ids)
         if len(index) != entries.shape[0]:
             raise ValueError(
                 f"ids has {len(index)} labels but matrix has {entries.shape[0]} rows. "
@@ -100,16 +101,30 @@ class Graph:
         return cls(index, *_merge_edges(index, ends, both.data.real, symmetrize))
 
     @classmethod
-    def from_polygons(cls, polygons: Any, ids: Any = None, *, contiguity: str = "queen") -> Self:
+    def from_polygons(
+        cls,
+        polygons: Any,
+        ids: Any = None,
+        *,
+        contiguity: str = "queen",
+        tolerance: float | None = None,
+    ) -> Self:
         """Build a graph of the polygons that touch, and keep them for maps.
 
         Args:
             polygons: A GeoDataFrame, a GeoSeries or a sequence of shapely polygons.
             ids: One label a polygon, or the name of a column. By default, the index.
             contiguity: "queen" joins polygons that share a point; "rook" asks for a border.
+            tolerance: Outlines this close count as touching. It is in the units of the
+                coordinates. By default they must touch exactly, and a hairline gap gives a
+                warning that names a tolerance; 0 gives no warning.
         """
         check_choice("contiguity", contiguity, ("queen", "rook"))
-        shapely = require("shapely", "geo", "Graph.from_polygons")
+        if tolerance is not None and not _is_distance(tolerance):
+            raise ValueError(f"tolerance must be a finite number, 0 or more; got {tolerance!r}.")
+        shapely = require("shapely", "geo", "A graph from polygons")
+        from spartan_bayes.space import contiguity as touching
+
         is_labelled = isinstance(polygons, pd.DataFrame | pd.Series)
         if isinstance(ids, str):
             columns = list(getattr(polygons, "columns", []))
@@ -120,13 +135,14 @@ class Graph:
             ids = polygons[ids]
         elif ids is None:
             ids = polygons.index if is_labelled else range(len(polygons))
-        index = _as_ids(ids)
+        index = as_ids(ids)
         outlines = _as_polygons(polygons, index)
         shapes = shapely.make_valid(outlines.to_numpy())
-        first, second = shapely.STRtree(shapes).query(shapes, predicate="intersects")
-        ends = np.column_stack([first, second])[first < second]
-        if contiguity == "rook":
-            ends = ends[shapely.length(shapely.intersection(*shapes[ends.T])) > 0]
+        ends = touching.neighbour_pairs(shapes, contiguity, float(tolerance or 0))
+        if tolerance is None:
+            touching.warn_of_hairlines(shapes, index.tolist(), ends, contiguity)
+        else:
+            touching.warn_of_wide_tolerance(shapes, tolerance)
         return cls(index, ends, polygons=outlines)
 
     def __len__(self) -> int:
@@ -166,7 +182,7 @@ class Graph:
             argument: What to call them in an error.
         """
         wanted = pd.Index(labels, tupleize_cols=False)
-        found = _match(self.ids, wanted)
+        found = match_labels(self.ids, wanted)
         rows = np.flatnonzero(found < 0)
         if rows.size:
             hint = suggestion(wanted[rows[0]], self.ids) if self.ids.dtype.kind == "O" else ""
@@ -176,6 +192,10 @@ class Graph:
                 "build the graph with ids= that include it, as an area without neighbours needs."
             )
         return found
+
+
+def _is_distance(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < np.inf
 
 
 def _quoted(labels: pd.Index, limit: int = 5) -> str:
@@ -189,7 +209,7 @@ def _sorted(labels: pd.Index) -> pd.Index:
         return labels[np.argsort(labels.astype(str))]
 
 
-def _as_ids(ids: Any) -> pd.Index:
+def as_ids(ids: Any) -> pd.Index:
     if not pd.api.types.is_list_like(ids) or getattr(ids, "ndim", 1) != 1:
         raise ValueError(f"ids must be a sequence with one label a node; got {ids!r}.")
     index = pd.Index(list(ids), tupleize_cols=False)
@@ -206,7 +226,7 @@ def _as_ids(ids: Any) -> pd.Index:
     return index
 
 
-def _match(ids: pd.Index, labels: pd.Index) -> np.ndarray:
+def match_labels(ids: pd.Index, labels: pd.Index) -> np.ndarray:
     """Positions in `ids`, or -1. One file's reader may see text where another's sees numbers."""
     labels = pd.Index(labels.to_numpy(), tupleize_cols=False)
     found = ids.get_indexer(labels)
@@ -235,10 +255,10 @@ def _as_matrix(matrix: Any) -> tuple[sparse.csr_array, Any]:
     """The weights, and the labels that came with them."""
     ids = None
     if isinstance(matrix, Mapping):
-        ids = _as_ids(list(matrix))
+        ids = as_ids(list(matrix))
         rows = np.repeat(np.arange(len(ids)), [len(near) for near in matrix.values()])
         named = pd.Index([label for near in matrix.values() for label in near], tupleize_cols=False)
-        columns = _match(ids, named)
+        columns = match_labels(ids, named)
         if (columns < 0).any():
             raise ValueError(
                 f"matrix lists {_quoted(named[columns < 0].unique())} as a neighbour but not as a "
@@ -254,7 +274,7 @@ def _as_matrix(matrix: Any) -> tuple[sparse.csr_array, Any]:
         is_indexed = not isinstance(matrix.index, pd.RangeIndex)
         ids = matrix.index if is_indexed else matrix.columns
         if is_indexed and not isinstance(matrix.columns, pd.RangeIndex):
-            columns = _match(_as_ids(matrix.columns), ids)
+            columns = match_labels(as_ids(matrix.columns), ids)
             if (columns < 0).any():
                 raise ValueError(
                     f"matrix has a row but no column for {_quoted(ids[columns < 0])}. "
