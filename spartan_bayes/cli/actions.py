@@ -2,24 +2,27 @@
 
 import json
 import sys
-from typing import Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 import spartan_bayes as sb
 from spartan_bayes._checks import check_count
 from spartan_bayes.cli import parsing
+from spartan_bayes.cli.ignored import warn_if_given
+from spartan_bayes.cli.reading import TABLE_OPTIONS, graph_for, read_data
+from spartan_bayes.cli.wording import in_flags
 from spartan_bayes.io import maps, results
-from spartan_bayes.io.columns import find_column
 from spartan_bayes.io.crs import as_wkt
 from spartan_bayes.io.limits import check_cells
 from spartan_bayes.io.output import check_output
-from spartan_bayes.io.sources import read_file
 from spartan_bayes.workflow.maps import check_map_format, with_crs
 
-_TABLE_OPTIONS = ("delimiter", "decimal", "encoding", "sheet", "header_line", "missing", "dayfirst")
+if TYPE_CHECKING:
+    from spartan_bayes.workflow.result import Fit
+
 _FIT_OPTIONS = (
     *("coords", "id", "field", "family", "exposure", "trials", "lonlat", "anisotropy", "method"),
     *("solver", "neighbors", "chains", "warmup", "draws", "target_accept", "seed"),
@@ -30,7 +33,7 @@ _KERNELS = (
 )
 
 
-def demo(options: Any) -> None:
+def demo(options: SimpleNamespace) -> None:
     check_output(options.out)
     if options.out.suffix.lower() != ".png":
         raise ValueError(
@@ -41,41 +44,43 @@ def demo(options: Any) -> None:
     run_demo(options.out, options.seed, not options.quiet)
 
 
-def fit(options: Any) -> None:
+def fit(options: SimpleNamespace) -> None:
     covariates = parsing.pairs("--covariate", options.covariate)
     if options.out:
         check_output(options.out, filter(None, [options.data, options.graph, *covariates.values()]))
-    data = _read(options.data, options)
-    graph = options.graph and parsing.read_graph(options.graph, data, options.id, options.islands)
+    data = read_data(options.data, options)
     result = sb.fit(
         options.formula,
         data,
-        graph=graph,
+        graph=graph_for(data, options),
         priors=_priors(options.prior),
         covariates=covariates,
         progress=not options.quiet,
         **{name: getattr(options, name) for name in _FIT_OPTIONS},
     )
+    _warn_of_unused_settings(result, options)
     if options.out:
         result.save(options.out)
     _print_fit(result, 0.95, options.json)
 
 
-def summary(options: Any) -> None:
+def summary(options: SimpleNamespace) -> None:
     _print_fit(sb.load(options.saved), options.prob, options.json)
 
 
-def predict(options: Any) -> None:
+def predict(options: SimpleNamespace) -> None:
     result, new, shared = _prepare_map(options)
     exceed = options.exceed or None
     _deliver(result.predict(new, prob=options.prob, exceed=exceed, **shared), options)
 
 
-def simulate(options: Any) -> None:
+def simulate(options: SimpleNamespace) -> None:
     if (options.saved is None) == (options.kernel is None):
         raise ValueError("Give either a saved fit, or --kernel with --shape.")
     if options.kernel is not None:
         _check_map_output(options, [])
+        unused = ("original_scale", "noise", "covariate", "clip", "cells", *TABLE_OPTIONS)
+        warn_if_given(options, unused, "with --kernel")
         drawn = _from_kernel(options)
     elif options.shape or options.spacing or options.origin:
         raise ValueError("--shape, --spacing and --origin go with --kernel. Use NEW or --cells.")
@@ -85,13 +90,15 @@ def simulate(options: Any) -> None:
     _deliver(drawn.to_dataset(promote_attrs=True), options)
 
 
-def _read(path: str, options: Any) -> Any:
-    given = {name: getattr(options, name) for name in (*_TABLE_OPTIONS, "labels")}
-    data = read_file(path, **{name: value for name, value in given.items() if value is not None})
-    for name in (options.labels or ()) if isinstance(data, pd.DataFrame) else ():
-        column = find_column(data, name, "--labels")
-        data[column] = data[column].astype("category")
-    return data
+def _warn_of_unused_settings(result: "Fit", options: SimpleNamespace) -> None:
+    """The solver and the method may have been left to the fit to choose."""
+    method = result.info["method"]
+    if result.info["solver"] != "vecchia":
+        warn_if_given(options, ["neighbors"], "on this fit, whose solver is exact")
+    if method == "laplace":
+        warn_if_given(options, ["warmup", "target_accept"], "on the method laplace")
+    elif method == "svi" and options.family == "gaussian":
+        warn_if_given(options, ["target_accept"], "on the method svi")
 
 
 def _priors(entries: list[str] | None) -> dict[str, Any]:
@@ -106,27 +113,30 @@ def _priors(entries: list[str] | None) -> dict[str, Any]:
         }
 
 
-def _print_fit(result: Any, prob: float, as_json: bool) -> None:
+def _print_fit(result: "Fit", prob: float, as_json: bool) -> None:
     from spartan_bayes.workflow.display import fit_text
 
     table = result.summary(prob=prob)
+    notes = [in_flags(note, [result.info["formula"]]) for note in result.warnings]
     if not as_json:
-        print(fit_text(result._record["header"], result.priors, table, result.warnings))
+        print(fit_text(result._record["header"], result.priors, table, notes))
         return
     info = {key: None if value == np.inf else value for key, value in result.info.items()}
     rows = json.loads(table.to_json(orient="index", double_precision=15))
-    report = {"info": info, "priors": result.priors, "summary": rows, "warnings": result.warnings}
+    report = {"info": info, "priors": result.priors, "summary": rows, "warnings": notes}
     print(json.dumps(report, indent=2))
 
 
-def _check_map_output(options: Any, inputs: list[Any]) -> None:
+def _check_map_output(options: SimpleNamespace, inputs: list[Any]) -> None:
     as_wkt(options.crs)
     if options.out:
         check_map_format(options.out)
         check_output(options.out, filter(None, inputs))
+    if not options.out or options.out.suffix.lower() == ".csv":
+        warn_if_given(options, ["crs"], "on CSV or JSON, which cannot hold a CRS")
 
 
-def _prepare_map(options: Any) -> tuple[Any, Any, dict[str, Any]]:
+def _prepare_map(options: SimpleNamespace) -> tuple[Any, Any, dict[str, Any]]:
     covariates = parsing.pairs("--covariate", options.covariate)
     _check_map_output(options, [options.saved, options.new, options.clip, *covariates.values()])
     check_cells(check_count("--cells", options.cells), "The map")
@@ -135,9 +145,13 @@ def _prepare_map(options: Any) -> tuple[Any, Any, dict[str, Any]]:
     result = sb.load(options.saved)
     result._progress, model = not options.quiet, result._model
     missing = missing_covariates(model, covariates)
+    if options.new is None:
+        warn_if_given(options, TABLE_OPTIONS, "without NEW, a file of targets")
     if options.new is not None:
-        new = _read(options.new, options)
+        warn_if_given(options, ["cells"], "with NEW, which says where the targets are")
+        new = read_data(options.new, options)
     elif model.inputs.source.grid is not None or model.inputs.graph is not None:
+        warn_if_given(options, ["cells"], "on a fit to areas or a raster, which are mapped whole")
         is_whole = not (
             missing or model.spec.exposure or model.spec.trials or model.inputs.source.grid
         )
@@ -149,11 +163,13 @@ def _prepare_map(options: Any) -> tuple[Any, Any, dict[str, Any]]:
         )
     else:
         new = whole_region(model, options.cells)
+        if model.spec.fields[0].endswith("-lattice"):
+            warn_if_given(options, ["cells"], "on a fit to a lattice, which is mapped whole")
     shared = {name: getattr(options, name) for name in ("noise", "original_scale", "clip")}
     return result, new, shared | {"covariates": covariates}
 
 
-def _from_kernel(options: Any) -> xr.DataArray:
+def _from_kernel(options: SimpleNamespace) -> xr.DataArray:
     if not options.shape or len(options.shape) > 3:
         raise ValueError("--kernel needs --shape, with one to three numbers of cells.")
     spacing, origin = np.squeeze(options.spacing or 1.0), np.squeeze(options.origin or 0.0)
@@ -165,7 +181,7 @@ def _from_kernel(options: Any) -> xr.DataArray:
     return xr.DataArray(fields, axes, ("draw", *axes), "value", {"coords": list(axes)})
 
 
-def _deliver(dataset: xr.Dataset, options: Any) -> None:
+def _deliver(dataset: xr.Dataset, options: SimpleNamespace) -> None:
     if options.out:
         sb.write_map(dataset, options.out, crs=options.crs)
         layers = list(map(str, results.layers(results.as_result(dataset)).data_vars))

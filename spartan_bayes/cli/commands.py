@@ -11,6 +11,9 @@ from spartan_bayes._version import __version__
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
+# These take several values after one flag.
+LIST_FLAGS = ("--coords", "--shape", "--spacing", "--origin", "--exceed")
+
 Saved = Annotated[Path, Argument(metavar="FIT", help="A fit that `fit --out` saved.")]
 New = Annotated[
     str | None,
@@ -46,7 +49,9 @@ DayFirst = Annotated[
 def _run(action: str, options: dict[str, Any]) -> None:
     from spartan_bayes.cli import actions
 
-    getattr(actions, action)(SimpleNamespace(**options))
+    source_of = options.pop("context").get_parameter_source
+    given = {name for name in options if source_of(name).name == "COMMANDLINE"}
+    getattr(actions, action)(SimpleNamespace(**options, given=given))
 
 
 def _show_version(is_asked: bool) -> None:
@@ -66,6 +71,7 @@ def overview(
 
 @app.command()
 def demo(
+    context: typer.Context,
     out: Annotated[Path, Option(help="The PNG to write.")] = Path("spartan-bayes-demo.png"),
     seed: Seed = 0,
     quiet: Quiet = False,
@@ -76,6 +82,7 @@ def demo(
 
 @app.command()
 def fit(
+    context: typer.Context,
     data: Annotated[
         str, Argument(help="A table, GeoPackage, shapefile, GeoJSON, GeoTIFF or NetCDF file.")
     ],
@@ -93,11 +100,19 @@ def fit(
         ),
     ] = None,
     graph: Annotated[
-        str | None, Option(help="Polygons, or a table of neighbours: from, to and perhaps weight.")
+        str | None,
+        Option(help="Polygons; a GAL, GWT or INLA file; or a table: from, to and perhaps weight."),
     ] = None,
     id: Annotated[str | None, Option(help="The column that names each row's area.")] = None,
     islands: Annotated[
         bool, Option("--islands", help="Take areas that --graph lacks to have no neighbours.")
+    ] = False,
+    tolerance: Annotated[
+        float | None,
+        Option(help="Polygons this close are neighbours. In the units of their coordinates."),
+    ] = None,
+    symmetrize: Annotated[
+        bool, Option("--symmetrize", help="Average the two directions of each edge in --graph.")
     ] = False,
     family: Annotated[
         str, Option(help="gaussian, poisson, negative-binomial or binomial.")
@@ -140,13 +155,14 @@ def fit(
 
 
 @app.command()
-def summary(saved: Saved, prob: Prob = 0.95, json: Json = False) -> None:
+def summary(context: typer.Context, saved: Saved, prob: Prob = 0.95, json: Json = False) -> None:
     """Print a saved fit's priors, posterior and warnings."""
     _run("summary", locals())
 
 
 @app.command()
 def predict(
+    context: typer.Context,
     saved: Saved,
     new: New = None,
     out: MapOut = None,
@@ -180,6 +196,7 @@ def predict(
 
 @app.command()
 def simulate(
+    context: typer.Context,
     saved: Annotated[
         Path | None, Argument(metavar="[FIT]", help="A saved fit, to draw maps given its data.")
     ] = None,

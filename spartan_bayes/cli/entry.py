@@ -4,20 +4,22 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import typer
 
-from spartan_bayes.cli.commands import app
-
-_LISTS = ("--coords", "--shape", "--spacing", "--origin", "--exceed")
+from spartan_bayes.cli.commands import LIST_FLAGS, app
+from spartan_bayes.cli.wording import in_flags
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     os.environ.setdefault("MPLBACKEND", "Agg")
+
+    def reworded(message: object) -> str:
+        return in_flags(str(message), _own_text(arguments))
+
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = lambda message, *_, **__: _say("warning", reworded(message))
         try:
             command = typer.main.get_command(app)
             return command(_spread_lists(arguments), "spartan-bayes", standalone_mode=False) or 0
@@ -29,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except MemoryError:
             return _fail("Out of memory. Use fewer rows, cells or draws.", 1)
         except (ValueError, OSError, ImportError) as error:
-            return _fail(str(error), 1)
+            return _fail(reworded(error), 1)
         except Exception as error:
             # Click's errors of usage. Some versions of Typer hold their own copy of its classes.
             if not hasattr(error, "format_message"):
@@ -38,12 +40,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    print("error:", " ".join(message.split()), file=sys.stderr)
+    _say("error", message)
     return status
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print("warning:", " ".join(str(message).split()), file=sys.stderr)
+def _say(kind: str, message: str) -> None:
+    print(f"{kind}:", " ".join(message.split()), file=sys.stderr)
+
+
+def _own_text(arguments: list[str]) -> list[str]:
+    """The values that were typed, and paths as messages show them."""
+    values = [word.partition("=")[2] if word.startswith("--") else word for word in arguments]
+    return [*values, *(os.path.normpath(os.path.expanduser(value)) for value in values)]
 
 
 def _spread_lists(arguments: list[str]) -> list[str]:
@@ -53,7 +61,7 @@ def _spread_lists(arguments: list[str]) -> list[str]:
     for word in arguments:
         is_option = word.startswith("-") and not word.lstrip("-.")[:1].isdigit()
         if is_option:
-            option = word if word in _LISTS else None
+            option = word if word in LIST_FLAGS else None
         elif option and spread[-1] != option:
             if os.path.isfile(word.split("|")[0]):
                 option = None

@@ -1,16 +1,12 @@
-"""Kernels, priors and graphs, as they are written on the command line."""
+"""Kernels and priors, as they are written on the command line."""
 
 import ast
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spartan_bayes._checks import suggestion
-from spartan_bayes.io.columns import find_column
-from spartan_bayes.io.sources import read_file
-from spartan_bayes.io.vectors import is_geo_frame
 
 
 def pairs(option: str, entries: list[str] | None) -> dict[str, str]:
@@ -44,30 +40,3 @@ def build(option: str, text: str, classes: Mapping[str, Any], **defaults: Any) -
     except (SyntaxError, TypeError, ValueError) as error:
         reason = "write it like Name(1, 2.5)." if "malformed" in str(error) else error
         raise ValueError(f"{option} {text!r} cannot be used: {reason}") from None
-
-
-def read_graph(path: str, data: Any, id: str | None, has_islands: bool) -> Any:
-    from spartan_bayes.space.graph import Graph
-
-    if id is None:
-        raise ValueError("--graph needs --id, the column that names each row's area.")
-    edges = read_file(path)
-    if is_geo_frame(edges):
-        return Graph.from_polygons(edges, edges[find_column(edges, id, "--id, in --graph,")])
-    if not isinstance(edges, pd.DataFrame) or edges.shape[1] not in (2, 3):
-        raise ValueError(f"{path} must hold polygons, or the columns from, to and perhaps weight.")
-    options = {"weights": edges.iloc[:, 2]} if edges.shape[1] == 3 else {}
-    graph = Graph.from_edges(edges.iloc[:, :2], **options)
-    if not has_islands:
-        return graph
-    labels = pd.unique(data[find_column(data, id, "--id")].dropna())
-    islands = [label for label in labels if not _knows(graph, label)]
-    return Graph([*graph.ids, *islands], graph.pairs, graph.weights)
-
-
-def _knows(graph: Any, label: Any) -> bool:
-    try:
-        graph.positions([label])
-    except ValueError:
-        return False
-    return True
