@@ -55,15 +55,15 @@ class Transform:
     steps: tuple[_Step, ...]
 
     @classmethod
-    def of(cls, expression: str) -> "Transform":
-        tree, columns = expressions.parse(expression)
-        steps = _steps(tree)
+    def of(cls, expression: expressions.Expression | str) -> "Transform":
+        left = expressions.parse(expression) if isinstance(expression, str) else expression
+        steps, columns = _steps(left.tree), left.columns
         if steps is None or len(columns) != 1:
             raise ValueError(
-                f"original_scale=True cannot undo {expression!r}. It undoes one column under "
+                f"original_scale=True cannot undo {left.label!r}. It undoes one column under "
                 f"{', '.join(list(_FUNCTIONS)[1:])}, positive powers and arithmetic with numbers."
             )
-        return cls(next(iter(columns.values())), tuple(steps))
+        return cls(columns[0], tuple(steps))
 
     @property
     def increases(self) -> bool:
