@@ -1,8 +1,6 @@
 """Terms as the columns of a matrix, on the fitted rows and then alike on any others."""
 
 import ast
-import contextlib
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +9,7 @@ from formulaic.parser import types as formulaic_types
 from formulaic.parser.types import Factor
 
 from spartan_bayes._checks import listing
+from spartan_bayes._silence import silenced
 from spartan_bayes.workflow.categories import Categories
 from spartan_bayes.workflow.expression_values import Evaluation, States, Value
 from spartan_bayes.workflow.expressions import Expression
@@ -61,11 +60,10 @@ class TermMatrix:
         return self._as_floats(matrix, len(frame)), list(dict.fromkeys(evaluation.beyond))
 
     def _encode(self, spec: ModelSpec, values: dict[str, Value], count: int) -> ModelMatrix:
-        # formulaic and pandas would repeat the notices in their own words.
-        muted = warnings.catch_warnings(action="ignore") if self.notices else None
         rows = pd.DataFrame(index=pd.RangeIndex(count))
         try:
-            with np.errstate(all="ignore"), muted or contextlib.nullcontext():
+            # formulaic and pandas would repeat the notices in their own words.
+            with np.errstate(all="ignore"), silenced():
                 return spec.get_model_matrix(
                     rows, context=values, output="numpy", na_action="ignore"
                 )
