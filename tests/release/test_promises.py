@@ -1,0 +1,60 @@
+"""Programs written against a release keep working, and what it saved opens whole."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import spartan_bayes as sb
+from tests.release import interface, results
+
+INTERFACES = sorted(Path(__file__).parent.glob("*/interface.json"))
+FITS = sorted(Path(__file__).parent.glob("*/*.nc"))
+
+
+def label(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
+def breaks(old, new):
+    """Why a call that suits the parameters `old` may fail under `new`."""
+    old_order, new_order = ([p for p in each if p.startswith("POSITIONAL")] for each in (old, new))
+    problems = [f"moved {p}" for at, p in enumerate(old_order) if new_order[at : at + 1] != [p]]
+    problems += [f"lost {p}" for p in old if p not in new]
+    added = [p for p in new if p not in old and not p.startswith("VAR")]
+    return problems + [f"requires {p}" for p in added if "=" not in p]
+
+
+def test_breaks_are_noticed():
+    a, b, option = "POSITIONAL_OR_KEYWORD a", "POSITIONAL_OR_KEYWORD b=1", "KEYWORD_ONLY c=None"
+    assert not breaks([a, b], [a, b, option])
+    for new in ([b, a], [a], [a, b.replace("1", "2")], [a, b, "KEYWORD_ONLY c"]):
+        assert breaks([a, b], new)
+
+
+@pytest.mark.parametrize("path", INTERFACES, ids=label)
+def test_names_and_signatures(path):
+    old, new = json.loads(path.read_text())["python"], interface.describe()["python"]
+    assert not set(old) - set(new)
+    found = {name: breaks(old[name], new[name] or []) for name in old if old[name] is not None}
+    assert not {name: problems for name, problems in found.items() if problems}
+
+
+@pytest.mark.parametrize("path", INTERFACES, ids=label)
+def test_commands_and_flags(path):
+    new = interface.describe()["commands"]
+    for command, flags in json.loads(path.read_text())["commands"].items():
+        assert {flag: new[command].get(flag) for flag in flags} == flags
+        assert not [flag for flag, now in new[command].items() if now["required"] > (flag in flags)]
+
+
+@pytest.mark.filterwarnings("ignore::spartan_bayes.SpartanWarning")
+@pytest.mark.parametrize("path", FITS, ids=label)
+def test_a_saved_fit_gives_what_it_gave(path):
+    then = json.loads(path.with_suffix(".json").read_text())
+    now = results.describe(sb.load(path), then["targets"])
+    for part in ("info", "priors", "warnings", "parameters"):
+        assert now[part] == then[part]
+    for name, expected in then["numbers"].items():
+        np.testing.assert_allclose(now["numbers"][name], expected, 1e-6, 1e-8, err_msg=name)
