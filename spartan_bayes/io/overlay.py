@@ -13,6 +13,7 @@ from spartan_bayes.io import rasters, vectors
 from spartan_bayes.io.columns import as_numbers, matching_names
 from spartan_bayes.io.crs import as_wkt, east_then_north, is_lonlat, reproject, same_crs
 from spartan_bayes.io.sources import Source, read_file
+from spartan_bayes.space.lonlat import unbroken_longitudes
 
 
 def with_covariates(
@@ -32,7 +33,7 @@ def with_covariates(
         )
     table = source.table.copy(deep=False)
     for name, given in covariates.items():
-        layer, layer_crs = _one_layer(given, name)
+        layer, layer_crs = _one_layer(given, name, crs)
         if source.polygons is not None and source.coords is None:
             values = _polygon_means(layer, layer_crs, source.polygons)
         else:
@@ -61,9 +62,10 @@ def inside(source: Source, outline: Any, crs: str | None) -> np.ndarray:
     # Moving the points is exact; moving the outline would straighten its edges.
     x, y = reproject(points, crs, shape_crs).T
     west, south, east, north = shape.bounds
-    if is_lonlat(shape_crs):
-        x = _wrapped(x, west)
-    kept = np.asarray(shapely.intersects_xy(shape, x, y))
+    spellings = [x]
+    if is_lonlat(shape_crs or crs):
+        spellings = [_wrapped(x, west), _wrapped(x, west) + 360]
+    kept = np.any([shapely.intersects_xy(shape, each, y) for each in spellings], axis=0)
     if not kept.any():
         raise ValueError(
             f"No target lies inside clip, which spans x from {west:g} to {east:g} and y from "
@@ -98,8 +100,8 @@ def plane_points(source: Source, argument: str) -> np.ndarray:
     return np.column_stack([as_numbers(source.table[name], "coords") for name in names])
 
 
-def _one_layer(given: Any, name: str) -> tuple[xr.DataArray, str | None]:
-    """A layer over ascending (x, y), and its CRS."""
+def _one_layer(given: Any, name: str, crs: str | None) -> tuple[xr.DataArray, str | None]:
+    """A layer over ascending (x, y), and its CRS, which is `crs` if it states none."""
     if isinstance(given, str | os.PathLike):
         given = read_file(given)
     if not isinstance(given, xr.DataArray | xr.Dataset):
@@ -120,8 +122,10 @@ def _one_layer(given: Any, name: str) -> tuple[xr.DataArray, str | None]:
             f"The raster of the covariate {name!r} must have two dimensions with coordinates, "
             f"such as x and y, and no rotation; it has {listing(raster[bands[0]].dims)}."
         )
-    axes = east_then_north(axes)
-    return raster[bands[0]].transpose(*axes).sortby(axes), raster.attrs["crs"]
+    axes, crs = east_then_north(axes), raster.attrs["crs"] or crs
+    if is_lonlat(crs):
+        raster = raster.assign_coords({axes[0]: unbroken_longitudes(raster[axes[0]].to_numpy())})
+    return raster[bands[0]].transpose(*axes).sortby(axes), crs
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
@@ -151,12 +155,12 @@ def _polygon_means(layer: xr.DataArray, crs: str | None, polygons: Any) -> np.nd
     shapely = require("shapely", "geo", "Covariates for polygons")
     if not same_crs(as_wkt(polygons.crs), crs):
         polygons = polygons.to_crs(crs)
-    shapes = polygons.to_numpy()
+    shapes = vectors.unbroken_shapes(polygons.to_numpy(), is_lonlat(crs))
     # A polygon too small to cover a centre takes the cell that it lies in.
     means = _cell_values(layer, crs, shapely.get_coordinates(shapely.point_on_surface(shapes)))
     (x, y), values = (layer[dim].to_numpy() for dim in layer.dims), layer.to_numpy()
     if is_lonlat(crs):
-        x = _wrapped(x, polygons.total_bounds[0])
+        x = _wrapped(x, shapely.total_bounds(shapes)[0])
     for row, shape in enumerate(shapes):
         west, south, east, north = shape.bounds
         box = np.ix_((x >= west) & (x <= east), (y >= south) & (y <= north))

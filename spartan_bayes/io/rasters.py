@@ -11,18 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from spartan_bayes._checks import check_choice, require
-from spartan_bayes.io.crs import as_wkt, axis_of
+from spartan_bayes.io.crs import axis_of, east_then_north
+from spartan_bayes.io.georeference import axis_number, georeference, position_variables
 from spartan_bayes.io.limits import check_cells
+from spartan_bayes.io.nodata import unpacked
 
 GDAL_SUFFIXES = {".tif": "GTiff", ".tiff": "GTiff", ".asc": "AAIGrid"}
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 RASTER_SUFFIXES = (*GDAL_SUFFIXES, *NETCDF_SUFFIXES)
 UNNAMED = "value"
-
-WGS84 = (
-    'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
-    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
-)
 
 
 def read_raster(path: Path, band: str | None = None) -> xr.Dataset:
@@ -37,24 +34,29 @@ def read_raster(path: Path, band: str | None = None) -> xr.Dataset:
 
 def as_raster(raster: xr.DataArray | xr.Dataset) -> xr.Dataset:
     """Bands as variables, nodata as NaN, and the CRS, if any, as WKT in attrs["crs"]."""
-    crs = crs_of(raster)
-    order = raster.attrs.get("coords")
+    stated = {key: raster.attrs.get(key) for key in ("crs", "coords", "featureType")}
     if isinstance(raster, xr.DataArray):
         raster = _split_bands(raster, UNNAMED if raster.name is None else raster.name)
     elif "band" in raster.dims and len(raster.data_vars) == 1:
         (name,) = raster.data_vars
         raster = _split_bands(raster[name], name)
-    bounds = {coordinate.attrs.get("bounds") for coordinate in raster.coords.values()}
-    layers = {name: raster[name] for name in raster.data_vars if name not in bounds}
-    layers = {name: _nodata_as_nan(layer) for name, layer in layers.items() if layer.ndim}
-    raster = xr.Dataset(layers) if layers else xr.Dataset(coords=raster.coords)
+    bounds = {each.attrs.get("bounds") for each in raster.variables.values()}
+    raster = raster.drop_vars([name for name in raster.variables if name in bounds])
+    raster = _named_as_placed(_off_the_pixels(raster.set_coords(position_variables(raster))))
+    raster = raster.assign_attrs(stated)
+    check_cells(max((each.size for each in raster.variables.values()), default=0), "The raster")
+    coords = {name: unpacked(name, each.variable) for name, each in raster.coords.items()}
+    crs = georeference(raster.assign_coords(coords)).crs
+    layers = {name: unpacked(name, each.variable) for name, each in raster.items() if each.ndim}
+    coords = {name: each for name, each in coords.items() if each.ndim}
+    raster = xr.Dataset(layers, coords)
     if not raster.dims:
         raise ValueError("The raster has no dimensions. Give it coordinates such as x and y.")
     # One time step or one depth is a label on the map, not an axis of it.
-    spare = [dim for dim, size in raster.sizes.items() if size == 1 and _axis(raster, dim) is None]
+    spare = [d for d, size in raster.sizes.items() if size == 1 and axis_number(raster, d) is None]
     if len(spare) < len(raster.dims):
         raster = raster.squeeze(spare)
-    raster.attrs = {"crs": crs, "coords": order}
+    raster.attrs = stated | {"crs": crs}
     return raster
 
 
@@ -65,16 +67,29 @@ def grid_dims(raster: xr.Dataset) -> list[Hashable]:
 
 
 def coordinate_names(raster: xr.Dataset) -> list[Hashable]:
-    """What locates a cell, east first: the dimensions, or the coordinates of a curved grid."""
+    """What locates a cell: east and north if they are known, then the other dimensions."""
     dims = grid_dims(raster)
     stated = raster.attrs.get("coords")
     if isinstance(stated, list | tuple) and stated and set(stated) <= set(raster.coords):
         return list(stated)
-    if not any(dim in raster.coords for dim in dims):
-        located = {_axis(raster, name): name for name in raster.coords if raster[name].ndim}
-        if 0 in located and 1 in located:
-            return [located[0], located[1]]
-    return sorted(dims, key=lambda dim: {0: 0, 1: 1, None: 2}[_axis(raster, dim)])
+    if plane := plane_of(raster):
+        spanned = {dim for name in plane for dim in raster[name].dims}
+        return [*plane, *(dim for dim in dims if dim not in spanned)]
+    return sorted(dims, key=lambda dim: {0: 0, 1: 1, None: 2}[axis_number(raster, dim)])
+
+
+def plane_of(raster: xr.Dataset) -> tuple[Hashable, Hashable] | None:
+    """The east and north coordinates, which the raster's CRS is about."""
+    (plane, crs), dims = georeference(raster), grid_dims(raster)
+    stated = raster.attrs.get("coords")
+    if isinstance(stated, list | tuple) and len(stated) > 1 and set(stated) <= set(raster.coords):
+        east, north = east_then_north(stated)
+        return east, north
+    if plane or crs is None or len(dims) < 2:
+        return plane
+    # Where nothing says otherwise, GDAL takes the last two dimensions for north and east.
+    is_east_first = axis_number(raster, dims[-2]) == 0 or axis_number(raster, dims[-1]) == 1
+    return (dims[-2], dims[-1]) if is_east_first else (dims[-1], dims[-2])
 
 
 def raster_table(raster: xr.Dataset) -> pd.DataFrame:
@@ -92,31 +107,37 @@ def raster_table(raster: xr.Dataset) -> pd.DataFrame:
     )
 
 
-def _axis(raster: Any, name: Hashable) -> int | None:
-    attrs = raster[name].attrs
-    by_cf = {"X": 0, "Y": 1}.get(str(attrs.get("axis")))
-    for axis in (by_cf, axis_of(attrs.get("standard_name", "")), axis_of(name)):
-        if axis is not None:
-            return axis
-    return None
+def _off_the_pixels(raster: xr.Dataset) -> xr.Dataset:
+    """Give true positions to cells that rioxarray has left with a transform only."""
+    transforms = [each.attrs.get("GeoTransform") for each in raster.variables.values()]
+    transform = next((each for each in transforms if isinstance(each, str)), None)
+    if transform is None or not {"x", "y"} <= set(raster.dims) or "xc" in raster.coords:
+        return raster
+    if "x" in raster.coords and "y" in raster.coords:
+        return raster
+    require("rioxarray", "geo", "A raster with a GeoTransform")
+    shape = raster.sizes["y"], raster.sizes["x"]
+    return raster.assign_coords(_centres(raster.rio.transform(), shape, ("y", "x"), ("xc", "yc")))
 
 
-def crs_of(raster: xr.DataArray | xr.Dataset) -> str | None:
-    holders = raster.variables if isinstance(raster, xr.Dataset) else raster.coords
-    for holder in holders.values():
-        for key in ("crs_wkt", "spatial_ref"):
-            if holder.attrs.get(key):
-                return str(holder.attrs[key])
-        if "grid_mapping_name" in holder.attrs:
-            pyproj = require("pyproj", "geo", "A CF grid mapping")
-            return as_wkt(pyproj.CRS.from_cf(holder.attrs))
-    stated = raster.attrs.get("crs")
-    if stated is not None and str(stated):
-        return stated if isinstance(stated, str) and "[" in stated else as_wkt(stated)
-    units = {
-        str(raster[dim].attrs.get("units")).replace("degrees", "degree") for dim in raster.dims
-    }
-    return WGS84 if {"degree_east", "degree_north"} <= units else None
+def _named_as_placed(raster: xr.Dataset) -> xr.Dataset:
+    """An axis called x may hold latitudes. All that follows goes by names, so it is renamed."""
+    plane = georeference(raster).plane
+    if plane is None or (axis_of(plane[0]), axis_of(plane[1])) != (1, 0):
+        return raster
+    return raster.rename({plane[0]: "east", plane[1]: "north"})
+
+
+def _centres(
+    affine: Any, shape: tuple[int, int], dims: tuple[str, str], names: tuple[str, str]
+) -> dict[str, Any]:
+    """Axes y and x; or for a rotated raster, each cell's position over `dims`, under `names`."""
+    down, across = np.arange(shape[0]) + 0.5, np.arange(shape[1]) + 0.5
+    if affine.b == affine.d == 0:
+        return {"y": affine.f + affine.e * down, "x": affine.c + affine.a * across}
+    x = affine.c + affine.a * across + affine.b * down[:, None]
+    y = affine.f + affine.d * across + affine.e * down[:, None]
+    return {names[0]: (dims, x), names[1]: (dims, y)}
 
 
 def _split_bands(raster: xr.DataArray, name: Hashable) -> xr.Dataset:
@@ -135,28 +156,11 @@ def _band_names(described: list[Any], count: int, lone: Hashable) -> list[Any]:
     return [lone] if count == 1 else [f"band_{band + 1}" for band in range(count)]
 
 
-def _nodata_as_nan(layer: xr.DataArray) -> xr.DataArray:
-    """Apply what is left in the attributes of a raster that was opened without masking."""
-    if layer.dtype.kind not in "iuf":
-        return layer
-    attrs = layer.attrs
-    for key in ("_FillValue", "missing_value", "nodata", "nodatavals"):
-        marks = [mark for mark in np.ravel(attrs.get(key, [])) if mark is not None]
-        if marks:
-            layer = layer.where(
-                ~layer.isin(np.asarray(marks, layer.dtype if layer.dtype.kind == "f" else None))
-            )
-    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
-    if (scale, offset) != (1, 0):
-        layer = layer.astype(np.float64) * scale + offset
-    return layer.drop_attrs(deep=False)
-
-
 def _read_netcdf(path: Path) -> xr.Dataset:
     with path.open("rb") as file:
         engine = "scipy" if file.read(3) == b"CDF" else "h5netcdf"
     try:
-        opened = xr.open_dataset(path, engine=engine, decode_timedelta=False)
+        opened = xr.open_dataset(path, engine=engine, decode_times=False)
     except (OSError, ValueError, TypeError, IndexError) as error:
         raise ValueError(f"{path} is not a NetCDF file, or is cut short ({error}).") from None
     with opened:
@@ -164,7 +168,18 @@ def _read_netcdf(path: Path) -> xr.Dataset:
             raise ValueError(f"{path} is a saved fit, not data. Open it with spartan_bayes.load.")
         for layer in opened.variables.values():
             check_cells(layer.size, str(path))
-        return opened.load()
+        opened.load()
+    return opened.assign({name: _as_dates(each) for name, each in opened.variables.items()})
+
+
+def _as_dates(variable: xr.Variable) -> xr.Variable:
+    """Times of a model's calendar, or in months, are no real dates, so they stay numbers."""
+    if " since " not in str(variable.attrs.get("units")):
+        return variable
+    try:
+        return xr.coders.CFDatetimeCoder(use_cftime=False).decode(variable).load()
+    except (ValueError, OverflowError):
+        return variable
 
 
 def _read_gdal(path: Path) -> xr.Dataset:
@@ -180,17 +195,14 @@ def _read_gdal(path: Path) -> xr.Dataset:
                 bands += np.reshape(file.offsets, (-1, 1, 1))
                 names = _band_names(list(file.descriptions), file.count, UNNAMED)
                 affine, crs = file.transform, file.crs.to_wkt() if file.crs else None
+                if affine.is_identity and (file.gcps[0] or file.rpcs):
+                    raise ValueError(
+                        f"{path} is placed by control points, so its cells lie on no grid. "
+                        "Resample it first, as with gdalwarp."
+                    )
     except rasterio.errors.RasterioError as error:
         raise ValueError(f"{path} is not a raster, or is cut short ({error}).") from None
-    down, across = np.arange(bands.shape[1]) + 0.5, np.arange(bands.shape[2]) + 0.5
-    coords: dict[str, Any]
-    if affine.b == affine.d == 0:
-        dims = ("y", "x")
-        coords = {"y": affine.f + affine.e * down, "x": affine.c + affine.a * across}
-    else:
-        dims = ("line", "pixel")
-        x = affine.c + affine.a * across + affine.b * down[:, None]
-        y = affine.f + affine.d * across + affine.e * down[:, None]
-        coords = {"x": (dims, x), "y": (dims, y)}
+    coords = _centres(affine, bands.shape[1:], ("line", "pixel"), ("x", "y"))
+    dims = ("line", "pixel") if affine.b or affine.d else ("y", "x")
     layers = {name: (dims, band) for name, band in zip(names, bands, strict=True)}
     return xr.Dataset(layers, coords, {"crs": crs})

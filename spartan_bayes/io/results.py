@@ -9,8 +9,10 @@ import xarray as xr
 
 from spartan_bayes._checks import listing
 from spartan_bayes.io import rasters
-from spartan_bayes.io.crs import east_then_north
+from spartan_bayes.io.crs import east_then_north, is_lonlat
+from spartan_bayes.io.georeference import georeference
 from spartan_bayes.io.limits import check_cells
+from spartan_bayes.space.lonlat import unbroken_longitudes
 
 ROW = "row"
 GEOMETRY = "geometry"  # The coordinate that holds each area's polygon, as WKT.
@@ -23,18 +25,32 @@ def as_result(result: Any) -> xr.Dataset:
             "result must be an xarray Dataset or DataArray, such as fit.predict returns; "
             f"got {type(result).__name__}."
         )
-    crs, attrs = rasters.crs_of(result), dict(result.attrs)
+    attrs = dict(result.attrs)
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=rasters.UNNAMED if result.name is None else result.name)
     check_cells(max((layer.size for layer in result.data_vars.values()), default=0), "The map")
+    crs = georeference(result.assign_attrs(crs=attrs.get("crs"))).crs
     mappings = [n for n, v in result.variables.items() if {"crs_wkt", "spatial_ref"} & {*v.attrs}]
     result = result.drop_vars(mappings)
     names = [name for name in np.atleast_1d(attrs.get("coords", [])).tolist() if name in result]
     if not names and ROW in result.dims:
         names = [name for name in result.coords if name not in (ROW, GEOMETRY)]
         names = [name for name in names if result[name].dims == (ROW,)]
-    result.attrs = {}
+    result.attrs = {"crs": crs}
     return result.assign_attrs(attrs, crs=crs, coords=names or rasters.coordinate_names(result))
+
+
+def in_degrees(result: xr.Dataset | xr.DataArray) -> bool:
+    return bool(result.attrs.get("lonlat") or is_lonlat(result.attrs.get("crs")))
+
+
+def unbroken(result: xr.Dataset) -> xr.Dataset:
+    """With longitudes that run on across the 180th meridian, as an image needs them."""
+    names = list(np.atleast_1d(result.attrs.get("coords", [])))
+    if len(names) < 2 or not in_degrees(result):
+        return result
+    east = result[east_then_north(names)[0]]
+    return result.assign_coords({east.name: (east.dims, unbroken_longitudes(east.to_numpy()))})
 
 
 def layers(result: xr.Dataset) -> xr.Dataset:
@@ -69,7 +85,9 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
 def plane_names(result: xr.Dataset, product: str) -> list[Any]:
     """The names of the east and north coordinates."""
     names = result.attrs["coords"]
-    if len(names) < 2 or any(result[name].dtype.kind not in "iuf" for name in names[:2]):
+    if len(names) < 2 or any(
+        result[name].dtype.kind not in "iuf" for name in east_then_north(names)
+    ):
         raise ValueError(
             f"{product} needs two numeric coordinates, but the result is located by "
             f"{listing(names) or 'row only'}. Write it as .csv or .nc"
@@ -86,7 +104,7 @@ def as_image(result: xr.Dataset) -> tuple[xr.Dataset, tuple[float, float, float,
 
     east, north = plane_names(result, "A GeoTIFF")
     gridded = east in result.dims and north in result.dims
-    flat = layers(result.assign_attrs(coords=[east, north]))
+    flat = layers(unbroken(result).assign_attrs(coords=[east, north]))
     if gridded:
         # One line along each axis is enough to find the grid.
         flat = flat.transpose(east, north)

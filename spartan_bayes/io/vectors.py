@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from spartan_bayes._checks import listing, require, suggestion
+from spartan_bayes.io.crs import as_wkt, is_lonlat
 from spartan_bayes.io.limits import check_rows
+from spartan_bayes.space.lonlat import unbroken_longitudes
 
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb")
 
@@ -64,5 +66,19 @@ def locations(geometry: Any) -> np.ndarray:
     shapely = require("shapely", "geo", "Reading geometry")
     shapes = geometry.to_numpy()
     if holds_polygons(geometry):
-        shapes = shapely.centroid(shapes)
+        shapes = shapely.centroid(unbroken_shapes(shapes, is_lonlat(as_wkt(geometry.crs))))
     return np.asarray(shapely.get_coordinates(shapes, include_z=True))
+
+
+def unbroken_shapes(shapes: np.ndarray, in_degrees: bool | None) -> np.ndarray:
+    """Polygons in one piece, where a file has cut them at the 180th meridian."""
+    shapely = require("shapely", "geo", "Reading geometry")
+
+    def joined(vertices: np.ndarray) -> np.ndarray:
+        return np.column_stack([unbroken_longitudes(vertices[:, 0]), vertices[:, 1]])
+
+    if not in_degrees:
+        return shapes
+    # A part that is itself so wide, such as a band about a pole, has no seam to mend.
+    west, _, east, _ = shapely.bounds(shapely.get_parts(shapes)).T
+    return shapes if np.any(east - west >= 359) else np.asarray(shapely.transform(shapes, joined))

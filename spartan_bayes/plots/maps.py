@@ -4,13 +4,16 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from spartan_bayes._checks import require
-from spartan_bayes.io.crs import east_then_north, is_lonlat
-from spartan_bayes.io.results import GEOMETRY
+from spartan_bayes._checks import require, warn
+from spartan_bayes.io.crs import east_then_north
+from spartan_bayes.io.results import GEOMETRY, in_degrees, unbroken
+from spartan_bayes.io.vectors import unbroken_shapes
 from spartan_bayes.space.grid import find_grid
+from spartan_bayes.space.lonlat import near_longitude
 
 _MAX_MARKED_SITES = 2000
 _MAX_PANELS = 3
@@ -24,29 +27,34 @@ def plot_map(
 
     Args:
         result: `attrs["coords"]` names its coordinates, unless it has polygons.
-        sites: Where the data lie, to mark.
+        sites: Where the data lie, east first, to mark.
         values: The data, to show on a one-dimensional plot.
     """
+    result = unbroken(result)
     panels, stated = _panels(result), list(np.atleast_1d(result.attrs.get("coords", [])))
     layer = next(iter(panels.values()))[0]
     names = [name for name in stated if len(stated) < 3 or np.unique(result[name]).size > 1]
     shapes = None
     if GEOMETRY in result.coords:
         geopandas = require("geopandas", "geo", "A map of polygons")
-        shapes = geopandas.GeoSeries.from_wkt(result[GEOMETRY].to_numpy())
+        outlines = result[GEOMETRY].to_numpy()
+        shapes = geopandas.GeoSeries.from_wkt(outlines).to_numpy()
+        shapes = geopandas.GeoSeries(unbroken_shapes(shapes, in_degrees(result)))
+        _warn_of_overlap(np.where(shapes.is_empty, None, outlines), layer.to_numpy(), "an area")
         names, (x, y) = ["", ""], shapes.total_bounds.reshape(2, 2).T
     elif len(names) == 1:
         return _plot_line(result, names[0], sites, values)
     elif len(names) == 2:
         names = east_then_north(names)
         x, y = (_flat(result[name], layer) for name in names)
+        if layer.ndim == 1 or set(layer.dims) != set(names):
+            _warn_of_overlap(x.astype(float) + 1j * y.astype(float), _flat(layer, layer), "a place")
     else:
         raise ValueError(
             "A map needs polygons, or one or two coordinates that vary. For areas, build the graph "
             "with sb.Graph.from_polygons; in three dimensions, predict on a slice."
         )
-    in_degrees = result.attrs.get("lonlat") or is_lonlat(result.attrs.get("crs"))
-    aspect = 1 / np.cos(np.radians(np.clip(y.mean(), -80, 80))) if in_degrees else 1.0
+    aspect = 1 / np.cos(np.radians(np.clip(y.mean(), -80, 80))) if in_degrees(result) else 1.0
     shape = aspect * np.ptp(y) / np.ptp(x) if np.ptp(x) and np.ptp(y) else 1.0
     axes = _figure(len(panels), shape)
     for ax, (title, (each, style)) in zip(axes, panels.items(), strict=True):
@@ -62,9 +70,20 @@ def plot_map(
         ax.label_outer()
     is_few = sites is not None and len(sites) <= min(_MAX_MARKED_SITES, len(x) - 1)
     if sites is not None and is_few and sites.shape[1] == 2:
-        ordered = sites if names == stated else sites[:, ::-1]
-        axes[1].scatter(*ordered.T, s=5, c="white", linewidths=0)
+        east = sites[:, 0]
+        if in_degrees(result):
+            east = near_longitude(east, (x.min() + x.max()) / 2)
+        axes[1].scatter(east, sites[:, 1], s=5, c="white", linewidths=0)
     return axes
+
+
+def _warn_of_overlap(places: np.ndarray, values: np.ndarray, what: str) -> None:
+    rows = pd.DataFrame({"place": places, "value": values}).dropna().drop_duplicates()
+    if hidden := int(rows.duplicated("place", keep="last").sum()):
+        warn(
+            f"Several rows share {what}, and a map shows only the last of them, so {hidden:,} "
+            "other values are hidden. Plot one row for each, such as those of one year."
+        )
 
 
 def _panels(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, dict[str, Any]]]:

@@ -13,19 +13,32 @@ from spartan_bayes._checks import listing
 EARTH_RADIUS_KM = 6371.0088  # the IUGG mean radius
 # Within this distance of its centre the projection stretches no length by more than 1%.
 REGION_RADIUS_KM = 1500.0
+# Sites that leave no wider range of longitudes empty circle the globe.
+_LEAST_OPEN_DEGREES = 45.0
 
-_DEGREE_WORDS = {"lon", "long", "lng", "longitude", "lat", "latitude"}
+_DEGREE_WORDS = {
+    "lon",
+    "lons",
+    "long",
+    "lng",
+    "longitude",
+    "xlong",
+    "lat",
+    "lats",
+    "latitude",
+    "xlat",
+}
 _LENGTH_WORDS = {"m", "km", "ft", "utm", "easting", "northing", "east", "north", "row", "col"}
 
 
-def check_lonlat(sites: np.ndarray, argument: str = "coords") -> None:
+def check_lonlat(sites: np.ndarray, argument: str = "coords", most_east: float = 360) -> None:
     """Refuse sites that cannot be (longitude, latitude) in degrees."""
     if sites.ndim != 2 or sites.shape[1] != 2:
         raise ValueError(
             f"With lonlat=True, {argument} needs two columns, longitude then latitude; "
             f"got shape {sites.shape}."
         )
-    for column, name, limit in ((1, "latitude", 90), (0, "longitude", 360)):
+    for column, name, limit in ((1, "latitude", 90), (0, "longitude", most_east)):
         rows = np.flatnonzero(~(np.abs(sites[:, column]) <= limit))
         if rows.size:
             remedy = (
@@ -37,6 +50,31 @@ def check_lonlat(sites: np.ndarray, argument: str = "coords") -> None:
                 f"{argument} has a {name} outside -{limit} to {limit} in row {listing(rows)} "
                 f"(the first is {sites[rows[0], column]:g}). {remedy}"
             )
+
+
+def near_longitude(longitudes: np.ndarray, centre: float) -> np.ndarray:
+    """The spelling of each longitude that lies within 180 degrees of `centre`."""
+    turns = np.floor((longitudes - centre + 180) / 360)
+    return np.where(np.abs(longitudes - centre) <= 180, longitudes, longitudes - 360 * turns)
+
+
+def unbroken_longitudes(longitudes: np.ndarray) -> np.ndarray:
+    """Longitudes that run across their region without a jump: 179 and 181, not 179 and -179.
+
+    Those that do so already come back unchanged, and so do those that circle the globe.
+    """
+    known = longitudes[np.isfinite(longitudes)]
+    span = float(np.ptp(known)) if known.size else 0.0
+    if span <= 180:
+        return longitudes
+    around = np.unique(known % 360)
+    gaps = np.diff(around, append=around[0] + 360)
+    widest = int(gaps.argmax())
+    if gaps[widest] <= max(_LEAST_OPEN_DEGREES, 2 * (360 - span)):
+        return longitudes if span <= 360 else near_longitude(longitudes, 0.0)
+    west, width = around[(widest + 1) % len(around)], 360 - gaps[widest]
+    west -= 360 * (west >= 180 or west + width > 360)
+    return near_longitude(longitudes, west + width / 2)
 
 
 def looks_like_degrees(sites: np.ndarray, column_names: Sequence[Any] | None = None) -> bool:

@@ -1,6 +1,6 @@
 """From the arguments of `sb.fit` to the inputs of a model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,16 @@ import numpy as np
 from spartan_bayes._checks import check_choice, check_count
 from spartan_bayes.distributions.areal import check_graph
 from spartan_bayes.io.columns import find_column
-from spartan_bayes.io.crs import as_wkt, east_then_north
+from spartan_bayes.io.crs import as_wkt
+from spartan_bayes.io.frames import frame_crs, in_degrees, with_unbroken_longitudes
 from spartan_bayes.io.overlay import with_covariates
 from spartan_bayes.io.sources import Source, as_source
 from spartan_bayes.io.vectors import locations
 from spartan_bayes.space.graph import Graph
 from spartan_bayes.workflow.graph_field import GRAPH_FIELDS
 from spartan_bayes.workflow.inputs import Inputs, Spec
+
+CENTROIDS = ("centroid_x", "centroid_y")
 
 
 def as_inputs(
@@ -52,12 +55,20 @@ def as_inputs(
             "Say where the data lie: coords=['x', 'y'] names the coordinate columns of points, "
             "and graph=... gives the neighbours of areas."
         )
+    if graph is None:
+        source = in_degrees(source)
     if spec.lonlat and source.lonlat is False:
         raise ValueError("lonlat=True, but the data's CRS is not in degrees. Drop lonlat.")
     lonlat = bool(spec.lonlat or source.lonlat)
     if lonlat and source.coords and len(source.coords) == 2:
-        source = replace(source, coords=tuple(east_then_north(source.coords)))
-    source, outlines = with_covariates(source, covariates, source.crs), None
+        source = with_unbroken_longitudes(source)
+    source, outlines = with_covariates(source, covariates, frame_crs(source, lonlat)), None
+    notices = [*source.notices, *_ignored(spec, coords, graph, covariates)]
+    if source.at_centroids and graph is None:
+        notices.append(
+            "Each polygon counts as one point, at its centroid. For a field on the areas "
+            "themselves, leave out coords and use field='leroux'."
+        )
     if graph is not None:
         check_graph(graph)
         source, outlines = _with_outlines(replace(source, coords=None), graph, spec.id)
@@ -69,8 +80,22 @@ def as_inputs(
         neighbors=check_count("neighbors", spec.neighbors),
     )
     # A copy, so that editing the table later does not change the fit.
-    source = replace(source, table=source.table.copy(), polygons=None)
-    return Inputs(spec, source, graph, {} if priors is None else priors, outlines)
+    source = replace(source, table=source.table.copy(), polygons=None, notices=tuple(notices))
+    priors = {} if priors is None else priors
+    return Inputs(spec, source, graph, priors, outlines, tuple(covariates or ()))
+
+
+def _ignored(
+    spec: Spec, coords: Any, graph: Any, covariates: Mapping[str, Any] | None
+) -> Iterator[str]:
+    # With covariates, the coordinates say where to read the rasters.
+    if graph is not None and not covariates:
+        for name, is_given in (("coords", coords is not None), ("lonlat=True", spec.lonlat)):
+            if is_given:
+                yield (
+                    f"{name} is ignored, since a field on a graph knows only which areas are "
+                    f"neighbours. Drop it, or drop the graph for a field on points."
+                )
 
 
 def _labels(source: Source, id: Any) -> Any:
@@ -87,7 +112,7 @@ def _graph_of(source: Source, id: Any) -> Graph:
 def _at_centroids(source: Source) -> Source:
     x, y = locations(source.polygons)[:, :2].T
     table = source.table.assign(centroid_x=x, centroid_y=y)
-    return replace(source, table=table, coords=("centroid_x", "centroid_y"))
+    return replace(source, table=table, coords=CENTROIDS, at_centroids=True)
 
 
 def _with_outlines(source: Source, graph: Graph, id: Any) -> tuple[Source, np.ndarray | None]:

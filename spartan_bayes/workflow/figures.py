@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spartan_bayes._checks import listing, warn
 from spartan_bayes.classical.variogram import empirical_variogram
+from spartan_bayes.io.crs import east_then_north
 from spartan_bayes.plots import checks, maps, variogram
 from spartan_bayes.solvers.table import evaluate
 from spartan_bayes.workflow.count_model import CountModel
@@ -26,6 +28,11 @@ def plot_map(
     source = model.inputs.source
     if isinstance(new, xr.Dataset) and {"mean", "sd"} <= set(new.data_vars):
         result = new
+        if options:
+            warn(
+                f"plot_map ignores {listing(options)}, since it was given a finished result. "
+                "Its options are those of predict, so give them there."
+            )
     else:
         is_own = source.grid is not None or missing_covariates(model, options.get("covariates"))
         if new is None and not is_own:
@@ -33,7 +40,8 @@ def plot_map(
         result = predict(new, **options)
     sites = None
     if isinstance(model.field, PointField) and result.attrs.get("crs") == source.crs:
-        sites = read_sites(model.fitted_table, model.field.coords)
+        names = model.field.coords
+        sites = read_sites(model.fitted_table, east_then_north(names) if len(names) == 2 else names)
     is_fitted_scale = result.attrs.get("response") == model.design.label
     is_shown = is_fitted_scale and not isinstance(model, CountModel)
     return maps.plot_map(result, sites=sites, values=model.design.response if is_shown else None)

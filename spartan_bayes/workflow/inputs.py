@@ -31,3 +31,4 @@ class Inputs:
     graph: Any
     priors: Mapping[str, Any]  # only those that the user gave
     outlines: Any = None  # for a graph, the WKT of each node's polygon
+    raster_names: tuple[str, ...] = ()  # the columns that were read from rasters

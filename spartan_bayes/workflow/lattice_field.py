@@ -20,7 +20,7 @@ from spartan_bayes.space.lonlat import EARTH_RADIUS_KM, check_lonlat
 from spartan_bayes.workflow.field_priors import FieldPriors, Scales
 from spartan_bayes.workflow.model import Model
 from spartan_bayes.workflow.node_field import NodeField
-from spartan_bayes.workflow.point_field import note_degrees, read_sites
+from spartan_bayes.workflow.point_field import note_coordinates, read_sites
 
 LATTICE_FIELDS = {
     "bg-lattice": dataclasses.replace(FIELDS["bg"], shapes=()),
@@ -58,7 +58,7 @@ class LatticeField(NodeField):
             raise ValueError(
                 f"field={name!r} needs a grid. {error} Use a field for points, such as 'spartan'."
             ) from None
-        note_degrees(model, sites)
+        note_coordinates(model, sites)
         axes = [axis for axis, count in enumerate(self.grid.shape) if count > 1]
         if not 1 <= len(axes) <= 3:
             raise ValueError(f"field={name!r} needs one to three coordinates that vary.")

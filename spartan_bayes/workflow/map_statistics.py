@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from spartan_bayes._checks import warn
 from spartan_bayes.classical.samples import check_number
-from spartan_bayes.io.crs import is_lonlat
+from spartan_bayes.io.crs import east_then_north
+from spartan_bayes.io.results import in_degrees
 from spartan_bayes.space.grid import find_grid
-from spartan_bayes.space.lonlat import EARTH_RADIUS_KM
+from spartan_bayes.space.lonlat import EARTH_RADIUS_KM, unbroken_longitudes
 from spartan_bayes.space.sites import as_floats
-from spartan_bayes.workflow.prediction import check_prob
+from spartan_bayes.workflow.prediction import NUGGET_FACTOR, check_prob
 
 
 def block_average(maps: xr.DataArray, blocks: Any = None, *, prob: float = 0.95) -> xr.Dataset:
@@ -25,6 +27,12 @@ def block_average(maps: xr.DataArray, blocks: Any = None, *, prob: float = 0.95)
         prob: The probability between lower and upper.
     """
     _check(maps, prob)
+    if abs((factor := maps.attrs.get(NUGGET_FACTOR, 1.0)) - 1) > 0.01:
+        warn(
+            "These maps leave out the noise, which does not average out once a transform is "
+            f"undone: the mean of {maps.attrs.get('response')} is about {factor:.2f} times these "
+            "averages. Draw the maps with noise=True, unless the noise is only measuring error."
+        )
     if blocks is None:
         return _summary(maps.mean([dim for dim in maps.dims if dim != "draw"]), prob)
     if isinstance(blocks, Mapping):
@@ -83,13 +91,17 @@ def _for_each_place(values: Any, maps: xr.DataArray, argument: str) -> np.ndarra
 
 
 def _cell_areas(maps: xr.DataArray) -> np.ndarray:
-    columns = [_for_each_place(maps[name], maps, name) for name in maps.attrs.get("coords", [])]
+    names = maps.attrs.get("coords", [])
+    names = east_then_north(names) if in_degrees(maps) else names
+    columns = [_for_each_place(maps[name], maps, name) for name in names]
     try:
         sites = np.column_stack(columns).astype(float)
+        if in_degrees(maps):
+            sites[:, 0] = unbroken_longitudes(sites[:, 0])
         grid = find_grid(sites, least_fill=0.05)[0]
     except ValueError:
         raise ValueError("The places are not a grid, so give the area of each: areas=...") from None
-    if not (maps.attrs.get("lonlat") or is_lonlat(maps.attrs.get("crs"))):
+    if not in_degrees(maps):
         return np.full(len(sites), np.prod(grid.spacing))
     return np.prod(EARTH_RADIUS_KM * np.radians(grid.spacing)) * np.cos(np.radians(sites[:, 1]))
 

@@ -1,6 +1,7 @@
 """Which model serves a field and a family."""
 
 from spartan_bayes._checks import check_choice
+from spartan_bayes.workflow import ignored
 from spartan_bayes.workflow.count_model import CountModel
 from spartan_bayes.workflow.families import FAMILIES
 from spartan_bayes.workflow.fields import field_class
@@ -22,6 +23,11 @@ def build_model(inputs: Inputs) -> Model:
                 f"{option} goes with family={' or '.join(map(repr, takers))}; got {spec.family!r}."
             )
     kind = field_class(inputs)
+    model: Model
     if spec.family != "gaussian":
-        return CountModel(inputs, kind)
-    return PointModel(inputs) if kind is PointField else MarkovModel(inputs, kind)
+        model = CountModel(inputs, kind)
+    else:
+        model = PointModel(inputs) if kind is PointField else MarkovModel(inputs, kind)
+    model.notices[:0] = inputs.source.notices
+    model.notices += ignored.by_model(model)
+    return model

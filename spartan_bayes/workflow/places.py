@@ -10,12 +10,17 @@ import xarray as xr
 
 from spartan_bayes._checks import listing, require, warn
 from spartan_bayes.io.columns import find_column, matching_names
-from spartan_bayes.io.limits import check_rows
+from spartan_bayes.io.crs import east_then_north, is_lonlat
+from spartan_bayes.io.frames import frame_crs, with_longitudes_of
+from spartan_bayes.io.limits import check_cells
 from spartan_bayes.io.overlay import inside, with_covariates
 from spartan_bayes.io.results import GEOMETRY, ROW
 from spartan_bayes.io.sources import Source, as_source
 from spartan_bayes.space.grid import Grid, covering_grid
+from spartan_bayes.space.lonlat import unbroken_longitudes
 from spartan_bayes.space.sites import as_floats
+from spartan_bayes.workflow import ignored
+from spartan_bayes.workflow.arguments import CENTROIDS
 from spartan_bayes.workflow.model import Model, Targets
 from spartan_bayes.workflow.point_field import PointField, read_sites
 
@@ -23,7 +28,7 @@ from spartan_bayes.workflow.point_field import PointField, read_sites
 def as_places(model: Model, new: Any, covariates: Mapping[str, Any] | None = None) -> Source:
     """Whatever `predict` accepts, as a source in the fit's CRS."""
     own = model.inputs.source
-    names = list(own.coords or ())
+    names, crs = list(own.coords or ()), frame_crs(own, model.spec.lonlat)
     if new is None:
         places = own
     elif isinstance(new, Grid):
@@ -31,16 +36,26 @@ def as_places(model: Model, new: Any, covariates: Mapping[str, Any] | None = Non
             raise ValueError(
                 f"The grid has {new.dim} axes, but the fit has {len(names)} coordinates."
             )
-        check_rows(new.size, "The grid")
+        check_cells(new.size, "The grid")
         table, axes = pd.DataFrame(new.points, columns=names), zip(names, new.axes, strict=True)
         places = Source(table, own.coords, own.crs, own.lonlat, grid=dict(axes))
     elif names and (isinstance(new, list | tuple) or _is_plain_array(new)):
         places = as_source(_as_table(new, names), names)
     else:
-        places = as_source(new, own.coords, crs=own.crs)
+        places = as_source(new, own.coords, crs=crs)
+        if places.at_centroids and own.coords != CENTROIDS:
+            warn(
+                "Each polygon is predicted at its centroid alone, which is not its average and "
+                "is less certain. For averages, give joint draws on a grid to block_average."
+            )
+    if model.spec.lonlat and names and new is not None:
+        places = with_longitudes_of(own, places)
     if not covariates:
         return places
-    return with_covariates(_with_polygons(model, places), covariates, own.crs or places.crs)
+    places = with_covariates(_with_polygons(model, places), covariates, crs or places.crs)
+    for notice in ignored.among_rasters(model, covariates):
+        warn(notice)
+    return places
 
 
 def _with_polygons(model: Model, places: Source) -> Source:
@@ -57,10 +72,21 @@ def whole_region(model: Model, cells: int = 20_000) -> Any:
     field, table = model.field, model.inputs.source.table
     if not isinstance(field, PointField):
         return field.everywhere()
-    grid = covering_grid(read_sites(table, field.coords), cells)
+    sites = read_sites(table, field.coords)
+    if model.spec.lonlat:
+        sites[:, 0] = unbroken_longitudes(sites[:, 0])
+        return _on_the_globe(covering_grid(sites, cells))
+    grid = covering_grid(sites, cells)
     if grid.dim == 1 and table[field.coords[0]].dtype.kind == "M":
         return pd.DataFrame({field.coords[0]: pd.to_datetime(grid.axes[0], unit="D").round("s")})
     return grid
+
+
+def _on_the_globe(grid: Grid) -> Grid:
+    """Without the margins that would pass a pole, or meet behind the globe."""
+    lon, lat = grid.axes
+    lon, lat = lon[np.abs(lon - lon.mean()) <= 180], lat[np.abs(lat) <= 90 - 1e-9]
+    return Grid((len(lon), len(lat)), grid.spacing, (lon[0], lat[0]))
 
 
 def missing_covariates(model: Model, given: Any = ()) -> list[str]:
@@ -79,9 +105,11 @@ def place_columns(model: Model) -> list[Any]:
 def as_targets(model: Model, places: Source, clip: Any = None) -> Targets:
     rows, table = np.arange(len(places.table)), places.table
     if clip is not None:
-        crs = model.inputs.source.crs or places.crs
+        crs = frame_crs(model.inputs.source, model.spec.lonlat) or places.crs
         rows = np.flatnonzero(inside(_with_polygons(model, places), clip, crs))
         table = table.iloc[rows]
+    if isinstance(model.field, PointField):
+        model.field.warn_of_far(table, rows)
     terms = model.design.at(table)
     is_complete = ~np.isnan(terms).any(axis=1)
     if is_complete.all():
@@ -105,14 +133,25 @@ def labelled(
         dims, coords, shape = (ROW,), {}, (len(places.table),)
         if places.table.index.nlevels == 1:
             coords[ROW] = places.table.index.to_numpy()
-    own, shown = places.own_coords or {}, []
+    given, own_names, shown = places.own_coords or {}, places.own_names or {}, []
+
+    def add(label: Any, values: np.ndarray) -> None:
+        if label not in coords:
+            coords[label] = _along_its_axis(values.reshape(shape), dims, places.grid is not None)
+
     for name in names:
         # A column may be called "row", or "mean"; the result's own names come first.
         label = f"{name}_" if name in results or (name == ROW and not places.grid) else name
-        if label not in coords:
-            values = own[name] if name in own else places.table[name].to_numpy()
-            coords[label] = _along_its_axis(values.reshape(shape), dims, places.grid is not None)
-        shown.append(label)
+        values = given[name] if name in given else places.table[name].to_numpy()
+        if own_names.get(name, name) != name:
+            add(own_names[name], values)
+            # On a projected raster, what the fit calls lon and lat are still those.
+            is_projected = model.spec.lonlat and not is_lonlat(places.crs)
+            values = places.table[name].to_numpy() if is_projected else values
+        add(label, values)
+        shown.append(own_names.get(name, label))
+    if own_names and east_then_north(shown) != list(own_names.values()):
+        shown = [*own_names.values(), *(name for name in shown if name not in own_names.values())]
     if model.inputs.outlines is not None:
         outlines = model.inputs.outlines[model.field.locate(places.table)]
         coords[GEOMETRY] = (dims, outlines.reshape(shape))
@@ -124,7 +163,7 @@ def labelled(
     }
     is_areal = model.inputs.graph is not None
     crs = model.inputs.source.crs if is_areal else places.crs or model.inputs.source.crs
-    attrs: dict[str, Any] = {"coords": [] if is_areal else _as_axes(shown, coords, places)}
+    attrs: dict[str, Any] = {"coords": [] if is_areal else shown}
     if model.spec.lonlat and not crs:
         attrs["lonlat"] = 1
     return xr.Dataset(variables, coords, attrs | ({"crs": crs} if crs else {}))
@@ -136,16 +175,6 @@ def _along_its_axis(values: np.ndarray, dims: tuple[Any, ...], is_grid: bool) ->
         if (line == line[0]).all():
             return dim, line[0]
     return dims, values
-
-
-def _as_axes(names: list[Any], coords: dict[Any, Any], places: Source) -> list[Any]:
-    """On a raster whose axes the fit calls by other names, the raster's own names."""
-    axes = []
-    for name in names:
-        dim = coords[name][0] if isinstance(coords[name], tuple) else None
-        grid = places.grid or {}
-        axes.append(dim if dim in grid and np.array_equal(grid[dim], coords[name][1]) else name)
-    return axes
 
 
 def _as_table(array: Any, names: list[Any]) -> pd.DataFrame:

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from spartan_bayes._checks import listing, warn
 from spartan_bayes.io.columns import as_numbers, find_column
+from spartan_bayes.io.sources import time_as_length
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import FIELDS
 from spartan_bayes.solvers.base import PointSolver
@@ -34,6 +36,8 @@ _MAX_FIRST_RESOLUTION = 8
 _MAX_RESOLUTION = 64
 _MOST_POINTS_DRAWN_EXACTLY = 2000
 _NEIGHBORS_FOR_DRAWS = 30
+_FAR_EXTENTS = 2.0
+_TIME_UNITS = {"date": "unit", "time": "unit", "year": "year", "month": "month", "day": "day"}
 
 
 class PointField:
@@ -58,10 +62,10 @@ class PointField:
             check_lonlat(everywhere)
             self.projection = Projection.choose(everywhere[model.design.rows])
             model.facts["distance"] = self.projection.describe()
-        note_degrees(model, everywhere)
+        note_coordinates(model, everywhere)
         self.sites = self._project(everywhere[model.design.rows])
         self.dim = self.sites.shape[1]
-        extent = diameter(self.sites)
+        self._extent = extent = diameter(self.sites)
         if extent == 0:
             raise ValueError(
                 "There is nothing to fit: all the sites are in the same place. Check that coords "
@@ -92,10 +96,21 @@ class PointField:
 
     def locate(self, table: pd.DataFrame) -> np.ndarray:
         """The rows of a table, in the frame of `sites`."""
-        sites = read_sites(table, self.coords)
-        if self.projection is not None:
-            check_lonlat(sites)
-        return self._project(sites)
+        return self._project(read_sites(table, self.coords))
+
+    def warn_of_far(self, table: pd.DataFrame, rows: np.ndarray) -> None:
+        """Targets far outside the data are nearly always in other units, or have x for y."""
+        targets = self.locate(table)
+        nearest = np.clip(targets, self.sites.min(axis=0), self.sites.max(axis=0))
+        gaps = np.linalg.norm(targets - nearest, axis=1) / self._extent
+        if (is_far := gaps > _FAR_EXTENTS).any():
+            first = ", ".join(f"{x:g}" for x in read_sites(table[is_far][:1], self.coords)[0])
+            warn(
+                f"{is_far.sum():,} of {len(gaps):,} targets lie far from all the data, by up to "
+                f"{gaps.max():,.0f} times the data's own extent, so they get little but the "
+                f"trend: row {listing(rows[is_far])} (the first is at {first}). Check that the "
+                "targets have the units, the CRS and the order of coordinates that the data have."
+            )
 
     def sample(self) -> dict[str, Any]:
         """Draw inside a NumPyro model, and return every value to record."""
@@ -158,13 +173,27 @@ def read_sites(table: pd.DataFrame, coords: list[Any]) -> np.ndarray:
     )
 
 
-def note_degrees(model: Model, sites: np.ndarray) -> None:
+def note_coordinates(model: Model, sites: np.ndarray) -> None:
     source = model.inputs.source
     if not model.spec.lonlat and source.lonlat is None and looks_like_degrees(sites, source.coords):
         model.notices.append(
             f"The coordinates {', '.join(map(str, source.coords or ()))} look like degrees, but "
             "are used as plain lengths. If they are longitude and latitude, pass lonlat=True."
         )
+    if sites.shape[1] == 1 or model.spec.anisotropy:
+        return
+    for name, values in zip(source.coords or (), sites.T, strict=True):
+        unit = _unit_of_time(source.table[name])
+        is_told = any(f"{name!r} is a time" in notice for notice in source.notices)
+        if unit and np.ptp(values) > 0 and not is_told:
+            model.notices.append(time_as_length(name, unit))
+
+
+def _unit_of_time(column: pd.Series) -> str | None:
+    """Dates are read as days. Numbers are a time only if their name says so."""
+    if pd.to_numeric(column[:1].astype(str), errors="coerce").isna().all():
+        return None if column.dtype.kind == "b" else "day"
+    return _TIME_UNITS.get(str(column.name).casefold())
 
 
 def joint_sampler(solver: PointSolver, targets: np.ndarray) -> Callable[..., np.ndarray]:

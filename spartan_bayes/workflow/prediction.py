@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spartan_bayes._checks import listing, warn
 from spartan_bayes._parallel import progress_bar, thread_map
 from spartan_bayes.io.sources import Source
 from spartan_bayes.space.sites import as_floats
@@ -15,10 +16,14 @@ from spartan_bayes.workflow.count_model import CountModel
 from spartan_bayes.workflow.model import Draws, Model, Request, Targets, count_draws, one_draw
 from spartan_bayes.workflow.places import labelled
 from spartan_bayes.workflow.point_field import PointField
+from spartan_bayes.workflow.response import Transform
 
 STATISTICS = ("mean", "sd", "median", "lower", "upper")
+# The attribute of joint draws that says how much higher their mean would be with the noise.
+NUGGET_FACTOR = "nugget_factor"
 _TARGETS_A_TILE = 20_000
-_MAX_SIMULATED_BYTES = 8e9
+_MAX_RESULT_BYTES = 8e9
+_PLACES_TO_JUDGE_THE_NUGGET = 200
 
 
 def as_request(noise: bool, prob: float, original_scale: bool, exceed: Any) -> Request:
@@ -46,6 +51,10 @@ def predict(
     label = _response_label(model, request.original_scale)
     model.check_targets(targets.table)
     count = len(places.table)
+    if request.exceed is not None:
+        _check_size(len(request.exceed), count, "thresholds", "Give fewer thresholds in one call.")
+    for notice in _scale_notices(model, request):
+        warn(notice)
     extra = model.family.rate_statistics if isinstance(model, CountModel) else ()
     results = {name: np.full(count, np.nan) for name in (*STATISTICS, *extra)}
     if request.exceed is not None:
@@ -71,16 +80,14 @@ def simulate(
     progress: bool,
 ) -> xr.DataArray:
     count, label = count_draws(draws), _response_label(model, request.original_scale)
-    if (needed := 8 * count * len(places.table)) > _MAX_SIMULATED_BYTES:
-        raise ValueError(
-            f"{count:,} maps of {len(places.table):,} places need {needed / 1e9:.0f} GB, and the "
-            f"limit is {_MAX_SIMULATED_BYTES / 1e9:.0f} GB. Lower draws, or draw in several calls."
-        )
+    _check_size(count, len(places.table), "maps", "Lower draws, or draw in several calls.")
+    for notice in _scale_notices(model, request):
+        warn(notice)
     if request.noise:
         model.check_targets(targets.table)
     elif isinstance(model, CountModel):
         label = model.family.rate_name
-    maps = np.full((count, len(places.table)), np.nan)
+    maps, means = np.full((count, len(places.table)), np.nan), np.zeros((count, 2))
     sampler = model.surface_sampler(targets) if len(targets.rows) else lambda *_: np.empty(0)
 
     def fill(index: int) -> None:
@@ -92,14 +99,68 @@ def simulate(
         elif isinstance(model, CountModel):
             values = model.family.link.inverse(values)
         if request.original_scale and not isinstance(model, CountModel):
-            values = model.design.transform.inverse(values)
+            transform = model.design.transform
+            if not request.noise:
+                means[index] = _sums_without_and_with_noise(transform, values, draw["noise_sd"])
+            values = transform.inverse(values)
         maps[index, targets.rows] = values
 
     with progress_bar("Simulating", count, progress) as bar:
         thread_map(fill, [0], bar)  # alone, since it compiles
         thread_map(fill, range(1, count), bar)
     dataset = labelled(model, places, {"value": maps.T}, "draw")
-    return dataset["value"].assign_attrs(dataset.attrs, response=label, seed=seed)
+    attrs = dataset.attrs | {"response": label, "seed": seed}
+    without, with_noise = means.sum(axis=0)
+    if without and abs(with_noise / without - 1) > 1e-9:
+        attrs[NUGGET_FACTOR] = float(with_noise / without)
+    return dataset["value"].assign_attrs(attrs)
+
+
+def _sums_without_and_with_noise(
+    transform: Transform, surface: np.ndarray, noise_sd: np.ndarray
+) -> tuple[float, float]:
+    """Noise averages out on the fitted scale, but through a curved transform it moves the mean."""
+    some = surface[:: 1 + len(surface) // _PLACES_TO_JUDGE_THE_NUGGET]
+    noisy = transform.moments(some, np.full_like(some, noise_sd**2))[0]
+    return float(transform.inverse(some).sum()), float(noisy.sum())
+
+
+def _check_size(layers: int, places: int, what: str, remedy: str) -> None:
+    if (needed := 8 * layers * places) > _MAX_RESULT_BYTES:
+        raise ValueError(
+            f"{layers:,} {what} of {places:,} places need {needed / 1e9:.1f} GB, and the limit is "
+            f"{_MAX_RESULT_BYTES / 1e9:.0f} GB. {remedy}"
+        )
+
+
+def _scale_notices(model: Model, request: Request) -> Iterator[str]:
+    """Where the scale of a result or a threshold may not be the one that was meant."""
+    thresholds = np.empty(0) if request.exceed is None else request.exceed
+    if isinstance(model, CountModel):
+        if request.original_scale:
+            yield "original_scale=True is ignored, since counts are never transformed."
+        if model.family.size_option == "trials" and (thresholds >= 1).any():
+            yield "A threshold refers to the prevalence, which lies between 0 and 1."
+        return
+    if request.original_scale or not thresholds.size:
+        return
+    try:
+        transform = model.design.transform
+    except ValueError:
+        return  # There is no other scale to mean.
+    if transform.steps:
+        with np.errstate(over="ignore"):
+            undone = transform.inverse(thresholds)
+        asked, meant = listing(f"{x:g}" for x in thresholds), listing(map(_rounded, undone))
+        yield (
+            f"The exceedance is the probability of {model.design.label} > {asked}: that is "
+            f"{transform.original} {'>' if transform.increases else '<'} {meant}. For thresholds "
+            f"and results in the units of {transform.original}, pass original_scale=True."
+        )
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def _response_label(model: Model, original_scale: bool) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spartan_bayes._checks import check_choice, check_count, listing
+from spartan_bayes._checks import check_choice, check_count, listing, warn
 from spartan_bayes._numerics import in_float64
 from spartan_bayes.workflow import (
     arviz_bridge,
@@ -220,6 +220,16 @@ class Fit:
         prediction.check_prob(prob)
         options = prob, self._seed_or(seed), self._progress
         if by == "loo":
+            given = {
+                "folds": folds != 5,
+                "method": method is not None,
+                "client": client is not None,
+            }
+            if any(given.values()):
+                warn(
+                    f"by='loo' refits nothing, so it ignores {listing(filter(given.get, given))}. "
+                    "For refits, pass by='kfold' or by='blocks'."
+                )
             pointwise = validation.by_loo(self._model, self._draws, *options)
         else:
             self._need_priors("Refitting")

@@ -1,0 +1,219 @@
+"""Which variables of a raster say where its cells lie, and in what CRS, as CF and GDAL have it."""
+
+import re
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from cf_xarray.criteria import coordinate_criteria
+
+from spartan_bayes._checks import listing, require, warn
+from spartan_bayes.io import crs as systems
+from spartan_bayes.io.crs import LATITUDE_NAMES, LONGITUDE_NAMES, WGS84
+
+Pair = tuple[Hashable, Hashable]  # east, then north
+
+_METRES = {
+    **dict.fromkeys(["m", "meter", "metre"], 1.0),
+    **dict.fromkeys(["km", "kilometer", "kilometre"], 1000.0),
+    **dict.fromkeys(["ft", "foot", "feet"], 0.3048),
+    **dict.fromkeys(["us_survey_foot", "us_survey_feet", "us-ft"], 1200 / 3937),
+    **dict.fromkeys(["mi", "mile"], 1609.344),
+    "cm": 0.01,
+}
+_MOST_METRES = 1e8  # No projection reaches this far, even with its zone's number before it.
+
+
+class Georeference(NamedTuple):
+    """`plane` is None where no two variables say that they are east and north."""
+
+    plane: Pair | None
+    crs: str | None
+
+
+def georeference(raster: xr.Dataset) -> Georeference:
+    crs = _stated_crs(raster)
+    plane = _plane(raster, crs)
+    if plane is None:
+        return Georeference(None, crs)
+    if all(_is_degrees(raster, name, by_name=False) for name in plane):
+        return Georeference(plane, crs_of_degrees(crs))
+    if plane == degrees_pair(raster) and raster[plane[0]].dims != (plane[0],):
+        return Georeference(plane, crs and crs_of_degrees(crs))
+    return Georeference(plane, crs and in_unit_of_axes(crs, raster, plane))
+
+
+def crs_of_degrees(crs: str | None) -> str:
+    """That of the true longitudes and latitudes of a raster, which may be projected or rotated."""
+    if crs is None or not (systems.is_projected(crs) or "DERIVINGCONVERSION" in crs):
+        return crs if crs and systems.is_lonlat(crs) else WGS84
+    parsed = systems.parse_crs(crs)
+    base = (parsed.geodetic_crs if parsed.is_projected else parsed.source_crs).to_wkt()
+    return str(base) if systems.is_lonlat(base) else WGS84
+
+
+def in_unit_of_axes(crs: str, raster: xr.Dataset, plane: Iterable[Hashable]) -> str:
+    """A projection in metres may have axes in km. As in GDAL, the axes' unit is the CRS's."""
+    axes = [raster[name] for name in plane]
+    metres = _metres(axes[0], crs)
+    if metres is None or not systems.is_projected(crs):
+        return crs
+    if metres == 1 and not re.search(r'UNIT\["(?!met|deg|unity|grad)', crs, re.I):
+        return crs  # the usual case, which then needs no pyproj
+    if _metres(axes[1], crs) not in (None, metres):
+        raise ValueError(
+            f"The raster's axes {listing(axis.name for axis in axes)} have different units, "
+            f"{listing(axis.attrs['units'] for axis in axes)}. Convert one of them."
+        )
+    if max(float(abs(axis).max()) for axis in axes) * metres > _MOST_METRES:
+        warn(
+            f"The raster's axes claim the unit {axes[0].attrs['units']!r}, which would put them "
+            "beyond the Earth, so they are read in the unit of its CRS. Correct the attribute."
+        )
+        return crs
+    return systems.in_unit(crs, metres)
+
+
+def axis_number(raster: xr.Dataset, name: Hashable) -> int | None:
+    """0 for east and 1 for north: by what the attributes say, or else by the name."""
+    for axis, key in enumerate(("longitude", "latitude")):
+        if _meets(raster[name], key):
+            return axis
+    for axis, key in enumerate("XY"):
+        if _meets(raster[name], key):
+            return axis
+    by_standard = systems.axis_of(raster[name].attrs.get("standard_name", ""))
+    return systems.axis_of(name) if by_standard is None else by_standard
+
+
+def degrees_pair(raster: xr.Dataset) -> Pair | None:
+    """The coordinates that hold true longitudes and latitudes."""
+    for by_name in (False, True):
+        names = [name for name in raster.coords if _is_degrees(raster, name, by_name)]
+        if pair := _pair(raster, names):
+            return pair
+    return None
+
+
+def position_variables(raster: xr.Dataset) -> list[Hashable]:
+    """Data variables that are positions: many files do not list them as coordinates."""
+    names = [
+        name
+        for name, variable in raster.data_vars.items()
+        if _is_degrees(raster, name, by_name=True) or _meets(variable, "X") or _meets(variable, "Y")
+    ]
+    axes = {axis_number(raster, name) for name in names}
+    return names if axes == {0, 1} and len(names) < len(raster.data_vars) else []
+
+
+def _plane(raster: xr.Dataset, crs: str | None) -> Pair | None:
+    own = _pair(raster, [dim for dim in raster.dims if dim in raster.coords])
+    if own and all(_is_degrees(raster, name, by_name=True) for name in own):
+        return own
+    if own and all(_has_true_units(raster[name]) for name in own):
+        return own
+    others = [name for name in raster.coords if name not in raster.dims]
+    flat = _pair(raster, [name for name in others if not _is_degrees(raster, name, by_name=True)])
+    degrees = degrees_pair(raster)
+    if degrees and not flat and systems.is_lonlat(crs) and "DERIVINGCONVERSION" not in str(crs):
+        return degrees
+    if own and not all(_counts_pixels(raster[name]) for name in own):
+        return own
+    return (flat or degrees if crs else degrees or flat) or own
+
+
+def _pair(raster: xr.Dataset, names: list[Hashable]) -> Pair | None:
+    numeric = [name for name in names if raster[name].ndim and raster[name].dtype.kind in "iuf"]
+    east, north = ([name for name in numeric if axis_number(raster, name) == a] for a in (0, 1))
+    if not (east and north):
+        return None
+    if len({frozenset(raster[name].dims) for name in east}) > 1:
+        raise ValueError(
+            f"The raster holds several grids, located by {listing(east + north, 8)}. Pick one "
+            "variable, as in 'file.nc|name'."
+        )
+    return east[0], north[0]
+
+
+def _meets(variable: xr.DataArray, key: str) -> bool:
+    """CF's tests of a kind of coordinate. A long name is free text, so it is not one of them."""
+    return any(
+        str(variable.attrs.get(attribute)).strip().casefold() in map(str.casefold, values)
+        for attribute, values in coordinate_criteria[key].items()
+        if attribute != "long_name"
+    )
+
+
+def _is_degrees(raster: xr.Dataset, name: Hashable, by_name: bool) -> bool:
+    variable = raster[name]
+    if _meets(variable, "longitude") or _meets(variable, "latitude"):
+        return True
+    is_named = bool(systems.words_of(name) & (LONGITUDE_NAMES | LATITUDE_NAMES))
+    is_exact = str(name).casefold().removeprefix("nav_") in LONGITUDE_NAMES | LATITUDE_NAMES
+    return by_name and (is_named if name in raster.coords else is_exact)
+
+
+def _has_true_units(axis: xr.DataArray) -> bool:
+    is_rotated = str(axis.attrs.get("standard_name")).startswith("grid_l")
+    return is_rotated or _metres(axis, "") is not None
+
+
+def _counts_pixels(axis: xr.DataArray) -> bool:
+    steps = np.abs(np.diff(axis.to_numpy().astype(float)))
+    return bool(np.all(steps == 1) or (np.all(steps % 1 == 0) and axis.min() in (0, 1)))
+
+
+def _metres(axis: xr.DataArray, crs: str) -> float | None:
+    """The length of the axis's unit, such as "km" or "100 m"."""
+    found = re.fullmatch(r"([\d.]+(?:e[-+]?\d+)?)? *([a-z_ -]+?)s?", _units(axis))
+    if found is None:
+        return None
+    if found[2] in ("rad", "radian") and "geos" in crs.casefold():
+        # A geostationary image is in scanning angles, which PROJ multiplies by the orbit's height.
+        return float(systems.parse_crs(crs).to_cf()["perspective_point_height"])
+    unit = _METRES.get(found[2].replace(" ", "_"))
+    return unit and unit * float(found[1] or 1)
+
+
+def _units(axis: xr.DataArray) -> str:
+    return str(axis.attrs.get("units", "")).strip().casefold()
+
+
+def _stated_crs(raster: xr.Dataset) -> str | None:
+    # The mapping that a layer names comes before any other that the file happens to hold.
+    named = {
+        str(layer.attrs.get("grid_mapping", layer.encoding.get("grid_mapping"))).split(":")[0]
+        for layer in raster.data_vars.values()
+    }
+    for name in sorted(raster.variables, key=lambda name: name not in named):
+        attrs = raster[name].attrs
+        for key in ("crs_wkt", "spatial_ref"):
+            if attrs.get(key):
+                return systems.defined(str(attrs[key]))
+        if "grid_mapping_name" in attrs:
+            return _from_cf_parameters(raster, dict(attrs))
+    for holder in (raster, *raster.data_vars.values()):
+        stated = holder.attrs.get("crs")
+        if stated is not None and str(stated):
+            is_wkt = isinstance(stated, str) and "[" in stated
+            return systems.defined(stated) if is_wkt else systems.as_wkt(stated)
+    return None
+
+
+def _from_cf_parameters(raster: xr.Dataset, parameters: dict[str, Any]) -> str | None:
+    pyproj = require("pyproj", "geo", "A CF grid mapping")
+    # CF states the false origin in the unit of the axes. pyproj and GDAL take it in metres, and
+    # files written for them give themselves away by an origin beyond the Earth.
+    units = [_metres(raster[n], "") for n in raster.coords if axis_number(raster, n) is not None]
+    metres, keys = next(filter(None, units), 1.0), ("false_easting", "false_northing")
+    origin = {key: float(np.ravel(parameters.get(key, 0.0))[0]) * metres for key in keys}
+    if metres != 1 and max(map(abs, origin.values())) < _MOST_METRES:
+        parameters = parameters | origin
+    try:
+        return systems.as_wkt(pyproj.CRS.from_cf(parameters))
+    except (pyproj.exceptions.CRSError, KeyError) as error:
+        raise ValueError(
+            f"The raster's grid mapping {parameters['grid_mapping_name']!r} cannot be read "
+            f"({error}). Give it a crs_wkt attribute, or drop it."
+        ) from None
