@@ -1,7 +1,7 @@
 """Graphs and lattices, beside NumPyro and PyMC.
 
 counts:   default Poisson fits of Scotland and New York, and New York's BYM2 beside plain NumPyro's
-pymc:     New York's BYM2 with PyMC's ICAR, beside ours
+pymc:     New York's BYM2 in PyMC under nutpie, beside ours
 car:      the Leroux log density with its gradient, beside NumPyro's sparse CAR
 graph:    the same on planar graphs of 10,000 and 100,000 nodes
 lattice:  the same on lattices of 316 x 316 and 1000 x 1000 cells
@@ -57,35 +57,36 @@ def counts(options: Any) -> None:
         beta = numpyro.sample("beta", dist.Normal(0, 5))
         sd, rho = numpyro.sample("sd", dist.HalfNormal(1)), numpyro.sample("rho", dist.Uniform())
         own = numpyro.sample("own", dist.Normal().expand([n]))
-        phi = numpyro.sample("phi", dist.ImproperUniform(dist.constraints.real, (), (n,)))
+        # An exact constraint mixes far better than the usual soft one.
+        phi = numpyro.sample("phi", dist.ZeroSumNormal(1.0, (n,)).mask(False))
         numpyro.factor("icar", -0.5 * jnp.sum((phi[first] - phi[second]) ** 2))
-        numpyro.factor("zero_sum", dist.Normal(0, 0.001 * n).log_prob(phi.sum()))
         field = sd * (jnp.sqrt(rho / scale) * phi + jnp.sqrt(1 - rho) * own)
         mean = data["population"].to_numpy() * jnp.exp(beta + field)
         numpyro.sample("y", dist.Poisson(mean), obs=data["events"].to_numpy())
 
-    ess, seconds = peers.default_nuts(model, ["beta", "sd", "rho"], 400, 600)
+    ess, seconds = peers.tuned_nuts(model, ["beta", "sd", "rho"], 500, 2000)
     print(
         f"NumPyro: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.1f} times that"
     )
 
 
 def pymc(options: Any) -> None:
-    import arviz
     import pymc as pm
+    from pymc.distributions.transforms import ZeroSumTransform
 
     data, graph, fit = new_york(options)
     with pm.Model():
         beta, sd, rho = pm.Normal("beta", 0, 5), pm.HalfNormal("sd", 1), pm.Uniform("rho")
-        phi = pm.ICAR("phi", W=graph.adjacency.toarray().astype(int))
+        # pm.ICAR's soft constraint mixes far worse than this exact one.
+        phi = pm.Flat("phi", shape=len(graph), transform=ZeroSumTransform([-1]))
+        pm.Potential("icar", -0.5 * ((phi[graph.pairs[:, 0]] - phi[graph.pairs[:, 1]]) ** 2).sum())
         own = pm.Normal("own", shape=len(graph))
         field = sd * ((rho / bym2_scale(graph)) ** 0.5 * phi + (1 - rho) ** 0.5 * own)
         mean = data["population"].to_numpy() * pm.math.exp(beta + field)
         pm.Poisson("y", mean, observed=data["events"])
-        trace, seconds = timed(
-            lambda: pm.sample(400, tune=400, chains=2, cores=2, random_seed=0, progressbar=False)
-        )
-    ess = min(float(arviz.ess(trace, var_names=[name])[name]) for name in ("beta", "sd", "rho"))
+        settings = {"chains": 2, "cores": 2, "random_seed": 0, "progressbar": False}
+        trace, seconds = timed(lambda: pm.sample(2000, tune=500, nuts_sampler="nutpie", **settings))
+    ess = peers.least_ess({name: trace.posterior[name].values for name in ("beta", "sd", "rho")})
     rate = report_fit("New York bym2", *timed(lambda: fit(field="bym2", progress=False)))
     print(f"PyMC: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.1f} times that")
 
@@ -155,6 +156,7 @@ def walker(options: Any) -> None:
                 sb.fit, "v ~ 1", seen, ["x", "y"], field=field, seed=0, progress=False
             )
         )
+        report_fit(field, fit, fitting)
         filled, mapping = timed(fit.predict)
         hidden = (filled[name].values[is_hidden] for name in ("mean", "sd", "lower", "upper"))
         print(

@@ -4,6 +4,7 @@ kriging:    ordinary kriging from 1,000 sites to 100,000 targets, with variances
 variogram:  an empirical variogram of 10,000 scattered sites
 """
 
+import os
 from typing import Any
 
 import gstools
@@ -13,6 +14,7 @@ from measure import best_times, run_parts, timed
 
 import spartan_bayes as sb
 
+gstools.config.NUM_THREADS = os.cpu_count()
 VARIANCE, SCALE, NUGGET = 1.0, 10.0, 0.04
 
 
@@ -34,7 +36,8 @@ def kriging(options: Any) -> None:
 
     def with_gstools() -> np.ndarray:
         model = gstools.Exponential(dim=2, var=VARIANCE, len_scale=SCALE, nugget=NUGGET)
-        return np.array(gstools.krige.Ordinary(model, sites.T, values)(few.T, chunk_size=5000))
+        peer = gstools.krige.Ordinary(model, sites.T, values, pseudo_inv=False)
+        return np.array(peer(few.T, chunk_size=5000))
 
     def with_pykrige() -> np.ndarray:
         model = {"psill": VARIANCE, "range": 3 * SCALE, "nugget": NUGGET}

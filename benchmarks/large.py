@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 import tinygp
-from measure import best_times, gaussian_scores, peak_gigabytes, run_parts, timed
+from measure import best_times, gaussian_scores, peak_gigabytes, report_fit, run_parts, timed
 
 import spartan_bayes as sb
 
@@ -57,7 +57,9 @@ def line(options: Any) -> None:
 
     def theirs(p: Any) -> Any:
         kernel = tinygp.kernels.quasisep.SHO(1 / p[3], (p[2] + 2) ** -0.5, p[1])
-        return tinygp.GaussianProcess(kernel, t, diag=p[0] ** 2).log_probability(y)
+        return tinygp.GaussianProcess(
+            kernel, t, diag=p[0] ** 2, assume_sorted=True
+        ).log_probability(y)
 
     calls = {f.__name__: with_gradient(f, [0.3, 2.0, -1.0, 5.0]) for f in (ours, theirs)}
     times = best_times(calls)
@@ -73,6 +75,7 @@ def both_packages(data: pd.DataFrame, targets: pd.DataFrame) -> dict[str, list[n
     settings = {"lonlat": True, "anisotropy": True, "seed": 0, "progress": False}
     fit, fitting = timed(lambda: sb.fit("temp ~ lon + lat", data, ["lon", "lat"], **settings))
     ours, mapping = timed(lambda: fit.predict(targets))
+    report_fit("ours", fit, fitting)
     print(
         fit,
         f"\nours: fit {fitting:.0f} s, map {mapping:.0f} s, {peak_gigabytes():.2f} GB",
@@ -80,7 +83,10 @@ def both_packages(data: pd.DataFrame, targets: pd.DataFrame) -> dict[str, list[n
     )
 
     seen = data.dropna()
-    sites, new = (table[["lon", "lat"]].to_numpy() for table in (seen, targets))
+    # GPBoost takes plain lengths, so it gets degrees of equal length, about the scene's centre.
+    centre = seen[["lon", "lat"]].mean().to_numpy()
+    shrink = [np.cos(np.radians(centre[1])), 1.0]
+    sites, new = ((each[["lon", "lat"]].to_numpy() - centre) * shrink for each in (seen, targets))
     terms, new_terms = (np.column_stack([np.ones(len(x)), x]) for x in (sites, new))
 
     def peer() -> Any:
@@ -120,6 +126,7 @@ def million(options: Any) -> None:
         data = {"x": x, "y": y, "z": field[x, y] + rng.normal(0, 0.3, count)}
         fit, fitting = timed(lambda d=data: sb.fit("z ~ 1", d, ["x", "y"], seed=0, progress=False))
         mapping = timed(lambda f=fit, s=side: f.predict(sb.Grid((s, s), 3.0, 0.5)))[1]
+        report_fit(f"{count:,} points", fit, fitting)
         per_point.append((fitting + mapping) / count)
         print(
             fit,

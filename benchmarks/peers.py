@@ -1,17 +1,19 @@
-"""The same models in other packages, as their own manuals would have them."""
+"""The same models in other packages, each with its best ordinary settings."""
 
 from collections.abc import Callable
 from typing import Any
 
+import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX uses, so that it can be limited)
 import tinygp
 from measure import timed
-from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_median
+from threadpoolctl import threadpool_limits
 
 
 def tinygp_process(sites: Any, sd: Any, scale: Any, noise_sd: Any, mean: Any = 0.0) -> Any:
@@ -32,18 +34,27 @@ def tinygp_model(sites: np.ndarray, terms: np.ndarray, y: np.ndarray) -> Callabl
     return model
 
 
-def default_nuts(
-    model: Any, names: list[str], warmup: int, draws: int, chains: int | None = None
-) -> tuple[float, float]:
-    """The least ESS of these sites, and the seconds taken, by default with a chain a device."""
-    chains = chains or jax.local_device_count()
+def tuned_nuts(model: Any, names: list[str], warmup: int, draws: int) -> tuple[float, float]:
+    """The least ESS of these sites, and the seconds taken.
+
+    They get a dense mass matrix, and each core runs one chain with one BLAS thread.
+    """
+    sampler = NUTS(model, dense_mass=[tuple(names)], init_strategy=init_to_median)
+    chains = jax.local_device_count()
     mcmc = MCMC(
-        NUTS(model), num_warmup=warmup, num_samples=draws, num_chains=chains, progress_bar=False
+        sampler, num_warmup=warmup, num_samples=draws, num_chains=chains, progress_bar=False
     )
 
     def run() -> Any:
         mcmc.run(jax.random.key(0))
         return jax.device_get(mcmc.get_samples(group_by_chain=True))
 
-    samples, seconds = timed(run)
-    return min(np.min(effective_sample_size(samples[name])) for name in names), seconds
+    with threadpool_limits(1, "blas"):
+        samples, seconds = timed(run)
+    return least_ess({name: samples[name] for name in names}), seconds
+
+
+def least_ess(draws: dict[str, np.ndarray]) -> float:
+    """The bulk ESS, as in our own summaries, of arrays whose first axes are chain and draw."""
+    each = [x for v in draws.values() for x in np.reshape(v, (*v.shape[:2], -1)).transpose(2, 0, 1)]
+    return min(float(arviz.ess(x, method="bulk")) for x in each)

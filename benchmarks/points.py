@@ -1,6 +1,7 @@
 """Gaussian data at points, with the exact solver, beside tinygp.
 
-meuse:    default fits of every field, the time of the first beside tinygp's NUTS, and a large map
+meuse:    the default fit beside tinygp's NUTS
+fields:   default fits of the other fields, and a large map
 density:  the log density with its gradient
 laplace:  importance sampling at n = 1,000 beside tinygp's NUTS
 """
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 import peers
 from measure import best_times, peak_gigabytes, report_fit, run_parts, timed
+from threadpoolctl import threadpool_limits
 
 import spartan_bayes as sb
 
@@ -21,26 +23,36 @@ jax.config.update("jax_num_cpu_devices", 2)
 FIELDS = ["bg", "matern", "exponential", "spartan-band", "bessel-lommel", "bg-band"]
 
 
-def meuse(options: Any) -> None:
+def meuse_fit(options: Any) -> tuple[pd.DataFrame, Any]:
     data = pd.read_csv(options.data / "meuse.csv")
-    fit = functools.partial(sb.fit, "log(zinc) ~ sqrt(dist)", data, ["x", "y"], seed=0)
-    first, seconds = timed(lambda: fit(progress=False))
-    rate = report_fit("spartan", first, seconds)
+    formula = "log(zinc) ~ sqrt(dist)"
+    return data, functools.partial(sb.fit, formula, data, ["x", "y"], seed=0, progress=False)
 
-    side = 50 if options.quick else 1000
+
+def beside_tinygp(rate: float, model: Any, warmup: int, draws: int) -> None:
+    ess, seconds = peers.tuned_nuts(model, ["beta", "sd", "scale", "noise_sd"], warmup, draws)
+    print(
+        f"tinygp: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.2f} times that"
+    )
+
+
+def meuse(options: Any) -> None:
+    data, fit = meuse_fit(options)
+    rate = report_fit("spartan", *timed(fit))
+    terms = np.column_stack([np.ones(len(data)), np.sqrt(data["dist"])])
+    model = peers.tinygp_model(data[["x", "y"]].to_numpy(float), terms, np.log(data["zinc"].values))
+    beside_tinygp(rate, model, 300, 1000)
+
+
+def fields(options: Any) -> None:
+    data, fit = meuse_fit(options)
+    first, side = fit(), 50 if options.quick else 1000
     x, y = np.meshgrid(*(np.linspace(data[n].min(), data[n].max(), side) for n in "xy"))
     targets = pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "dist": 0.2})
     seconds = timed(lambda: first.predict(targets))[1]
     print(f"{side} x {side} map: {seconds:.0f} s; the process peaked at {peak_gigabytes():.2f} GB")
-
-    terms = np.column_stack([np.ones(len(data)), np.sqrt(data["dist"])])
-    model = peers.tinygp_model(data[["x", "y"]].to_numpy(float), terms, np.log(data["zinc"].values))
-    ess, seconds = peers.default_nuts(model, ["beta", "sd", "scale", "noise_sd"], 400, 600)
-    print(
-        f"tinygp: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.1f} times that"
-    )
     for field in [] if options.quick else FIELDS:
-        report_fit(field, *timed(functools.partial(fit, field=field, progress=False)))
+        report_fit(field, *timed(functools.partial(fit, field=field)))
 
 
 def sample(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -69,6 +81,8 @@ def density(options: Any) -> None:
             for name, (f, p) in cases.items()
         }
         times = best_times(calls, 10)
+        with threadpool_limits(1, "blas"):
+            times["tinygp"] = min(times["tinygp"], *best_times({"": calls["tinygp"]}).values())
         print(
             f"n = {count}: {1e3 * times['infinite']:.0f} ms; tinygp takes "
             f"{times['tinygp'] / times['infinite']:.1f} times that, and a finite band "
@@ -83,13 +97,8 @@ def laplace(options: Any) -> None:
         lambda: sb.fit("z ~ 1", data, ["x", "y"], method="laplace", seed=0, progress=False)
     )
     rate = report_fit(f"laplace, k-hat {fit.info['k_hat']:.2f}", fit, seconds)
-    model = peers.tinygp_model(sites, np.ones((len(y), 1)), y)
-    # One chain uses every core at this size; two side by side take far longer.
-    ess, seconds = peers.default_nuts(model, ["beta", "sd", "scale", "noise_sd"], 100, 200, 1)
-    print(
-        f"tinygp: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.0f} times that"
-    )
+    beside_tinygp(rate, peers.tinygp_model(sites, np.ones((len(y), 1)), y), 150, 250)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"meuse": meuse, "density": density, "laplace": laplace})
+    run_parts(__doc__, {part.__name__: part for part in (meuse, fields, density, laplace)})

@@ -4,12 +4,15 @@ matern:  a 512 x 512 Matérn field
 bands:   turning bands with 50,000 lines on 200 x 200
 """
 
+import os
 from typing import Any
 
 import gstools
 from measure import best_times, peak_gigabytes, run_parts, timed
 
 import spartan_bayes as sb
+
+gstools.config.NUM_THREADS = os.cpu_count()
 
 
 def matern(options: Any) -> None:
