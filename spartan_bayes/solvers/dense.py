@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from spartan_bayes._numerics import is_traced
 from spartan_bayes.kernels.base import Kernel
@@ -16,6 +15,7 @@ from spartan_bayes.solvers.base import Kriged, PointSolver
 from spartan_bayes.solvers.dense_gram import HostGram
 from spartan_bayes.solvers.dense_kriging import JITTERS, drift_lift, is_radial
 from spartan_bayes.solvers.table import Ruler
+from spartan_bayes.solvers.triangular import cholesky, solve_factored, solve_lower
 from spartan_bayes.space.sites import diameter, nearest_distances
 
 MAX_SITES = 20_000
@@ -55,9 +55,15 @@ class DenseSolver(PointSolver):
     def precision_terms(
         self, kernel: Kernel, noise_var: Any, columns: Any
     ) -> tuple[jax.Array, jax.Array]:
-        return self._either(
-            HostGram.precision_terms, self.direct_precision_terms, kernel, noise_var, columns
+        direct = self._direct_precision_terms
+        if not self.is_tuned:
+            return direct(kernel, noise_var, columns)
+        # The tuned routine has no derivative, so the direct one lends its own.
+        terms = jax.custom_jvp(
+            lambda *problem: self._either(HostGram.precision_terms, direct, *problem)
         )
+        terms.defjvp(lambda primals, tangents: jax.jvp(direct, primals, tangents))
+        return terms(kernel, noise_var, columns)
 
     def table_error(self, kernel: Kernel) -> float:
         """The estimated error of the covariances that `gram` uses, for concrete parameters."""
@@ -73,14 +79,14 @@ class DenseSolver(PointSolver):
         self, kernel: Kernel, noise_var: Any, columns: Any, targets: Any
     ) -> tuple[jax.Array, jax.Array]:
         factor = jittered_cholesky(self._matrix(kernel, noise_var))
-        white = solve_triangular(factor, columns, lower=True)
+        white = solve_lower(factor, columns)
         lift = functools.partial(self._lift, kernel)
         site_lift = lift(self._centred)
 
         def one(target: jax.Array) -> tuple[jax.Array, jax.Array]:
             here, own_lift = target[None], lift(target[None])[0]
             cross = kernel.matrix(here, self._centred)[0] + site_lift @ own_lift
-            cross = solve_triangular(factor, cross, lower=True)
+            cross = solve_lower(factor, cross)
             variance = kernel.matrix(here)[0, 0] + own_lift @ own_lift - cross @ cross
             return cross @ white, jnp.maximum(variance, 0.0)
 
@@ -93,9 +99,9 @@ class DenseSolver(PointSolver):
         check_size(len(targets))
         targets = targets - self.origin
         factor = jittered_cholesky(self._matrix(kernel, noise_var))
-        cross = solve_triangular(factor, _pairwise(kernel, self._centred, targets), lower=True)
+        cross = solve_lower(factor, _pairwise(kernel, self._centred, targets))
         covariance = _pairwise(kernel, targets, targets) - cross.T @ cross
-        mean = cross.T @ solve_triangular(factor, residual, lower=True)
+        mean = cross.T @ solve_lower(factor, residual)
         return mean, jittered_cholesky(covariance, kernel.variance)
 
     def krige_chunks(
@@ -118,12 +124,11 @@ class DenseSolver(PointSolver):
             dense_kriging.conditional_draw, self._centred, targets - self.origin
         )
 
-    def direct_precision_terms(
+    def _direct_precision_terms(
         self, kernel: Kernel, noise_var: Any, columns: Any
     ) -> tuple[jax.Array, jax.Array]:
-        """`precision_terms` in pure JAX, which can be differentiated."""
         factor = jittered_cholesky(self._matrix(kernel, noise_var))
-        inverse = cho_solve((factor, True), jnp.eye(len(factor)))
+        inverse = solve_factored(factor, jnp.eye(len(factor)))
         return inverse @ columns, jnp.diag(inverse)
 
     def _either(self, tuned: Callable[..., Any], direct: Callable[..., Any], *problem: Any) -> Any:
@@ -176,8 +181,8 @@ class DenseSolver(PointSolver):
     def _direct_gram(
         self, kernel: Kernel, noise_var: Any, columns: Any
     ) -> tuple[jax.Array, jax.Array]:
-        factor = jnp.linalg.cholesky(self._matrix(kernel, noise_var))
-        white = solve_triangular(factor, columns, lower=True)
+        factor = cholesky(self._matrix(kernel, noise_var))
+        white = solve_lower(factor, columns)
         log_det = 2 * jnp.log(jnp.diag(factor)).sum()
         is_valid = jnp.isfinite(log_det)
         return jnp.where(is_valid, log_det, jnp.inf), jnp.where(is_valid, white.T @ white, 0.0)
@@ -201,11 +206,11 @@ def jittered_cholesky(matrix: jax.Array, scale: Any = None) -> jax.Array:
     identity, fixed = jnp.eye(len(matrix), dtype=matrix.dtype), jax.lax.stop_gradient(matrix)
 
     def fails(step: jax.Array) -> jax.Array:
-        trial = jnp.linalg.cholesky(fixed + steps[step] * identity)
+        trial = cholesky(fixed + steps[step] * identity)
         return ~(jnp.diag(trial) > 0).all() & (step < len(JITTERS) - 1)
 
     step = jax.lax.while_loop(fails, lambda step: step + 1, jnp.zeros((), jnp.int32))
-    return jnp.linalg.cholesky(matrix + steps[step] * identity)
+    return cholesky(matrix + steps[step] * identity)
 
 
 def _by_rows(function: Callable[[jax.Array], Any], rows: jax.Array, width: int) -> Any:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 
 from spartan_bayes._threads import map_slices, run_slices
 from spartan_bayes.kernels.base import Kernel
@@ -21,6 +20,7 @@ from spartan_bayes.solvers.dense_kriging import drift_lift, is_radial
 from spartan_bayes.solvers.host import host_call
 from spartan_bayes.solvers.lanes import WIDTH
 from spartan_bayes.solvers.table import Ruler, Table, accurate_tables
+from spartan_bayes.solvers.triangular import cholesky, solve_factored
 
 _PAIRS_A_TASK = 2**21
 _PAIRS_IN_JAX = 2**16
@@ -240,8 +240,8 @@ def _direct_row(
     matrix = kernel.matrix(sites[members]) + jnp.diag(noise_var[members])
     matrix += lift[members] @ lift[members].T
     matrix = jnp.where(present & present[:, None], matrix, jnp.eye(len(members)))
-    factor = jnp.linalg.cholesky(matrix[:-1, :-1])
-    weights = cho_solve((factor, True), matrix[:-1, -1])
+    factor = cholesky(matrix[:-1, :-1])
+    weights = solve_factored(factor, matrix[:-1, -1])
     variance = matrix[-1, -1] - weights @ matrix[:-1, -1]
     is_valid = variance > jnp.finfo(variance.dtype).eps * len(members) * matrix[-1, -1]
     return jnp.where(is_valid, variance, 0.0), jnp.where(jnp.isnan(weights), 0.0, weights)
