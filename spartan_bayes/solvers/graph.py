@@ -3,7 +3,7 @@
 import functools
 import math
 import weakref
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,15 @@ from scipy import sparse
 
 from spartan_bayes._numerics import precision_now
 from spartan_bayes._parallel import one_blas_thread
+from spartan_bayes.solvers.host import host_call
 from spartan_bayes.solvers.laplacian import Laplacian, Spectral
 from spartan_bayes.solvers.sparse import SparseFamily, factorise, inverse_diagonal, solve_half
 from spartan_bayes.space.graph import Graph
 
 MOST_NODES_TO_DIAGONALISE = 500
 _DIGITS = 12  # of the interpolated log determinant, for each node
+# A central difference of fourth order, whose error is about 4 _STEP^4 of the slope.
+_STENCIL, _STEP = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}, 4e-3
 
 
 class GraphLaplacian(Laplacian):
@@ -123,7 +126,7 @@ class LargeGraph(GraphLaplacian):
         return solve_half(self.family(1), self._factor(coefficients), white, True)
 
     def variances(self, coefficients: Any) -> jax.Array:
-        return inverse_diagonal(self.family(1), self._factor(coefficients))
+        return _variances(self, jnp.asarray(coefficients, float))
 
     @property
     def log_det_error(self) -> float:  # type: ignore[override]
@@ -168,6 +171,35 @@ class LargeGraph(GraphLaplacian):
             series = chebyshev.chebfit(nodes, [singular, *map(exact, nodes[1:-1]), 0.0], degree)
             misses = [abs(chebyshev.chebval(x, series) - exact(x)) for x in between]
         return series, 4 * float(max(*misses, *np.abs(series[-2:])))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _variances(graph: LargeGraph, coefficients: jax.Array) -> jax.Array:
+    return inverse_diagonal(graph.family(1), graph._factor(coefficients))
+
+
+@_variances.defjvp
+def _variances_tangent(
+    graph: LargeGraph, primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """The exact slope, -diag(Q^-1 L Q^-1), would cost a solve for each node."""
+    (coefficients,), (changes,) = primals, tangents
+    family, highest = graph.family(1), graph.pinned.bounds[1]
+
+    def slope_in_c1(coefficients: np.ndarray) -> list[np.ndarray]:
+        # The step is a share of the distance to the nearest c1 at which Q could be singular.
+        c0, c1 = coefficients
+        step, slope = _STEP * (c1 + c0 / highest), np.zeros(graph.size)
+        for offset, weight in _STENCIL.items():
+            factor = family.factorise([c0, c1 + offset * step], 0.0)[0]
+            slope += weight / step * family.inverse_diagonal(factor)
+        return [slope]
+
+    variances = _variances(graph, coefficients)
+    (slope,) = host_call(slope_in_c1, [(graph.size,)], coefficients)
+    # Scaling both coefficients scales the variances inversely, which gives the other slope.
+    scaling = changes[0] / coefficients[0]
+    return variances, slope * (changes[1] - scaling * coefficients[1]) - scaling * variances
 
 
 class Intrinsic:
@@ -221,6 +253,9 @@ class Intrinsic:
         x = solve_half(pinned.family, jnp.asarray(pinned.factor), white, True)
         centred = x - (self.sums(x) / self.sizes)[..., self.labels]
         return jnp.where(self.is_free, white, centred / np.sqrt(self.scale[self.labels]))
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self  # as for a Laplacian
 
 
 _PREPARED: weakref.WeakKeyDictionary[Graph, dict[Any, Any]] = weakref.WeakKeyDictionary()

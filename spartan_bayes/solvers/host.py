@@ -1,12 +1,13 @@
 """Calls from compiled JAX code to NumPy code on the host."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
+from jax.typing import ArrayLike
 
 
 def host_call(
@@ -20,23 +21,19 @@ def host_call(
     `jax.pure_callback` would wrap the arguments as JAX arrays on one of XLA's threads. That
     thread does not see `jax.enable_x64`, and the copy can deadlock when chains run side by side.
     """
-    dtype = jnp.result_type(float)
 
     def run(_context: Any, outputs: Any, *inputs: Any) -> None:
         results = function(*(np.asarray(np.asarray(x), dtype=np.float64) for x in inputs))
         for output, result in zip(outputs, results, strict=True):
             np.asarray(output)[...] = result
 
-    results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-    call = buffer_callback(run, results, vmap_method="sequential")
-    return call(*(jnp.asarray(array, dtype) for array in arrays))
+    return _call(run, shapes, arrays)
 
 
 def host_fill(
     fill: Callable[..., None], shapes: Sequence[tuple[int, ...]], *arrays: Any
 ) -> tuple[jax.Array, ...]:
     """As `host_call`, for results too large to copy: `fill(outputs, *arrays)` writes them."""
-    dtype = jnp.result_type(float)
 
     def run(_context: Any, outputs: Any, *inputs: Any) -> None:
         targets = [np.asarray(output) for output in outputs]
@@ -46,6 +43,23 @@ def host_fill(
             if target is not result:
                 target[...] = result
 
+    return _call(run, shapes, arrays)
+
+
+def _call(
+    run: Callable[..., None], shapes: Sequence[tuple[int, ...]], arrays: Sequence[ArrayLike]
+) -> tuple[jax.Array, ...]:
+    dtype = jnp.result_type(float)
     results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-    call = buffer_callback(run, results, vmap_method="sequential")
+    call = jax.custom_jvp(buffer_callback(run, results, vmap_method="sequential"))
+    call.defjvp(_refuse_derivative)
     return call(*(jnp.asarray(array, dtype) for array in arrays))
+
+
+def _refuse_derivative(_primals: object, _tangents: object) -> NoReturn:
+    """Callers supply first derivatives of their own, so this is reached by a second."""
+    raise ValueError(
+        "This computation runs outside JAX, and has first derivatives only. For second "
+        'derivatives of a GaussianProcess, pass backend="jax". For those of the draws or '
+        "variances of a field on a large graph, take finite differences of jax.grad."
+    )

@@ -5,7 +5,7 @@ Fields are flat, with the nodes on the last axis. Coefficients have shape (degre
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +69,10 @@ class Laplacian(abc.ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_families": {}}
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """It never changes, and JAX would take a field with another one for another kind."""
+        return self
 
 
 class Spectral(Laplacian):
