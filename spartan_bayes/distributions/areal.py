@@ -13,7 +13,14 @@ from scipy import sparse
 
 from spartan_bayes._checks import warn
 from spartan_bayes._numerics import is_traced, warn_if_float32
-from spartan_bayes.distributions.markov import MarkovField, check_single, flat_field, parameter
+from spartan_bayes.distributions.markov import (
+    MarkovField,
+    aligned,
+    check_single,
+    flat_field,
+    parameter,
+    parameter_shape,
+)
 from spartan_bayes.distributions.zero_sum import ComponentsSumToZero
 from spartan_bayes.solvers.graph import Intrinsic, graph_laplacian, intrinsic
 from spartan_bayes.space.graph import Graph
@@ -46,8 +53,8 @@ class Leroux(MarkovField):
                 f"Leroux needs 0 <= rho < 1; got rho = {self.rho}. For rho = 1, use sb.Besag."
             )
         self._laplacian = graph_laplacian(graph)
-        batch_shape = jnp.broadcast_shapes(jnp.shape(self.tau), jnp.shape(self.rho))
-        super().__init__(batch_shape, (len(graph),), validate_args=False)
+        self.tau, self.rho = aligned(self.tau, self.rho)
+        super().__init__(parameter_shape(self), (len(graph),), validate_args=False)
 
     @property
     def log_det_error(self) -> float:
@@ -110,12 +117,13 @@ class Besag(dist.Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Exact draws."""
-        unit = _colour(self._structure, jax.random.normal(key, self.shape(sample_shape)))
+        shape = (*sample_shape, *parameter_shape(self), *self.event_shape)
+        unit = _colour(self._structure, jax.random.normal(key, shape))
         return unit / jnp.sqrt(self.tau)[..., None]
 
     @property
     def mean(self) -> jax.Array:
-        return jnp.zeros(self.shape())
+        return jnp.zeros(parameter_shape(self) + self.event_shape)
 
     @property
     def variance(self) -> jax.Array:

@@ -1,7 +1,7 @@
 """A Gaussian field at scattered sites, as a NumPyro distribution."""
 
-import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -11,14 +11,18 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from spartan_bayes._checks import check_choice, check_count, listing, warn
-from spartan_bayes._numerics import is_traced, precision_now, warn_if_float32
+from spartan_bayes._numerics import is_traced, warn_if_float32
+from spartan_bayes.distributions.prepared import prepare
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.kernels.batches import batch_shape, map_batch
 from spartan_bayes.solvers.base import PointSolver
-from spartan_bayes.solvers.choice import choose_solver
 from spartan_bayes.solvers.dense import DenseSolver
 from spartan_bayes.space.sites import as_floats, as_sites, repeated_pair
 
 _COLUMNS_AT_ONCE = 128
+
+# Of a solver, one kernel, the noise's sd and a matrix.
+_Algebra = Callable[[PointSolver, Kernel, jax.Array, jax.Array], jax.Array]
 
 
 class GaussianProcess(dist.Distribution):
@@ -74,7 +78,7 @@ class GaussianProcess(dist.Distribution):
         self._traced_sites, self._prepared = None, None
         if not is_traced(sites):
             options = solver, backend, check_count("neighbors", neighbors)
-            self._prepared = _prepare(_Key(kernel, sites, options))
+            self._prepared = prepare(kernel, sites, *options)
         elif solver == "exact":
             self._traced_sites = sites
         else:
@@ -88,20 +92,19 @@ class GaussianProcess(dist.Distribution):
     def log_prob(self, value: Any) -> jax.Array:
         """The log density of `value`, (..., n). It is -inf for impermissible parameters."""
         warn_if_float32()
-        residual = self._residual(value, "value")
-        result = self._run(_log_prob, residual.reshape(-1, residual.shape[-1]))
+        result = self._for_each_vector(_log_prob, self._residual(value, "value"))
         if not is_traced(result) and np.isneginf(result).any():
             warn(
                 "The covariance matrix is singular to working precision, so the log density is "
                 "-inf. Raise noise_sd, or use a rougher kernel."
             )
-        return result.reshape(residual.shape[:-1])
+        return result
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Draws of y. A matrix that is singular to rounding gets the least jitter that it needs."""
-        white = jax.random.normal(key, (*self.event_shape, math.prod(sample_shape)))
-        draws = self._run(_colour, white)
-        return self.loc + draws.T.reshape(*sample_shape, *self.event_shape)
+        shape = (*self._stacked_shape, *self.event_shape)
+        draws = self._run(_colour, jax.random.normal(key, (*shape, math.prod(sample_shape))))
+        return self.loc + jnp.moveaxis(draws, -1, 0).reshape(*sample_shape, *shape)
 
     @property
     def mean(self) -> jax.Array:
@@ -109,7 +112,7 @@ class GaussianProcess(dist.Distribution):
 
     @property
     def variance(self) -> jax.Array:
-        return self.kernel.variance + self.noise_sd**2
+        return self.kernel.variance[..., None] + self.noise_sd**2
 
     def predict(self, y: Any, new_coords: Any, new_loc: Any = None) -> tuple[jax.Array, jax.Array]:
         """Mean and variance of loc + field at `new_coords`, given `y`, without the noise.
@@ -134,35 +137,46 @@ class GaussianProcess(dist.Distribution):
     def condition(self, y: Any, new_coords: Any, new_loc: Any = None) -> dist.Distribution:
         """The joint distribution of loc + field at `new_coords`, given `y`, without the noise."""
         residual, targets, new_loc = self._conditioning(y, new_coords, new_loc)
-        solver: Any = self._solver
-        if not hasattr(solver, "condition"):
-            solver = DenseSolver(solver.sites)
-        mean, factor = solver.condition(self.kernel, self.noise_sd**2, residual, targets)
+        mean, factor = self._solver.condition(self.kernel, self.noise_sd**2, residual, targets)
         return dist.MultivariateNormal(new_loc + mean, scale_tril=factor)
 
     def loo_log_prob(self, y: Any) -> jax.Array:
         """log p(y_i | all the other y), of the same shape as `y`."""
         warn_if_float32()
-        residual = self._residual(y, "y")
-        rows = residual.reshape(-1, residual.shape[-1])
-        solver = self._solver
-        # The tuned routine has no gradient, and under tracing one may be wanted.
-        terms = solver.precision_terms
-        if isinstance(solver, DenseSolver) and is_traced(self, rows):
-            terms = solver.direct_precision_terms
-        solved, precision = terms(self.kernel, jnp.asarray(self.noise_sd) ** 2, jnp.asarray(rows.T))
-        result = 0.5 * (jnp.log(precision / (2 * math.pi)) - solved.T**2 / precision)
-        is_valid = self.kernel.is_permissible & ~jnp.isnan(result)
-        return jnp.where(is_valid, result, -jnp.inf).reshape(residual.shape)
+        return self._for_each_vector(_loo_log_prob, self._residual(y, "y"))
 
     @property
     def _solver(self) -> PointSolver:
         return self._prepared.solver if self._prepared else DenseSolver(self._traced_sites)
 
-    def _run(self, function: Any, array: Any) -> jax.Array:
-        if self._prepared is None:
-            return function(self._solver, self.kernel, self.noise_sd, array)
-        return self._prepared.compiled(function)(self.kernel, self.noise_sd, array)
+    @property
+    def _stacked_shape(self) -> tuple[int, ...]:
+        """The axes that `scan` or `vmap` gave the parameters. `batch_shape` may lag behind them."""
+        sites = () if self._traced_sites is None else self._traced_sites.shape[:-2]
+        vectors = np.shape(self.loc)[:-1], np.shape(self.noise_sd)[:-1]
+        return np.broadcast_shapes(batch_shape(self.kernel), sites, *vectors)
+
+    def _run(self, function: _Algebra, matrices: jax.Array) -> jax.Array:
+        if self._prepared is not None:
+            compiled = self._prepared.compiled(function)
+            return map_batch(compiled, self.kernel, [self.noise_sd, matrices], [1, 2])
+        assert self._traced_sites is not None
+        return map_batch(
+            lambda kernel, sites, *arrays: function(DenseSolver(sites), kernel, *arrays),
+            self.kernel,
+            [self._traced_sites, self.noise_sd, matrices],
+            [2, 1, 2],
+        )
+
+    def _for_each_vector(self, function: _Algebra, vectors: jax.Array) -> jax.Array:
+        """Vectors that share their parameters go in together, as the rows of one matrix."""
+        stacked = self._stacked_shape
+        shape = np.broadcast_shapes(vectors.shape[:-1], stacked)
+        split = len(shape) - len(stacked)
+        rows = jnp.broadcast_to(vectors, shape + self.event_shape)
+        rows = rows.reshape(math.prod(shape[:split]), *rows.shape[split:])
+        results = jnp.moveaxis(self._run(function, jnp.moveaxis(rows, 0, -2)), len(stacked), 0)
+        return results.reshape(shape + results.shape[1 + len(stacked) :])
 
     def _residual(self, y: Any, argument: str) -> Any:
         y = jnp.asarray(y) if is_traced(y) else as_floats(y, argument)
@@ -180,6 +194,12 @@ class GaussianProcess(dist.Distribution):
         return y - self.loc
 
     def _conditioning(self, y: Any, new_coords: Any, new_loc: Any) -> tuple[Any, Any, Any]:
+        if self._stacked_shape:
+            raise ValueError(
+                f"This GaussianProcess is a batch of shape {self._stacked_shape}, but prediction "
+                "needs one process. Map over the batch, as in "
+                "jax.vmap(lambda gp, y: gp.predict(y, new_coords))(gp, y)."
+            )
         residual, targets = self._residual(y, "y"), _as_sites(new_coords, "new_coords")
         dim = self._solver.sites.shape[1]
         if residual.ndim != 1:
@@ -193,41 +213,6 @@ class GaussianProcess(dist.Distribution):
                 raise ValueError("loc differs by site, so give new_loc: the mean at new_coords.")
             new_loc = self.loc[0]
         return residual, targets, _for_each_site(new_loc, len(targets), "new_loc")
-
-
-class _Prepared:
-    """A solver and its compiled functions."""
-
-    def __init__(self, solver: PointSolver) -> None:
-        self.solver = solver
-        self.compiled = functools.cache(
-            lambda function: jax.jit(functools.partial(function, solver))
-        )
-
-
-class _Key:
-    """What a solver depends on. A model builds its distribution anew at every trace."""
-
-    def __init__(self, kernel: Kernel, sites: np.ndarray, options: tuple[str, str, int]) -> None:
-        self.kernel: Any = kernel
-        self.sites, self.options = sites, options
-        kind = jax.tree.structure(kernel), options, precision_now()
-        self.identity = kind, sites.shape, sites.tobytes()
-
-    def __hash__(self) -> int:
-        return hash(self.identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Key) and self.identity == other.identity
-
-
-@functools.lru_cache(maxsize=8)
-def _prepare(key: _Key) -> _Prepared:
-    solver, backend, neighbors = key.options
-    kernel, key.kernel = key.kernel, None  # the cache must not keep a tracer alive
-    return _Prepared(
-        choose_solver(kernel, key.sites.copy(), solver, neighbors=neighbors, backend=backend)
-    )
 
 
 def _log_prob(solver: PointSolver, kernel: Kernel, noise_sd: Any, rows: jax.Array) -> jax.Array:
@@ -244,6 +229,14 @@ def _log_prob(solver: PointSolver, kernel: Kernel, noise_sd: Any, rows: jax.Arra
         result = jax.lax.map(of_block, padded.reshape(-1, _COLUMNS_AT_ONCE, n)).ravel()[:count]
     is_valid = kernel.is_permissible & jnp.all(noise_sd >= 0) & ~jnp.isnan(result)
     return jnp.where(is_valid, result, -jnp.inf)
+
+
+def _loo_log_prob(
+    solver: PointSolver, kernel: Kernel, noise_sd: jax.Array, rows: jax.Array
+) -> jax.Array:
+    solved, precision = solver.precision_terms(kernel, noise_sd**2, rows.T)
+    result = 0.5 * (jnp.log(precision / (2 * math.pi)) - solved.T**2 / precision)
+    return jnp.where(kernel.is_permissible & ~jnp.isnan(result), result, -jnp.inf)
 
 
 def _colour(solver: PointSolver, kernel: Kernel, noise_sd: Any, white: jax.Array) -> jax.Array:

@@ -9,15 +9,14 @@ from numpyro.distributions import constraints, transforms
 
 from spartan_bayes._checks import check_choice
 from spartan_bayes._numerics import is_traced
-from spartan_bayes.distributions.markov import MarkovField, parameter
+from spartan_bayes.distributions.markov import MarkovField, aligned, parameter, parameter_shape
 from spartan_bayes.solvers.lattice import BOUNDARIES, LatticeLaplacian, lattice_laplacian
 from spartan_bayes.space.grid import Grid
 
 
 class _Lattice(MarkovField):
-    def __init__(self, *parameters: Any) -> None:
-        batch_shape = jnp.broadcast_shapes(*map(jnp.shape, parameters))
-        super().__init__(batch_shape, self._laplacian.shape, validate_args=False)
+    def __init__(self) -> None:
+        super().__init__(parameter_shape(self), self._laplacian.shape, validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:
@@ -64,7 +63,8 @@ class BoltzmannGibbsLattice(_Lattice):
                 f"{owner} needs alpha0 and alpha1 that are not negative and not both zero; "
                 f"got {self.alpha0} and {self.alpha1}."
             )
-        super().__init__(self.alpha0, self.alpha1)
+        self.alpha0, self.alpha1 = aligned(self.alpha0, self.alpha1)
+        super().__init__()
 
     @classmethod
     def from_leroux(
@@ -139,7 +139,8 @@ class SpartanLattice(_Lattice):
                     f"{owner}(xi={self.xi}) needs eta1 > {bound.round(6)} on this lattice, or an "
                     f"eigenvalue is not positive; got eta1 = {self.eta1}. Raise eta1 or lower xi."
                 )
-        super().__init__(self.eta0, self.eta1, self.xi)
+        self.eta0, self.eta1, self.xi = aligned(self.eta0, self.eta1, self.xi)
+        super().__init__()
 
     @staticmethod
     def permissible(

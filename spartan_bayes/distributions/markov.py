@@ -39,18 +39,20 @@ class MarkovField(dist.Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Exact draws."""
-        white = jax.random.normal(key, (*sample_shape, *self.batch_shape, self._laplacian.size))
+        shape = (*sample_shape, *parameter_shape(self))
+        white = jax.random.normal(key, (*shape, self._laplacian.size))
         draws = _colour(self._laplacian, self._coefficients(), white)
-        return draws.reshape(self.shape(sample_shape))
+        return draws.reshape(shape + self.event_shape)
 
     @property
     def mean(self) -> jax.Array:
-        return jnp.zeros(self.shape())
+        return jnp.zeros(parameter_shape(self) + self.event_shape)
 
     @property
     def variance(self) -> jax.Array:
         """The exact marginal variances."""
-        return _variances(self._laplacian, self._coefficients()).reshape(self.shape())
+        variances = _variances(self._laplacian, self._coefficients())
+        return variances.reshape(parameter_shape(self) + self.event_shape)
 
     @property
     def precision_matrix(self) -> sparse.csr_array:
@@ -93,6 +95,17 @@ def parameter(owner: str, name: str, value: Any, is_positive: bool = True) -> An
     return numbers[()]
 
 
+def aligned(*parameters: jax.Array) -> list[jax.Array]:
+    """With equally many axes, so that they still broadcast once `scan` puts its own in front."""
+    count = max(each.ndim for each in parameters)
+    return [each[(None,) * (count - each.ndim)] for each in parameters]
+
+
+def parameter_shape(field: dist.Distribution) -> tuple[int, ...]:
+    """The batch of the parameters. `batch_shape` lags behind it when `vmap` returns a field."""
+    return np.broadcast_shapes(*map(np.shape, field.get_args().values()))
+
+
 def flat_field(field: dist.Distribution, value: Any) -> jax.Array:
     """`value` with its event axes made one."""
     value = value if is_traced(value) else as_floats(value, "value")
@@ -113,7 +126,7 @@ def flat_field(field: dist.Distribution, value: Any) -> jax.Array:
 
 
 def check_single(field: dist.Distribution) -> None:
-    if field.batch_shape or is_traced(field):
+    if parameter_shape(field) or is_traced(field):
         raise ValueError(
             "precision_matrix is a SciPy matrix, so it needs one known value of each parameter. "
             "Ask for it outside jit and vmap, and without a batch."

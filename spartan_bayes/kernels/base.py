@@ -15,6 +15,7 @@ import numpy as np
 from spartan_bayes._checks import check_count
 from spartan_bayes._numerics import is_traced
 from spartan_bayes.kernels import parameters
+from spartan_bayes.kernels.batches import batch_shape, map_batch
 from spartan_bayes.space.anisotropy import Anisotropy
 from spartan_bayes.space.sites import as_sites, lengths
 from spartan_bayes.special.autodiff import as_real
@@ -27,8 +28,17 @@ def radial_constant(dim: int) -> float:
 
 @jax.jit(static_argnums=1)
 def _compiled(kernel: "Kernel", method: str, *arguments: Any) -> Any:
-    """One compilation a method, where plain JAX would make one for each of its operations."""
-    return getattr(jax.tree.map(as_real, kernel), method)(*map(as_real, arguments))
+    """One compilation a method, where plain JAX would make one for each of its operations.
+
+    A batch of kernels broadcasts against the arguments, which are then taken number by number.
+    """
+
+    def call(kernel: Kernel, *arguments: jax.Array) -> Any:
+        return getattr(jax.tree.map(as_real, kernel), method)(*map(as_real, arguments))
+
+    if batch_shape(kernel):
+        return map_batch(call, kernel, arguments, [0] * len(arguments))
+    return call(kernel, *arguments)
 
 
 class StateSpace(NamedTuple):
@@ -171,6 +181,7 @@ class Kernel(eqx.Module):
 
     def state_space(self, gaps: Any) -> StateSpace:
         """The state's transitions across gaps on a line, if the kernel `is_markov`."""
+        self._refuse_batch()
         return _compiled(self, "_state_space", gaps)
 
     def scaled(self, factor: Any) -> Self:
@@ -184,6 +195,7 @@ class Kernel(eqx.Module):
 
     def isotropic_coords(self, coords: Any) -> jax.Array:
         """Coordinates or lags, mapped to the frame in which the kernel is isotropic."""
+        self._refuse_batch()
         coords = jnp.asarray(coords)
         return coords if self.anisotropy is None else coords @ self.anisotropy.matrix
 
@@ -203,6 +215,7 @@ class Kernel(eqx.Module):
 
     def check_sites(self, site_dim: int) -> None:
         """Refuse sites that this kernel cannot serve."""
+        self._refuse_batch()
         name = type(self).__name__
         if site_dim > self.dim:
             raise ValueError(
@@ -245,6 +258,14 @@ class Kernel(eqx.Module):
         for name, value in fields.items():
             object.__setattr__(changed, name, value)
         return changed
+
+    def _refuse_batch(self) -> None:
+        if shape := batch_shape(self):
+            raise ValueError(
+                f"This {type(self).__name__} is a batch of kernels, of shape {shape}, but work on "
+                "sites needs one kernel. Map over the batch, as in "
+                "jax.vmap(lambda kernel: kernel.matrix(coords))(kernels)."
+            )
 
     def _refuse_intrinsic(self, purpose: str) -> None:
         if self.drift_order >= 0:
