@@ -22,6 +22,7 @@ _AS_SEEN: dict[int, str | None] = {
     ord("\N{NO-BREAK SPACE}"): " ",
 }
 _FIND_UNSEEN = re.compile(f"[{''.join(map(chr, _AS_SEEN))}]")
+_CODE_FENCE = "```"
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|mittelwert):?", re.I)
 
 
@@ -134,6 +135,8 @@ def _without_extras(records: Records, path: Path) -> Records:
 
 def _is_footer(columns: list[np.ndarray], rows: np.ndarray) -> bool:
     cells = [column[rows[-1]] for column in columns]
+    if cells[0] == _CODE_FENCE and not any(cells[1:]):
+        return True
     if len(cells) < 2 or not is_word(cells[0]):
         return False
     under_numbers = is_number(columns[0][rows[0]])

@@ -21,7 +21,8 @@ CENSORED = re.compile(
 NEARLY_A_NUMBER = re.compile(
     r"[<>≤≥~=]+\s*(?:[-+]?[\d.,]*\d(?:e[-+]?\d+)?|[a-z]{2,4})|[-+]?[\d.]*\d,\d+"
     r"|n\.? ?[dn]\.?|b\.?d\.?l?\.?|lo[dq]|tr\.?|trace|#[a-z/0]+[!?]"
-    r"|[<>≤≥]=? ?[\d.,]*\d ?[^\d\s]+|not detected|below detection(?: limit)?",
+    r"|[<>≤≥]=? ?[\d.,]*\d ?[^\d\s]+|not detected|below detection(?: limit)?"
+    r"|\([\d.,]*\d\)|[\d.,]*\d-",  # Accountants write negative numbers in these two ways.
     re.IGNORECASE,
 )
 PADDED_CODE = re.compile(r"0\d+")

@@ -118,3 +118,16 @@ def test_a_limit_that_is_declared_missing_gets_a_warning(tmp_path):
     with pytest.warns(sb.SpartanWarning, match="'<0.5' in 2 of its rows.*biased"):
         table = sb.read_table(survey(tmp_path / "lab.tsv", "<0.5", "<0.5"), missing="<0.5")
     assert table["Cd"].isna().sum() == 2
+
+
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+def test_accountants_negatives_do_not_turn_numbers_into_labels(tmp_path, negative):
+    path = survey(tmp_path / "lab.tsv", *(negative.format(value + 0.5) for value in range(6)))
+    with pytest.raises(ValueError, match="where a number"):
+        sb.fit("x ~ Cd", path, "x")
+
+
+def test_a_closing_code_fence_is_no_row(tmp_path):
+    (tmp_path / "pasted.csv").write_text("```csv\nsite,z\na,1\nb,2\nc,3\n```\n")
+    with pytest.warns(sb.SpartanWarning, match="under the table"):
+        assert sb.read_table(tmp_path / "pasted.csv")["site"].tolist() == ["a", "b", "c"]
