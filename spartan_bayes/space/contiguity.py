@@ -10,7 +10,7 @@ from spartan_bayes._checks import listing, warn
 
 # Fractions of the smaller area's width, so that degrees and metres are judged alike.
 _GAP_ALONG_A_BORDER = 1e-3
-_GAP_AT_A_POINT = 1e-5
+_GAP_AT_A_POINT = 1e-6
 _FINEST_TOLERANCE = 1e-8
 # Two outlines form a border if they run together for this many times their distance.
 _LEAST_RUN = 10
