@@ -58,7 +58,6 @@ def fit(options: SimpleNamespace) -> None:
         progress=not options.quiet,
         **{name: getattr(options, name) for name in _FIT_OPTIONS},
     )
-    _warn_of_unused_settings(result, options)
     if options.out:
         result.save(options.out)
     _print_fit(result, 0.95, options.json)
@@ -88,17 +87,6 @@ def simulate(options: SimpleNamespace) -> None:
         result, new, shared = _prepare_map(options)
         drawn = result.simulate(new, options.draws, seed=options.seed, **shared)
     _deliver(drawn.to_dataset(promote_attrs=True), options)
-
-
-def _warn_of_unused_settings(result: "Fit", options: SimpleNamespace) -> None:
-    """The solver and the method may have been left to the fit to choose."""
-    method = result.info["method"]
-    if result.info["solver"] != "vecchia":
-        warn_if_given(options, ["neighbors"], "on this fit, whose solver is exact")
-    if method == "laplace":
-        warn_if_given(options, ["warmup", "target_accept"], "on the method laplace")
-    elif method == "svi" and options.family == "gaussian":
-        warn_if_given(options, ["target_accept"], "on the method svi")
 
 
 def _priors(entries: list[str] | None) -> dict[str, Any]:

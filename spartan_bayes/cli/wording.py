@@ -52,7 +52,7 @@ _VALUE = rf"{_QUOTED}(?: or {_QUOTED})*|{_BRACKETED}|{_NUMBER}|\.\.\.|True|False
 _WORD_START = r"(?<![^\s(])"
 # An argument's name may be a plain word, as "draws" is, so it needs a telling place.
 _BEFORE_A_NAME = r"Drop |Raise |Check that |inside |\((?=\w+\))"
-_AFTER_A_NAME = r" (?:must|can|names|matches|goes|puts|fixes|has both|is an empty)\b"
+_AFTER_A_NAME = r" (?:must|can|names|matches|goes|puts|fixes|has both|is an empty|is ignored)\b"
 _JARGON = ("coords", "lonlat", "warmup", "dayfirst", "header_line", "target_accept")
 
 
@@ -124,6 +124,7 @@ def _as_flag(flag: Flag, value: str) -> str:
         return flag.name
     if value[0] == "{":
         entries = re.findall(rf"({_QUOTED}): *((?:{_QUOTED}|[^,(}}]|\([^()]*\))+)", value)
+        entries = [(key, "VALUE" if entry == "..." else entry) for key, entry in entries]
         words = [_as_word(f"{_unquoted(key)}={_unquoted(entry)}") for key, entry in entries]
     else:
         words = [_as_word(item) for item in re.findall(_ITEM, value)]

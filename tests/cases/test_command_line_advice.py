@@ -139,7 +139,6 @@ def test_a_flag_that_reading_ignores_gets_a_warning(inputs_of, line, ignored):
         ("predict fit.nc data.csv --crs EPSG:32632", "--crs has"),
         (f"{KERNEL} --clip a.gpkg --covariate a=b.tif", "--covariate and --clip have"),
         (f"{KERNEL} --noise --cells 5 --missing 1", "--noise, --cells and --missing have"),
-        (f"fit data.csv --formula 'z ~ 1' --coords x y {KNOWN} --neighbors 5", "--neighbors has"),
     ],
 )
 def test_a_flag_without_effect_gets_a_warning(run, line, ignored):

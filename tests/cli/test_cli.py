@@ -68,7 +68,9 @@ def test_summary_and_predict_print_results(run):
     assert report["summary"]["noise_sd"]["median"] == pytest.approx(
         fit.summary()["median"]["noise_sd"]
     )
-    assert run("summary", "fit.nc").strip() == repr(fit)
+    printed = run("summary", "fit.nc")
+    assert printed.split("\n! ")[0] == repr(fit).split("\n! ")[0]
+    assert printed.count("\n! ") == len(fit.warnings) > 0
     table = pd.read_csv(
         io.StringIO(run("predict", "fit.nc", "soil.csv", "--exceed", "-0.5", "0.5"))
     )

@@ -100,7 +100,7 @@ def test_every_phrase_is_in_some_message():
             "Pass target_accept=0.995, or neighbors=40.",
             "Pass --target-accept 0.995, or --neighbors 40.",
         ),
-        ("Say so in priors={'sd': ...}.", "Say so in --prior sd=...."),
+        ("Say so in priors={'sd': ...}.", "Say so in --prior sd=VALUE."),
         (
             "Give priors={'sd': HalfNormal(2), 'xi': 3}",
             "Give --prior 'sd=HalfNormal(2)' --prior xi=3",
