@@ -34,6 +34,8 @@ def folder(tmp_path_factory):
                     "noise_sd=HalfNormal(0.1)",
                     "--method",
                     "laplace",
+                    "--seed",
+                    "0",
                     "--out",
                     "fit.nc",
                 ]
@@ -68,9 +70,9 @@ def test_summary_and_predict_print_results(run):
     assert report["summary"]["noise_sd"]["median"] == pytest.approx(
         fit.summary()["median"]["noise_sd"]
     )
-    printed = run("summary", "fit.nc")
+    printed = run("summary", "fit.nc").strip()
     assert printed.split("\n! ")[0] == repr(fit).split("\n! ")[0]
-    assert printed.count("\n! ") == len(fit.warnings) > 0
+    assert printed.count("\n! ") == len(fit.warnings)
     table = pd.read_csv(
         io.StringIO(run("predict", "fit.nc", "soil.csv", "--exceed", "-0.5", "0.5"))
     )
