@@ -45,14 +45,20 @@ def test_likelihood_prediction_and_loo_equal_dense_algebra(quick_fit, field):
 
 
 def test_an_area_without_data_stays_in_the_graph(quick_fit):
-    data = pd.DataFrame({"name": list("cba"), "y": [3, np.nan, 1]})
-    graph = sb.Graph.from_edges([("a", "b"), ("b", "c")])
-    fit = quick_fit("y ~ 1", data, graph=graph, id="name", method="laplace", draws=50)
-    found = fit.predict()
-    assert list(found["name"].values) == list("cba") and found["mean"][1] == pytest.approx(2)
-    assert fit.idata["log_likelihood"]["y"].shape[-1] == 2
+    data = pd.DataFrame({"name": list("dcba"), "y": [-4, 3, np.nan, 1]})
+    graph = sb.Graph.from_edges([("a", "b"), ("b", "c"), ("c", "d")])
+    priors = {"tau": 2.0, "rho": 0.9, "noise_sd": 0.5, "beta": dist.Normal(0.0, 2.0)}
+    fit = quick_fit("y ~ 1", data, graph=graph, id="name", priors=priors, draws=5)
+    path = np.diag([1.0, 2, 2, 1]) - np.eye(4, k=1) - np.eye(4, k=-1)
+    prior, seen = np.linalg.inv(2 * (0.1 * np.eye(4) + 0.9 * path)) + 4, [0, 1, 3]
+    weights = prior[:, seen] @ np.linalg.inv(prior[np.ix_(seen, seen)] + 0.25 * np.eye(3))
+    found = fit.predict(noise=False)
+    assert list(found["name"].values) == list("dcba")
+    np.testing.assert_allclose(found["mean"], weights @ [-4, 3, 1], atol=1e-6)
+    np.testing.assert_allclose(found["sd"] ** 2, np.diag(prior - weights @ prior[seen]), atol=1e-6)
+    assert fit.idata["log_likelihood"]["y"].shape[-1] == 3
     with pytest.raises(ValueError, match="'z'"):
-        sb.fit("y ~ 1", data.assign(name=list("cbz")), graph=graph, id="name")
+        sb.fit("y ~ 1", data.assign(name=list("dcbz")), graph=graph, id="name")
 
 
 @pytest.mark.parametrize("field", ["bg-lattice", "spartan-lattice"])

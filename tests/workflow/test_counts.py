@@ -1,3 +1,5 @@
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
@@ -72,7 +74,13 @@ def test_the_posterior_equals_weighted_prior_draws(quick_fit, field, family, met
     assert np.all(weights @ counts.cdf(found["upper"].values) > 0.87)
     assert np.all(weights @ counts.cdf(found["upper"].values - 1) < 0.93)
     loo = [np.log(terms.prod(1).sum() / np.delete(terms, i, 1).prod(1).sum()) for i in range(3)]
-    np.testing.assert_allclose(fit.loo().pointwise[:2], loo[:2], atol=0.25)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Pareto k")
+        found = fit.loo()
+    # The fit leans on the count of 9, so its importance weights have a heavy tail (k near 0.7),
+    # and its term converges slowly, from above.
+    assert np.all(np.abs(found.pointwise - loo) < [0.08, 0.08, 0.25])
+    assert found.pareto_k.argmax() == 2
 
 
 @pytest.mark.slow
@@ -107,7 +115,13 @@ def test_polygons_give_a_graph_a_choropleth_and_a_geopackage(quick_fit, tmp_path
     assert list(written["code"]) == list(data["code"])
     assert fit.predict(clip=shapely.box(0, 0, 1, 3))["mean"].notnull().sum() == 3
     assert fit.simulate(draws=3, noise=True).shape == fit.replicate(3).shape == (3, 9)
-    assert "zeros" in fit.check(20).index and -1 < fit.morans_i()["morans_i"] < 1
+    assert "zeros" in fit.check(20).index
+
+    each = fit.cross_validate().pointwise
+    residuals = stats.zscore(((each["observed"] - each["mean"]) / each["sd"]).to_numpy())
+    touching = [(i, j) for i in range(9) for j in range(9) if boxes[i].touches(boxes[j])]
+    wanted = np.mean([residuals[i] * residuals[j] for i, j in touching])
+    assert fit.morans_i()[["morans_i", "expected"]].tolist() == pytest.approx([wanted, -1 / 8])
 
 
 @pytest.mark.parametrize(

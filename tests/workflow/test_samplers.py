@@ -3,7 +3,10 @@
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import stats
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+from scipy.spatial.distance import cdist
 
 from spartan_bayes.workflow.density import Point
 from spartan_bayes.workflow.laplace import sample_laplace
@@ -20,6 +23,40 @@ def test_trajectories_keep_a_skewed_density():
         point, _ = Trajectory(log_gamma, np.ones(2), rng).run(point, rng.normal(size=2), 0.6, 10)
         draws.append(point.z)
     assert stats.kstest(np.exp(draws)[::4].ravel(), stats.gamma(2).cdf).pvalue > 0.01
+
+
+def band_correlation(distances, kc, power):
+    """Hankel's transform of (1 + k^2 + k^4)^power, up to the cutoff."""
+    nodes, weights = special.roots_legendre(60)
+    k = kc * (nodes + 1) / 2
+    weights = weights * k * (1 + k**2 + k**4) ** power
+    return special.j0(distances[..., None] * k) @ weights / weights.sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("field", "power"), [("spartan-band", -1), ("bessel-lommel", 1)])
+def test_nuts_on_a_field_with_a_cutoff_equals_quadrature(quick_fit, field, power):
+    rng = np.random.default_rng(0)
+    sites = rng.uniform(0, 10, (30, 2))
+    distances, noise = cdist(sites, sites), 0.09 * np.eye(30)
+    z = np.linalg.cholesky(band_correlation(distances, 1.2, power) + noise) @ rng.normal(size=30)
+    priors = {"kc": dist.LogNormal(0.0, 0.5), "sd": dist.LogNormal(0.0, 0.5)}
+    priors |= {"eta1": 1.0, "xi": 1.0, "noise_sd": 0.3, "beta": 0.0}
+    data = {"x": sites[:, 0], "y": sites[:, 1], "z": z}
+    fit = quick_fit("z ~ 1", data, field=field, priors=priors, method="nuts", warmup=150, draws=300)
+
+    logs = np.linspace(-1.5, 1.5, 301)
+    variances = np.exp(2 * logs)[:, None]
+    density = np.add.outer(*[stats.norm.logpdf(logs, 0, 0.5)] * 2)
+    for row, kc in zip(density, np.exp(logs), strict=True):
+        values, vectors = np.linalg.eigh(band_correlation(distances, kc, power))
+        row += stats.norm.logpdf(z @ vectors, 0, np.sqrt(variances * values + 0.09)).sum(axis=1)
+    mass, levels = special.softmax(density), np.array([0.1, 0.5, 0.9])
+    for name, marginal in {"kc": mass.sum(axis=1), "sd": mass.sum(axis=0)}.items():
+        quantiles = np.quantile(np.log(fit.idata["posterior"][name].to_numpy()), levels)
+        exact = np.interp(quantiles, logs, np.cumsum(marginal) - marginal / 2)
+        assert np.all(np.abs(exact - levels) < [0.04, 0.07, 0.04])
+    assert not fit.idata["sample_stats"]["diverging"].any()
 
 
 class Shell:
