@@ -29,6 +29,10 @@ class Drift:
     def __init__(self, sample: Sample, degree: int, covariates: Any = None) -> None:
         self.sites, self.degree, self.covariates = sample.sites, degree, covariates
         given = _as_columns(covariates, "covariates", sample.observed)
+        labels = covariates.columns if isinstance(covariates, pd.DataFrame) else None
+        for index, column in enumerate(given.T):
+            label = index if labels is None else labels[index]
+            sample.warn_of_codes(f"Column {label} of covariates", column)
         self.centre = given.mean(axis=0)
         terms = self._terms(sample.sites, given)
         if len(terms) < terms.shape[1]:
@@ -47,9 +51,8 @@ class Drift:
                 f"of degree {degree}. Lower the degree, or drop a coordinate that does not vary."
             )
         if redundant.size:
-            names = covariates.columns if isinstance(covariates, pd.DataFrame) else None
             raise ValueError(
-                f"Column {listing(redundant if names is None else names[redundant])} of "
+                f"Column {listing(redundant if labels is None else labels[redundant])} of "
                 "covariates is constant, or collinear with the rest of the drift. Drop it."
             )
 

@@ -109,6 +109,8 @@ def estimate(
     reach = third if cutoff is None else check_number("cutoff", cutoff, positive=True)
     if method != "wls" and fixed.get("noise_sd") == 0:
         sample.refuse_repeats(np.zeros(len(sites)), "Leave noise_sd free")
+    sample = sample.without_copies()
+    sites = sample.sites
     objective: Objective
     if method == "wls":
         edges = bin_edges(bins, sites, reach)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from spartan_bayes._checks import check_choice, check_count
@@ -10,9 +9,7 @@ from spartan_bayes._numerics import in_float64
 from spartan_bayes.classical.drift import Drift, drift_degree
 from spartan_bayes.classical.samples import as_sample, as_targets, check_number
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.base import PointSolver
 from spartan_bayes.solvers.choice import choose_solver
-from spartan_bayes.solvers.dense import DenseSolver
 from spartan_bayes.solvers.trend import Trend
 
 
@@ -82,7 +79,7 @@ def krige(
     algebra = choose_solver(kernel, sample.sites, solver, neighbors=neighbors)
     columns = np.column_stack([sample.values - offset, terms])
     trend = Trend.flat(terms.shape[1])
-    gram = _gram(algebra, kernel, noise_var, columns) if terms.size else np.zeros((1, 1))
+    gram = algebra.gram_now(kernel, noise_var, columns) if terms.size else np.zeros((1, 1))
     prediction, variance = np.empty((2, len(targets)))
     for rows, kriged, spread in algebra.krige_chunks([kernel], noise_var, columns, targets):
         prediction[rows], variance[rows] = trend.krige(gram, kriged[0], spread[0], new_terms[rows])
@@ -91,11 +88,3 @@ def krige(
             f"The covariance of {kernel!r} on these sites is numerically singular. Give a noise_sd."
         )
     return (prediction + new_offset).reshape(shape), variance.reshape(shape)
-
-
-def _gram(
-    solver: PointSolver, kernel: Kernel, noise_var: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    if isinstance(solver, DenseSolver):
-        return solver.gram_now(kernel, noise_var, columns)
-    return np.asarray(jax.jit(solver.gram)(kernel, noise_var, columns)[1])

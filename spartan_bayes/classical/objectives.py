@@ -17,6 +17,7 @@ from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.simulation.simulate import choose_sampler
 from spartan_bayes.solvers import lapack, pairs
 from spartan_bayes.solvers.dense import check_size
+from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.solvers.table import Ruler
 from spartan_bayes.solvers.tabulated import tabulated
 from spartan_bayes.space.sites import diameter, nearest_distances
@@ -139,15 +140,22 @@ class Composite(Objective):
 
 
 class Likelihood(Objective):
-    """Minus the Gaussian log likelihood at the best constant mean; of contrasts, if intrinsic."""
+    """Minus the Gaussian log likelihood at the best constant mean; of contrasts, if intrinsic.
+
+    Rows that share a site enter as their mean, and their scatter about it.
+    """
 
     def __init__(self, sites: np.ndarray, values: np.ndarray, resolution: int) -> None:
+        repeats, values = Repeats(sites), values - values.mean()
+        sites, self._counts = repeats.sites, np.bincount(repeats.site_of)
         check_size(len(sites), "Use method='composite', or sb.fit.")
-        reach, self.weight = diameter(sites), len(sites)
+        self._values = np.bincount(repeats.site_of, values) / self._counts
+        self._scatter = np.sum((values - self._values[repeats.site_of]) ** 2)
+        reach, self.weight = diameter(sites), len(values)
         unit = (sites - sites.mean(axis=0)) / reach
         self._ruler = Ruler(resolution, float(nearest_distances(unit).min()))
         self._positions = pairs.packed_positions(unit, self._ruler.marks)
-        self.distances, self._values = reach * self._ruler.nodes, values - values.mean()
+        self.distances = reach * self._ruler.nodes
 
     def __call__(self, curves: np.ndarray) -> np.ndarray:
         n, (variogram, sill, noise_var) = len(self._values), np.split(curves, [-2, -1], axis=1)
@@ -155,8 +163,8 @@ class Likelihood(Objective):
         if is_intrinsic:  # any large constant serves, since contrasts do not see it
             sill = np.eye(len(curves), 1) * 100 * variogram[0].max()
         tables = np.array([self._ruler.expand(row, np).values for row in sill - variogram])
-        matrix, diagonal = np.zeros((n, n)), np.full(n, noise_var[0, 0] + 1e-12 * sill[0, 0])
-        pairs.fill_lower(matrix, tables[0], self._positions, diagonal)
+        matrix, of_a_row = np.zeros((n, n)), noise_var[0, 0] + 1e-12 * sill[0, 0]
+        pairs.fill_lower(matrix, tables[0], self._positions, of_a_row / self._counts)
         if not lapack.factorise(matrix):
             return np.append(np.inf, np.zeros(len(curves) - 1))
         log_det = 2 * np.log(matrix.diagonal()).sum()
@@ -168,11 +176,14 @@ class Likelihood(Objective):
         lapack.invert_from_factor(matrix)
         matrix -= np.outer(rows[0], rows[0])
         if is_intrinsic:
-            log_det += np.log(level / (2 * np.pi * n))
+            log_det += np.log(level / (2 * np.pi * self.weight))
             matrix -= np.outer(rows[1], rows[1] / level)
         slopes = tables[1:] @ pairs.pull_to_table(matrix, self._positions, tables.shape[1])
-        slopes += noise_var[1:, 0] * np.trace(matrix)
-        return np.append(log_det + squares + n * np.log(2 * np.pi), slopes) / 2
+        contrasts, within = self.weight - n, self._scatter / of_a_row
+        log_det += np.log(self._counts).sum() + contrasts * np.log(of_a_row)
+        of_noise = np.sum(matrix.diagonal() / self._counts) + (contrasts - within) / of_a_row
+        slopes += noise_var[1:, 0] * of_noise
+        return np.append(log_det + squares + within + self.weight * np.log(2 * np.pi), slopes) / 2
 
     def covariance(self, curves: Curves, vector: np.ndarray, free: Any, model: Any) -> np.ndarray:
         """The inverse of the observed information."""

@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 
 from spartan_bayes._checks import listing, warn
+from spartan_bayes.classical.copies import find_originals
+from spartan_bayes.classical.missing_codes import code_notices
+from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.space.grid import Grid, as_points
 from spartan_bayes.space.sites import as_floats, repeated_pair
 
@@ -32,6 +35,27 @@ class Sample(NamedTuple):
                 f"noise_sd must be finite and not negative; got {per_row[bad_rows[0]]}{place}."
             )
         return per_row[self.observed] ** 2
+
+    def warn_of_codes(self, what: str, column: np.ndarray) -> None:
+        for notice in code_notices(what, column, np.flatnonzero(self.observed)):
+            warn(notice)
+
+    def without_copies(self) -> "Sample":
+        """One row for a reading that is listed twice, which would pass for a lack of noise."""
+        repeats, rows = Repeats(self.sites), np.flatnonzero(self.observed)
+        originals = find_originals(repeats.site_of, self.values)
+        is_kept = originals == np.arange(len(rows))
+        if not is_kept.all():
+            warn(
+                f"Row {listing(rows[~is_kept])} repeats the site and the value of row "
+                f"{listing(rows[originals[~is_kept]])}, as if listed twice; left out."
+            )
+        # Rounded readings that all tie within their sites would turn the noise off too.
+        if (self.values == self.values[repeats.first_rows][repeats.site_of]).all():
+            is_kept = repeats.first_rows[repeats.site_of] == np.arange(len(rows))
+        observed = self.observed.copy()
+        observed[rows] = is_kept
+        return Sample(self.sites[is_kept], self.values[is_kept], observed)
 
     def refuse_repeats(self, noise_var: np.ndarray, remedy: str = "Give a noise_sd") -> None:
         pair = repeated_pair(self.sites, noise_var == 0)
@@ -62,7 +86,11 @@ def as_sample(coords: Any, values: Any, least: int = 1) -> Sample:
         raise ValueError(f"values needs {least} or more observed rows; got {observed.sum()}.")
     if not observed.all():
         warn(f"values is missing in row {listing(np.flatnonzero(~observed))}; left out.")
-    return Sample(sites[observed], numbers[observed], observed)
+    sample = Sample(sites[observed], numbers[observed], observed)
+    sample.warn_of_codes("values", sample.values)
+    for axis, column in enumerate(sample.sites.T):
+        sample.warn_of_codes(f"Column {axis} of coords", column)
+    return sample
 
 
 def as_targets(new_coords: Any, coords: Any, dim: int) -> tuple[np.ndarray, tuple[int, ...]]:

@@ -2,12 +2,15 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from spartan_bayes.kernels.base import Kernel
+
+# From (kernel, noise_var, residual, rng) to one joint draw of the noise-free field, (m,).
+Sampler = Callable[[Kernel, np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
 
 
 class Kriged(NamedTuple):
@@ -23,10 +26,10 @@ class PointSolver(abc.ABC):
 
     A solver is built once from the sites, and compares by identity, so it can be a static
     argument. `noise_var` has shape (n,) and `columns` has shape (n, p), in the sites' order.
-    All methods but `krige_chunks` can be traced.
+    All methods but `gram_now` and `krige_chunks` can be traced.
     """
 
-    name: ClassVar[str]
+    name: str
     sites: Any
 
     @abc.abstractmethod
@@ -37,6 +40,10 @@ class PointSolver(abc.ABC):
 
         Where K cannot be factorised the log determinant is +inf, and nothing is NaN.
         """
+
+    def gram_now(self, kernel: Kernel, noise_var: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The second result of `gram`, for concrete parameters, to go with `krige_chunks`."""
+        return np.asarray(jax.jit(self.gram)(kernel, noise_var, columns)[1])
 
     @abc.abstractmethod
     def precision_terms(
@@ -55,6 +62,12 @@ class PointSolver(abc.ABC):
         """Simple kriging of each column, (m, p), and its variance without the noise, (m,)."""
 
     @abc.abstractmethod
+    def condition(
+        self, kernel: Kernel, noise_var: jax.Array, residual: jax.Array, targets: Any
+    ) -> tuple[jax.Array, jax.Array]:
+        """Mean and a Cholesky factor of the joint covariance of the field at the targets."""
+
+    @abc.abstractmethod
     def krige_chunks(
         self,
         kernels: list[Kernel],
@@ -68,10 +81,5 @@ class PointSolver(abc.ABC):
         """
 
     @abc.abstractmethod
-    def conditional_sampler(
-        self, targets: np.ndarray
-    ) -> Callable[[Kernel, np.ndarray, np.ndarray, np.random.Generator], np.ndarray]:
-        """Prepare joint draws of the noise-free field at the targets, given the data.
-
-        The function returned takes (kernel, noise_var, residual, rng) and gives one draw, (m,).
-        """
+    def conditional_sampler(self, targets: np.ndarray) -> Sampler:
+        """Prepare joint draws of the noise-free field at the targets, given the data."""

@@ -1,11 +1,13 @@
 """Which solver serves a kernel on given sites."""
 
-from typing import Any
+import numpy as np
 
 from spartan_bayes._checks import check_choice
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.base import PointSolver
 from spartan_bayes.solvers.dense import DenseSolver
+from spartan_bayes.solvers.pooling import Repeats
+from spartan_bayes.solvers.repeated import over_rows
 from spartan_bayes.solvers.state_space import StateSpaceSolver
 from spartan_bayes.solvers.vecchia import VecchiaSolver
 
@@ -14,7 +16,7 @@ MOST_SITES_EXACT_BY_DEFAULT = 2000
 
 def choose_solver(
     kernel: Kernel,
-    sites: Any,
+    sites: np.ndarray,
     solver: str = "auto",
     *,
     neighbors: int = 20,
@@ -22,12 +24,20 @@ def choose_solver(
     resolution: int = 1,
     fallback: bool = True,
 ) -> PointSolver:
-    """Build the solver. Only the kernel's kind matters, so its parameters may be traced."""
+    """Build the solver, by the number of distinct sites.
+
+    Only the kernel's kind matters, so its parameters may be traced.
+    """
     check_choice("solver", solver, ["auto", "exact", "vecchia"])
+    repeats = Repeats(sites)
+    sites = repeats.sites
+    distinct: PointSolver
     if solver != "vecchia" and sites.shape[1] == 1 and kernel.is_markov:
-        return StateSpaceSolver(sites)
-    if solver == "vecchia" or (solver == "auto" and len(sites) > MOST_SITES_EXACT_BY_DEFAULT):
-        return VecchiaSolver(
+        distinct = StateSpaceSolver(sites)
+    elif solver == "vecchia" or (solver == "auto" and len(sites) > MOST_SITES_EXACT_BY_DEFAULT):
+        distinct = VecchiaSolver(
             sites, neighbors, backend=backend, resolution=resolution, fallback=fallback
         )
-    return DenseSolver(sites, backend=backend, resolution=resolution, fallback=fallback)
+    else:
+        distinct = DenseSolver(sites, backend=backend, resolution=resolution, fallback=fallback)
+    return over_rows(distinct, repeats)

@@ -148,7 +148,7 @@ class SparseLatent:
 class DenseLatent:
     """A field with a kernel at scattered sites, one a row."""
 
-    # Of the variance. It lets smooth kernels and repeated sites factorise.
+    # Of the variance. It lets smooth kernels and very close sites factorise.
     JITTER = 1e-7
 
     def __init__(self, sites: np.ndarray, resolution: int) -> None:
@@ -183,8 +183,9 @@ class DenseLatent:
     def _matrix(self, kernel: Kernel) -> jax.Array:
         reach = reach_of(kernel, self.sites)
         table = self._ruler.tabulate(kernel, reach)
-        # The barrier keeps the compiler from working out all the distances as constants.
-        sites = kernel.isotropic_coords(jax.lax.optimization_barrier(self.sites)) / reach
+        # The barrier keeps the compiler from working out all the distances as constants. It
+        # follows the scaling, which fused with the differences would part a site from itself.
+        sites = jax.lax.optimization_barrier(kernel.isotropic_coords(self.sites) / reach)
         matrix = self._ruler.look_up(table.values, lengths(sites[:, None] - sites))
         slack = jax.lax.stop_gradient(table.error) * np.sqrt(self.size)
         return matrix + (self.JITTER * table.values[0] + slack) * jnp.eye(self.size)

@@ -42,8 +42,11 @@ class Trend(NamedTuple):
         return np.einsum("...ij,...j->...i", covariance, pull), covariance
 
     def draw(self, gram: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.colour(gram, rng.standard_normal(gram[..., 1:, 0].shape))
+
+    def colour(self, gram: np.ndarray, white: np.ndarray) -> np.ndarray:
+        """Turn standard normal rows into draws of the coefficients."""
         mean, covariance = self.posterior(gram)
-        white = rng.standard_normal(mean.shape)
         return mean + np.einsum("...ij,...j->...i", np.linalg.cholesky(covariance), white)
 
     def krige(

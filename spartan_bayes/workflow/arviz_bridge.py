@@ -1,6 +1,7 @@
 """The one module that knows how ArviZ 0.x (InferenceData) differs from 1.x (DataTree)."""
 
 import functools
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -50,6 +51,11 @@ def convergence(draws: np.ndarray) -> np.ndarray:
         found = [az.ess(data, method="bulk"), tail, az.rhat(data)]
     result[:, varies] = [each["x"].to_numpy() for each in found]
     return result
+
+
+def good_k(draws: int) -> float:
+    """The highest k-hat at which so many draws are reliable (Vehtari et al. 2024)."""
+    return min(0.7, 1 - 1 / math.log10(max(draws, 10)))
 
 
 def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

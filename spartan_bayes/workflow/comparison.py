@@ -36,7 +36,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
             "se": loo.se,
             "difference": loo.elpd - best.sum(),
             "difference_se": np.sqrt(len(best) * np.var(loo.pointwise - best)),
-            "unreliable": int(np.sum(loo.pareto_k > 0.7)),
+            "unreliable": int(np.sum(loo.pareto_k > loo.good_k)),
         }
         for loo in loos
     ]

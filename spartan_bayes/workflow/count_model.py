@@ -25,8 +25,11 @@ from spartan_bayes.io.columns import matching_names
 from spartan_bayes.solvers.dense import DenseSolver
 from spartan_bayes.solvers.dense_kriging import krige_chunks
 from spartan_bayes.solvers.latent import Conditioned, DenseLatent
+from spartan_bayes.solvers.pooling import Repeats
+from spartan_bayes.solvers.repeated import RepeatedLatent
 from spartan_bayes.solvers.trend import Trend
 from spartan_bayes.workflow import count_summaries
+from spartan_bayes.workflow.coded_columns import coded_column_notices
 from spartan_bayes.workflow.coefficients import Coefficients
 from spartan_bayes.workflow.count_data import count_design, read_sizes
 from spartan_bayes.workflow.families import FAMILIES
@@ -82,7 +85,7 @@ class CountModel(Model):
         self.design, self.sizes = count_design(
             self.spec.formula, family, self.size_column, inputs.source.table
         )
-        self.notices += self.design.notices
+        self.notices += self.design.notices + coded_column_notices(self.design, inputs)
         crude = family.crude(self.design.response, self.sizes)[0]
         pooled = family.crude(self.design.response.sum(), self.sizes.sum())[0]
         self.coefficients = Coefficients(self.design, self.priors, crude - crude.mean() + pooled, 5)
@@ -148,6 +151,8 @@ class CountModel(Model):
         eta = self.design.matrix @ beta + field[self.solver.nodes]
         terms = self.family.log_kernel(counts.y, self.sizes, eta, concentration, jnp)
         terms += ((counts.stand_in - eta) ** 2 / variance + jnp.log(variance)) / 2
+        # On points the field is labelled by the rows, and so repeats where they share a site.
+        field = field[self.solver.nodes] if self.is_on_points else field
         recorded = {"field": field} | ({"beta": beta} if self.design.terms else {})
         return terms.sum() + self.coefficients.log_prior_left_out(beta), (eta, recorded)
 
@@ -157,10 +162,11 @@ class CountModel(Model):
         return "gibbs" if method == "auto" else method
 
     def check_run(self, run: Run) -> None:
-        needed = 8 * run.chains * run.draws * self.solver.size
+        nodes = len(self.coords["node"])
+        needed = 8 * run.chains * run.draws * nodes
         if needed > _MAX_DRAWS_BYTES:
             raise ValueError(
-                f"Keeping {run.chains} x {run.draws} draws of {self.solver.size:,} nodes needs "
+                f"Keeping {run.chains} x {run.draws} draws of {nodes:,} nodes needs "
                 f"{needed / 1e9:.0f} GB, and the limit is {_MAX_DRAWS_BYTES / 1e9:.0f} GB. "
                 "Lower draws."
             )
@@ -179,7 +185,8 @@ class CountModel(Model):
         return self.field.review_table(self.inputs, shift)
 
     def cavity(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
-        eta = self.trend_at(self.design.matrix, draw) + draw["field"][self.solver.nodes]
+        field = draw["field"] if self.is_on_points else draw["field"][self.solver.nodes]
+        eta = self.trend_at(self.design.matrix, draw) + field
         columns = self.coefficients.columns(eta, np)
         solved, diagonal = map(np.asarray, self._precision_terms(_scalars(draw), columns))
         error, variance = self.coefficients.leave_one_out(columns, solved, diagonal, draw)
@@ -191,7 +198,7 @@ class CountModel(Model):
 
     @property
     def loo_size(self) -> int:
-        return min(super().loo_size, 200 if self.is_on_points and len(self.sizes) > 300 else 4000)
+        return min(super().loo_size, 200 if self.is_on_points and self.solver.size > 300 else 4000)
 
     def predictive(self, targets: Targets, draws: Draws) -> Iterator[Predictive]:
         places, count = self.field.locate(targets.table), count_draws(draws)
@@ -233,10 +240,10 @@ class CountModel(Model):
         places = self.field.locate(targets.table)
         if not self.is_on_points:
             return lambda draw, _: self.trend_at(targets.terms, draw) + draw["field"][places]
-        sampler = joint_sampler(DenseSolver(self.field.sites, fallback=False), places)
+        sampler = joint_sampler(DenseSolver(self._repeats.sites, fallback=False), places)
 
         def sample(draw: Values, rng: np.random.Generator) -> np.ndarray:
-            field = sampler(self.field.kernel(draw), self._jitter(draw), draw["field"], rng)
+            field = sampler(self.field.kernel(draw), *self._at_sites(draw), rng)
             return self.trend_at(targets.terms, draw) + field
 
         return sample
@@ -255,7 +262,8 @@ class CountModel(Model):
         return self.solver.prior_draw(self.field.prior(values), white)[self.solver.nodes]
 
     def _dense_solver(self) -> DenseLatent:
-        count = len(self.sizes)
+        self._repeats = repeats = Repeats(self.field.sites)
+        count = len(repeats.sites)
         if count > MAX_POINTS or self.spec.solver == "vecchia":
             raise ValueError(
                 f"Counts at points need the exact solver, and at most {MAX_POINTS:,} sites; got "
@@ -265,14 +273,21 @@ class CountModel(Model):
         if "power" in self.spec.fields:
             raise ValueError("field='power' is for Gaussian data. For counts, use 'matern'.")
         self.facts["solver"] = "exact"
-        return DenseLatent(self.field.sites, self.field.resolution)
+        if repeats.exist:
+            return RepeatedLatent(repeats, self.field.resolution)
+        return DenseLatent(repeats.sites, self.field.resolution)
 
-    def _jitter(self, draw: Values) -> np.ndarray:
-        return np.full(len(self.sizes), DenseLatent.JITTER * self.field.size_of(draw))
+    def _at_sites(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
+        """The jitter and the field at each distinct site."""
+        # In older saved fits each row has its own jitter, which the mean of a site's rows shrinks.
+        rows = np.bincount(self.solver.nodes)
+        field = np.bincount(self.solver.nodes, draw["field"]) / rows
+        return DenseLatent.JITTER * self.field.size_of(draw) / rows, field
 
     def _krige(self, targets: np.ndarray, draw: Values) -> tuple[np.ndarray, np.ndarray]:
-        problem = [self.field.kernel(draw)], self._jitter(draw), draw["field"][:, None]
-        origin = self.field.sites.mean(axis=0)
+        jitter, field = self._at_sites(draw)
+        problem = [self.field.kernel(draw)], jitter, field[:, None]
+        origin = self._repeats.sites.mean(axis=0)
         chunks = list(krige_chunks(self.solver.sites, *problem, targets - origin, math.inf))
         means, variances = [c.mean[0, :, 0] for c in chunks], [c.variance[0] for c in chunks]
         return np.concatenate(means), np.concatenate(variances)

@@ -61,7 +61,7 @@ def importance_sample(
         log_weights = -np.array([point.potential for point in points]) - log_mixture
         smoothed, k_hat = arviz_bridge.pareto_smooth(log_weights)
         weights = normalised(smoothed)
-        worth, is_stable = _worth(weights), bool(k_hat <= GOOD_K_HAT)
+        worth, is_stable = _worth(weights), bool(k_hat <= arviz_bridge.good_k(len(points)))
         if (worth >= wanted and is_stable) or len(points) >= _BUDGET * wanted:
             return Weighted(points, weights, float(k_hat), is_stable and worth >= wanted / 2)
         # Where the posterior is close to Gaussian, a few draws cannot improve on its curvature.

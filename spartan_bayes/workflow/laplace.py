@@ -3,8 +3,9 @@
 import numpy as np
 
 from spartan_bayes._parallel import progress_bar
+from spartan_bayes.workflow.arviz_bridge import good_k
 from spartan_bayes.workflow.density import Density, stack_values
-from spartan_bayes.workflow.importance import GOOD_K_HAT, importance_sample
+from spartan_bayes.workflow.importance import importance_sample
 from spartan_bayes.workflow.mode import find_modes
 from spartan_bayes.workflow.model import Run, Sampled
 
@@ -24,8 +25,9 @@ def sample_laplace(density: Density, run: Run) -> Sampled:
     if not found.is_reliable:
         warnings.append(
             f"method='laplace' could not fit this posterior: k-hat is {found.k_hat:.2f} (above "
-            f"{GOOD_K_HAT} is unreliable), and {len(found.points):,} evaluations are worth "
-            f"{found.worth:.0f} draws. Use method='nuts', or narrow the priors."
+            f"{good_k(len(found.points)):.2g} is unreliable), and {len(found.points):,} "
+            f"evaluations are worth {found.worth:.0f} draws. "
+            "Use method='nuts', or narrow the priors."
         )
     chosen = [found.points[index] for index in _resample(found.weights, total, rng)]
     stats = {"lp": -np.array([point.potential for point in chosen])}

@@ -12,7 +12,7 @@ from xarray.core import indexing
 from spartan_bayes._checks import listing, warn
 from spartan_bayes._parallel import progress_bar, thread_map
 from spartan_bayes.workflow import arviz_bridge
-from spartan_bayes.workflow.model import Draws, count_draws, one_draw
+from spartan_bayes.workflow.model import Draws, one_draw, runs_of_equal
 
 T = TypeVar("T")
 
@@ -25,8 +25,9 @@ class Loo:
         elpd: The sum of `pointwise`. Higher is better.
         se: Its standard error.
         pointwise: log p(y_i | the other y), on the scale of the formula's left side.
-        pareto_k: For each term; above 0.7 it is unreliable.
+        pareto_k: For each term; above `good_k` it is unreliable.
         rows: The position in the data of each term.
+        good_k: min(0.7, 1 - 1 / log10(draws)), for the number of draws that were used.
     """
 
     elpd: float
@@ -34,28 +35,28 @@ class Loo:
     pointwise: np.ndarray
     pareto_k: np.ndarray
     rows: np.ndarray
+    good_k: float = 0.7
 
     def __repr__(self) -> str:
         return (
             f"Leave-one-out on {len(self.rows):,} observations: elpd {self.elpd:.1f} "
-            f"(se {self.se:.1f}); Pareto k above 0.7 for {np.sum(self.pareto_k > 0.7)}."
+            f"(se {self.se:.1f}); Pareto k above {self.good_k:.2g} for "
+            f"{np.sum(self.pareto_k > self.good_k)}."
         )
 
 
 def for_each_draw(function: Callable[[Any], T], draws: Draws, label: str, show: bool) -> list[T]:
     """Map over draws in parallel. A draw that repeats the one before it is not computed again."""
-    count = count_draws(draws)
-    is_new = np.arange(count) == 0
-    for values in draws.values():
-        is_new[1:] |= (values[1:] != values[:-1]).reshape(count - 1, values[0].size).any(axis=1)
-    first, *others = np.flatnonzero(is_new)
+    first, *others = runs = runs_of_equal(draws)
 
-    def compute(index: Any) -> T:
-        return function(one_draw(draws, index))
+    def compute(run: slice) -> T:
+        return function(one_draw(draws, run.start))
 
     with progress_bar(label, len(others) + 1, show) as bar:
         results = thread_map(compute, [first], bar) + thread_map(compute, others, bar)
-    return [results[index] for index in np.cumsum(is_new) - 1]
+    return [
+        each for each, run in zip(results, runs, strict=True) for _ in range(run.start, run.stop)
+    ]
 
 
 def leave_one_out(log_terms: np.ndarray, rows: np.ndarray) -> Loo:
@@ -63,14 +64,16 @@ def leave_one_out(log_terms: np.ndarray, rows: np.ndarray) -> Loo:
     log_weights, pareto_k = arviz_bridge.pareto_smooth(-log_terms.T)
     pointwise = logsumexp(log_weights + log_terms.T, axis=1)
     se = float(np.sqrt(len(pointwise) * pointwise.var()))
-    return Loo(float(pointwise.sum()), se, pointwise, pareto_k, rows)
+    good_k = arviz_bridge.good_k(len(log_terms))
+    return Loo(float(pointwise.sum()), se, pointwise, pareto_k, rows, good_k)
 
 
-def warn_of_unreliable(rows: np.ndarray, pareto_k: np.ndarray) -> None:
-    if (unreliable := rows[pareto_k > 0.7]).size:
+def warn_of_unreliable(rows: np.ndarray, pareto_k: np.ndarray, good_k: float = 0.7) -> None:
+    if (unreliable := rows[pareto_k > good_k]).size:
         warn(
-            f"Leave-one-out is unreliable (Pareto k above 0.7) for row {listing(unreliable)}, "
-            "which the fit leans on heavily. Check those rows, or use cross_validate('kfold')."
+            f"Leave-one-out is unreliable (Pareto k above {good_k:.2g}) for row "
+            f"{listing(unreliable)}, which the fit leans on heavily. Check those rows, or use "
+            "cross_validate('kfold')."
         )
 
 

@@ -10,6 +10,7 @@ from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import thread_map
 from spartan_bayes.solvers.base import Kriged
 from spartan_bayes.solvers.latent import Conditioned
+from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.workflow.gaussian_model import GaussianModel
 from spartan_bayes.workflow.inputs import Inputs
 from spartan_bayes.workflow.model import Draws, Targets, Values, each_draw
@@ -26,13 +27,19 @@ class MarkovModel(GaussianModel):
         super().__init__(inputs)
         self.field: NodeField = kind(self, self.spread)
         self.solver = self.field.solver
-        self.declare_noise(self.solver.nodes[:, None].astype(float))
+        self.declare_noise(Repeats(self.solver.nodes[:, None]))
         if self.solver.size > _MANY_NODES:
             self.importance_ess, self.mixture_size = 150, 16
         self._summaries = quick_jit(self._traced_summaries)
 
-    def gram(self, values: Values, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self._condition(values, columns)[:2]
+    def noise_var(self, values: Values) -> jax.Array:
+        variance = values["noise_sd"] ** 2 + _JITTER * values["sd"] ** 2
+        return jax.numpy.full(len(self.solver.nodes), variance)
+
+    def gram(
+        self, values: Values, noise_var: jax.Array, columns: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        return self.solver.condition(self.field.prior(values), noise_var, columns)[:2]
 
     def precision_terms(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
         solved, diagonal = self._summaries(dict(draw), self.columns)[:2]
@@ -71,15 +78,11 @@ class MarkovModel(GaussianModel):
             return method
         return "nuts" if self.solver.size <= _MOST_NODES_FOR_NUTS else "laplace"
 
-    def _noise_var(self, values: Values) -> Any:
-        variance = values["noise_sd"] ** 2 + _JITTER * values["sd"] ** 2
-        return jax.numpy.full(len(self.solver.nodes), variance)
-
     def _condition(self, values: Values, columns: jax.Array) -> Conditioned:
-        return self.solver.condition(self.field.prior(values), self._noise_var(values), columns)
+        return self.solver.condition(self.field.prior(values), self.noise_var(values), columns)
 
     def _traced_summaries(self, draw: Values, columns: jax.Array) -> tuple[jax.Array, ...]:
-        state, noise_var = self._condition(draw, columns), self._noise_var(draw)
+        state, noise_var = self._condition(draw, columns), self.noise_var(draw)
         variances = self.solver.variances(state.factors)
         diagonal = (1 - variances[self.solver.nodes] / noise_var) / noise_var
         return state.solved, diagonal, state.gram, state.means, variances

@@ -1,6 +1,7 @@
 """What the samplers and a `Fit` need of any model."""
 
 import abc
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -225,6 +226,15 @@ def flat_draws(dataset: xr.Dataset) -> Draws:
 
 def count_draws(draws: Draws) -> int:
     return len(next(iter(draws.values())))
+
+
+def runs_of_equal(draws: Draws) -> list[slice]:
+    """Resampling and rejected moves repeat a draw, and work on it need be done only once."""
+    count = count_draws(draws)
+    is_new = np.arange(count) == 0
+    for values in draws.values():
+        is_new[1:] |= (values[1:] != values[:-1]).reshape(count - 1, values[0].size).any(axis=1)
+    return [slice(*ends) for ends in itertools.pairwise([*np.flatnonzero(is_new), count])]
 
 
 def thin(draws: Draws, count: int) -> Draws:

@@ -12,6 +12,8 @@ from spartan_bayes._parallel import thread_map
 from spartan_bayes.solvers.base import Kriged
 from spartan_bayes.solvers.choice import choose_solver
 from spartan_bayes.solvers.dense import DenseSolver
+from spartan_bayes.solvers.pooling import Pooling, Repeats
+from spartan_bayes.solvers.repeated import over_rows, pooled_sampler
 from spartan_bayes.solvers.state_space import StateSpaceSolver
 from spartan_bayes.solvers.trend import Trend
 from spartan_bayes.solvers.vecchia import VecchiaSolver
@@ -31,23 +33,27 @@ _TOLERABLE_GAIN = 0.01
 
 
 class PointModel(GaussianModel):
+    """`site_solver` serves the distinct sites, which set the cost, and `solver` all the rows."""
+
     def __init__(self, inputs: Inputs) -> None:
         super().__init__(inputs)
         self.field: PointField = PointField(self, self.spread)
-        field, count = self.field, len(self.design.rows)
-        self.declare_noise(field.sites)
+        self.repeats = Repeats(self.field.sites)
+        field, count = self.field, len(self.repeats.sites)
+        self.declare_noise(self.repeats)
         self.is_multimodal = field.has_cutoff
         example = field.example_kernel()
         if example.drift_order >= 0:
             self._free_the_level()
-        self.solver = choose_solver(
+        self.site_solver = choose_solver(
             example,
-            field.sites,
+            self.repeats.sites,
             self.spec.solver,
             neighbors=self.spec.neighbors,
             resolution=field.resolution,
             fallback=False,
         )
+        self.solver = over_rows(self.site_solver, self.repeats)
         self.facts["solver"] = self.solver.name
         # The more data, the narrower the posterior, and the fewer draws a map needs.
         if count > _MANY_SITES:
@@ -61,9 +67,11 @@ class PointModel(GaussianModel):
         variance = values["noise_sd"] ** 2 + _JITTER * self.field.size_of(values)
         return (jnp if isinstance(variance, jax.Array) else np).full(len(self.columns), variance)
 
-    def gram(self, values: Values, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def gram(
+        self, values: Values, noise_var: jax.Array, columns: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         kernel = self.field.kernel(values)
-        log_det, gram = self.solver.gram(kernel, self.noise_var(values), columns)
+        log_det, gram = self.solver.gram(kernel, noise_var, columns)
         return jnp.where(kernel.is_permissible, log_det, jnp.inf), gram
 
     def precision_terms(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -81,27 +89,29 @@ class PointModel(GaussianModel):
         return np.array([self._gram_at(each[0]), *thread_map(self._gram_at, each[1:])]), chunks
 
     def field_sampler(self, targets: Targets) -> Callable[..., np.ndarray]:
-        sampler = joint_sampler(self.solver, self.field.locate(targets.table))
+        of_means = joint_sampler(self.site_solver, self.field.locate(targets.table))
+        sampler = pooled_sampler(of_means, self.repeats)
         return lambda draw, *rest: sampler(self.field.kernel(draw), self.noise_var(draw), *rest)
 
     def prior_field(self, values: Values, key: jax.Array) -> jax.Array:
-        white = jax.random.normal(key, (len(self.columns), 1))
-        jitter = self.noise_var({**values, "noise_sd": 0.0})
-        field = self.solver.colour(self.field.kernel(values), jitter, white)[:, 0]
+        white = jax.random.normal(key, (len(self.repeats.sites), 1))
+        jitter = jnp.full(len(white), _JITTER * self.field.size_of(values))
+        at_sites = self.site_solver.colour(self.field.kernel(values), jitter, white)
+        field = at_sites[self.repeats.site_of, 0]
         return field - field.mean() if "power" in self.spec.fields else field
 
     def choose_method(self, method: str) -> str:
         if method != "auto":
             return method
-        is_line = isinstance(self.solver, StateSpaceSolver)
+        is_line = isinstance(self.site_solver, StateSpaceSolver)
         most = _MOST_SITES_ON_A_LINE_FOR_NUTS if is_line else _MOST_SITES_FOR_NUTS
-        return "nuts" if len(self.columns) <= most else "laplace"
+        return "nuts" if len(self.repeats.sites) <= most else "laplace"
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         return self.field.complete(super().complete(draws, rng))
 
     def review(self, draws: Draws) -> list[str] | Inputs:
-        solver = self.solver
+        solver = self.site_solver
         if not isinstance(solver, DenseSolver | VecchiaSolver):
             return []
         found = self.field.review_table(self.inputs, self._table_shift(solver, draws))
@@ -115,25 +125,27 @@ class PointModel(GaussianModel):
         )
 
     def _gram_at(self, draw: Values) -> np.ndarray:
-        if isinstance(self.solver, DenseSolver):
+        if isinstance(self.site_solver, DenseSolver):
             return self.columns.T @ self.precision_terms(draw)[0]
         return np.asarray(self._gram(dict(draw), self.columns)[1])
 
     def _table_shift(self, solver: DenseSolver | VecchiaSolver, draws: Draws) -> float:
         """How far the kernel table's error may move the log likelihood."""
-        shifts = []
+        shifts, precision_terms = [], quick_jit(solver.precision_terms)
         for draw in each_draw(thin(draws, self.mixture_size // 2)):
             # Errors of either sign, each over a conditional variance, add up like a random walk.
             error = solver.table_error(self.field.kernel(draw))
-            shift = error * np.linalg.norm(1 / self.noise_var(draw))
+            noise_var = Pooling(self.repeats, self.noise_var(draw)).noise_var
+            shift = error * np.linalg.norm(1 / noise_var)
             if shift > 0.01:
-                shift = error * np.linalg.norm(self.precision_terms(draw)[1])
+                problem = self.field.kernel(draw), noise_var, np.zeros((len(noise_var), 1))
+                shift = error * np.linalg.norm(precision_terms(*problem)[1])
             shifts.append(shift)
         return float(np.quantile(shifts, 0.9))
 
     def _review_neighbors(self, solver: VecchiaSolver, draws: Draws) -> list[str]:
         """Compare the likelihood with that from twice the neighbours, on the user's own data."""
-        count, fewer = len(self.columns), solver.neighbors
+        count, fewer = len(solver.sites), solver.neighbors
         if fewer == count - 1:
             return []
         more = solver.with_neighbors(min(2 * fewer, fewer + 100))
@@ -141,7 +153,9 @@ class PointModel(GaussianModel):
         gains = []
         for draw in each_draw(thin(draws, 8)):
             residual = self.design.response - self.trend_at(self.design.matrix, draw)
-            problem = self.field.kernel(draw), self.noise_var(draw), residual
+            pooling = Pooling(self.repeats, self.noise_var(draw))
+            means = pooling.means(residual[:, None])[:, 0]
+            problem = self.field.kernel(draw), pooling.noise_var, means
             gains.append(pair[1].log_density_now(*problem) - pair[0].log_density_now(*problem))
         # A gain that varies over the posterior with sd s moves it by about s of its own sd.
         gain, shift = np.mean(gains) / count, np.std(gains, ddof=len(gains) > 1)

@@ -36,7 +36,7 @@ def by_loo(model: Model, draws: Draws, prob: float, seed: int, progress: bool) -
         for_each_draw(terms, draws, "Leave-one-out", progress), 0, 1
     )
     log_weights, pareto_k = arviz_bridge.pareto_smooth(-log_terms.T)
-    warn_of_unreliable(model.design.rows, pareto_k)
+    warn_of_unreliable(model.design.rows, pareto_k, arviz_bridge.good_k(len(log_terms)))
     mixture: Any = np.exp(log_weights.T), *gaussians
     rng, rows = np.random.default_rng([seed, 5]), model.design.rows
     scored = score_rows(model, model.fitted_table, model.design.response, draws, mixture, prob, rng)

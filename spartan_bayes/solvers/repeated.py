@@ -1,0 +1,131 @@
+"""Solvers for rows that share sites, which give another solver one mean a site."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.base import Kriged, PointSolver, Sampler
+from spartan_bayes.solvers.latent import Conditioned, DenseLatent
+from spartan_bayes.solvers.pooling import Array, Pooling, Repeats
+
+
+class RepeatedSites(PointSolver):
+    """As exact as `distinct`, the solver of the distinct sites, and linear in the rows."""
+
+    def __init__(self, distinct: PointSolver, repeats: Repeats) -> None:
+        self.distinct, self._repeats = distinct, repeats
+        self.name, self.sites = distinct.name, repeats.sites[repeats.site_of]
+
+    def gram(self, kernel: Kernel, noise_var: Array, columns: Array) -> tuple[jax.Array, jax.Array]:
+        pooling = self._in_jax(noise_var)
+        of_means = self.distinct.gram(kernel, pooling.noise_var, pooling.means(columns))
+        return pooling.gram(*of_means, columns)
+
+    def gram_now(self, kernel: Kernel, noise_var: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        pooling = Pooling(self._repeats, noise_var)
+        of_means = self.distinct.gram_now(kernel, pooling.noise_var, pooling.means(columns))
+        return pooling.gram(np.zeros(()), of_means, columns)[1]
+
+    def precision_terms(
+        self, kernel: Kernel, noise_var: Array, columns: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        pooling = self._in_jax(noise_var)
+        problem = kernel, pooling.noise_var, pooling.means(columns)
+        solved, diagonal = self.distinct.precision_terms(*problem)
+        return pooling.solved(solved, columns), pooling.precision_diagonal(diagonal)
+
+    def colour(self, kernel: Kernel, noise_var: Array, white: Array) -> jax.Array:
+        pooling, white = self._in_jax(noise_var), jnp.asarray(white)
+        means = self.distinct.colour(kernel, pooling.noise_var, pooling.white_of_means(white))
+        return pooling.scatter(means, white)
+
+    def krige(
+        self, kernel: Kernel, noise_var: Array, columns: Array, targets: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        pooling = self._in_jax(noise_var)
+        return self.distinct.krige(kernel, pooling.noise_var, pooling.means(columns), targets)
+
+    def condition(
+        self, kernel: Kernel, noise_var: Array, residual: Array, targets: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        pooling = self._in_jax(noise_var)
+        means = pooling.means(residual[:, None])[:, 0]
+        return self.distinct.condition(kernel, pooling.noise_var, means, targets)
+
+    def krige_chunks(
+        self,
+        kernels: list[Kernel],
+        noise_vars: np.ndarray,
+        columns: np.ndarray,
+        targets: np.ndarray,
+    ) -> Iterator[Kriged]:
+        noise_vars = np.broadcast_to(noise_vars, (len(kernels), len(columns)))
+        first = Pooling(self._repeats, noise_vars[0])
+        pooled, means = [], []
+        for noise_var in noise_vars:
+            pooling = Pooling(self._repeats, noise_var)
+            is_alike = np.allclose(pooling.shares, first.shares, rtol=1e-12, atol=0)
+            pooled.append(pooling.noise_var)
+            means.append(None if is_alike else pooling.means(columns))
+        common, krige = first.means(columns), self.distinct.krige_chunks
+        if all(each is None for each in means):
+            return krige(kernels, np.array(pooled), common, targets)
+        # The kernels weigh a site's rows differently, so each has columns of its own.
+        streams = [
+            krige([kernel], noise_var, common if own is None else own, targets)
+            for kernel, noise_var, own in zip(kernels, pooled, means, strict=True)
+        ]
+        return map(_stacked, zip(*streams, strict=True))
+
+    def conditional_sampler(self, targets: np.ndarray) -> Sampler:
+        return pooled_sampler(self.distinct.conditional_sampler(targets), self._repeats)
+
+    def _in_jax(self, noise_var: Array) -> Pooling:
+        return Pooling(self._repeats, jnp.asarray(noise_var))
+
+
+class RepeatedLatent(DenseLatent):
+    """A field with one value a distinct site, which several rows may observe."""
+
+    def __init__(self, repeats: Repeats, resolution: int) -> None:
+        super().__init__(repeats.sites, resolution)
+        self.nodes, self._repeats = repeats.site_of, repeats
+
+    def condition(self, prior: Kernel, noise_var: Array, columns: Array) -> Conditioned:
+        pooling = Pooling(self._repeats, jnp.asarray(noise_var))
+        state = super().condition(prior, pooling.noise_var, pooling.means(columns))
+        log_det, gram = pooling.gram(state.log_det, state.gram, columns)
+        solved = pooling.solved(state.solved, columns)
+        return state._replace(log_det=log_det, gram=gram, solved=solved)
+
+    def precision_diagonal(self, factors: Any, noise_var: Array) -> jax.Array:
+        pooling = Pooling(self._repeats, jnp.asarray(noise_var))
+        return pooling.precision_diagonal(super().precision_diagonal(factors, pooling.noise_var))
+
+
+def over_rows(distinct: PointSolver, repeats: Repeats) -> PointSolver:
+    """A solver for all the rows, from one for their distinct sites."""
+    return RepeatedSites(distinct, repeats) if repeats.exist else distinct
+
+
+def pooled_sampler(of_means: Sampler, repeats: Repeats) -> Sampler:
+    """Joint draws given all the rows, from those given one mean a site."""
+    if not repeats.exist:
+        return of_means
+
+    def sample(
+        kernel: Kernel, noise_var: np.ndarray, residual: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        pooling = Pooling(repeats, np.asarray(noise_var))
+        return of_means(kernel, pooling.noise_var, pooling.means(residual[:, None])[:, 0], rng)
+
+    return sample
+
+
+def _stacked(parts: tuple[Kriged, ...]) -> Kriged:
+    means, variances = [part.mean for part in parts], [part.variance for part in parts]
+    return Kriged(parts[0].rows, np.concatenate(means), np.concatenate(variances))
