@@ -5,6 +5,7 @@ theme:
 nav:
   - Start: index.md
   - Choosing a field: fields.md
+  - Formulas: formulas.md
   - Parameters and priors: priors.md
   - Areas, lattices and counts: areas.md
   - Maps and their uncertainty: maps.md
@@ -13,6 +14,7 @@ nav:
   - Your own NumPyro model: own-model.md
   - Simulation and classical tools: classical.md
   - Files: files.md
+  - Places and coordinate systems: geography.md
   - Saved fits: saved-fits.md
   - The command line: command-line.md
   - From gstat, GSTools or CARBayes: coming-from.md

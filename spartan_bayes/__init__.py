@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from spartan_bayes.distributions.areal import Besag, Leroux
     from spartan_bayes.distributions.gaussian_process import GaussianProcess
     from spartan_bayes.distributions.lattice import BoltzmannGibbsLattice, SpartanLattice
+    from spartan_bayes.io.graphs import read_graph
     from spartan_bayes.io.tables import read_table
     from spartan_bayes.kernels.bessel_lommel import BesselLommel
     from spartan_bayes.kernels.boltzmann_gibbs import BoltzmannGibbs
@@ -63,6 +64,7 @@ _HOMES = {
     "estimate": "classical.estimate",
     "krige": "classical.kriging",
     "llee": "classical.low_energy",
+    "read_graph": "io.graphs",
     "read_table": "io.tables",
     "fit": "workflow.fitting",
     "Fit": "workflow.result",
@@ -105,6 +107,7 @@ __all__ = [
     "llee",
     "load",
     "permissible",
+    "read_graph",
     "read_table",
     "simulate",
     "write_map",

@@ -20,6 +20,7 @@ ANY_DEGREES = f'GEOGCS["longitude and latitude",{_WGS84_DATUM}]'
 # A GeoPackage must name a CRS, so it has these stand-ins for none.
 _UNDEFINED = re.compile(r'\w+\["(GCS_)?Undefined[ _](geographic[ _]|Cartesian[ _])?SRS"', re.I)
 _ANGULAR_UNIT = re.compile(r'\b(?:ANGLE)?UNIT\["[^"]*", *(0\.0\d+|[\d.]+e-\d+|1\b)', re.I)
+_RESCALED = ", in units of "
 
 LONGITUDE_NAMES = {"lon", "lons", "long", "lng", "longitude", "longitudes", "xlon", "xlong"}
 LATITUDE_NAMES = {"lat", "lats", "latitude", "latitudes", "xlat"}
@@ -80,19 +81,25 @@ def metres_a_unit(wkt: str) -> float:
     return float(parse_crs(wkt).axis_info[0].unit_conversion_factor)
 
 
+def is_rescaled(wkt: str | None) -> bool:
+    """Whether `in_unit` made this CRS, which no register then lists."""
+    return wkt is not None and _RESCALED in wkt
+
+
 def in_unit(wkt: str, metres: float) -> str:
     """The same projection, with coordinates counted in units of so many metres."""
     # Metres and feet have several definitions, and the CRS knows best which it means.
     if math.isclose(metres_a_unit(wkt), metres, rel_tol=1e-5):
         return wkt
-    name = {1: "metre", 1000: "kilometre"}.get(metres, f"{metres:.15g} metres")  # type: ignore[call-overload]
+    name = {1.0: "metre", 1000.0: "kilometre"}.get(metres, f"{metres:.15g} metres")
     unit = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
     crs = parse_crs(wkt)
     whole = (crs.sub_crs_list or [crs])[0].to_json_dict()
     projected = whole.get("source_crs", whole)
     for key in ("id", "ids"):
         projected.pop(key, None)
-    projected["name"] += f", in units of {metres:g} m"
+    projected["name"] = projected["name"].partition(_RESCALED)[0]
+    projected["name"] += "" if metres == 1 else f"{_RESCALED}{metres:g} m"
     for axis in projected["coordinate_system"]["axis"]:
         axis["unit"] = unit
     # CF and WKT1 state the false origin in the unit of the axes.

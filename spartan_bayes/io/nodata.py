@@ -62,8 +62,8 @@ def unpacked(name: object, variable: xr.Variable) -> xr.Variable:
         # Against CF, many files of packed integers state their limits as true values.
         is_true = stored_type.kind in "iu" and _limit_kind(attrs) == "f"
         tested = values if is_true else stored
-        low, high = (x if is_true or np.isinf(x) else as_stored(x) for x in (low, high))
-        is_invalid = ((tested < low) | (tested > high)) & ~is_missing
+        least, most = (x if is_true or np.isinf(x) else as_stored(x) for x in (low, high))
+        is_invalid = ((tested < least) | (tested > most)) & ~is_missing
         if "dtype" in encoding or _limits_still_hold(name, is_invalid, values):
             is_missing |= is_invalid
     if is_missing.any():

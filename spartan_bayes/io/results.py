@@ -9,7 +9,7 @@ import xarray as xr
 
 from spartan_bayes._checks import listing
 from spartan_bayes.io import rasters
-from spartan_bayes.io.crs import east_then_north, is_lonlat
+from spartan_bayes.io.crs import east_then_north, in_unit, is_lonlat, is_rescaled, metres_a_unit
 from spartan_bayes.io.georeference import georeference
 from spartan_bayes.io.limits import check_cells
 from spartan_bayes.space.lonlat import unbroken_longitudes
@@ -42,6 +42,16 @@ def as_result(result: Any) -> xr.Dataset:
 
 def in_degrees(result: xr.Dataset | xr.DataArray) -> bool:
     return bool(result.attrs.get("lonlat") or is_lonlat(result.attrs.get("crs")))
+
+
+def in_metres(result: xr.Dataset) -> xr.Dataset:
+    """GIS programs misread a known projection in an unusual unit, so files get the usual one."""
+    crs = result.attrs["crs"]
+    if not is_rescaled(crs):
+        return result
+    axes = [result[name] for name in east_then_north(result.attrs["coords"])]
+    scaled = {axis.name: (axis.dims, metres_a_unit(crs) * axis.to_numpy()) for axis in axes}
+    return result.assign_coords(scaled).assign_attrs(crs=in_unit(crs, 1.0))
 
 
 def unbroken(result: xr.Dataset) -> xr.Dataset:

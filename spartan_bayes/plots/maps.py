@@ -40,7 +40,8 @@ def plot_map(
         outlines = result[GEOMETRY].to_numpy()
         shapes = geopandas.GeoSeries.from_wkt(outlines).to_numpy()
         shapes = geopandas.GeoSeries(unbroken_shapes(shapes, in_degrees(result)))
-        _warn_of_overlap(np.where(shapes.is_empty, None, outlines), layer.to_numpy(), "an area")
+        is_drawn = ~shapes.is_empty.to_numpy()
+        _warn_of_overlap(outlines[is_drawn], layer.to_numpy()[is_drawn], "an area")
         names, (x, y) = ["", ""], shapes.total_bounds.reshape(2, 2).T
     elif len(names) == 1:
         return _plot_line(result, names[0], sites, values)

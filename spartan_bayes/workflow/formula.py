@@ -139,6 +139,7 @@ def _evaluate_response(left: Expression, table: pd.DataFrame) -> np.ndarray:
         first = ", ".join(f"{name} = {value:g}" for name, value in frame.iloc[bad[0]].items())
         raise ValueError(
             f"The response {left.label} is infinite or undefined in row {listing(bad)} ({first}). "
-            "Correct those rows, mark them as missing, or change the transform."
+            "Correct those rows, or change the transform, as to log(z + 1). Leaving out true "
+            "zeros would bias the map."
         )
     return response

@@ -13,7 +13,7 @@ import pandas as pd
 
 from spartan_bayes._checks import listing, warn
 from spartan_bayes.io.columns import as_numbers, find_column
-from spartan_bayes.io.sources import time_as_length
+from spartan_bayes.io.raster_sources import time_as_length
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import FIELDS
 from spartan_bayes.solvers.base import PointSolver

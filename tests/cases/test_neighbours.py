@@ -44,12 +44,6 @@ def advised_tolerance(polygons, **options):
     return float(str(caught[0].message).split("tolerance=")[1].split(",")[0])
 
 
-def read_graph(*arguments, **options):
-    from spartan_bayes.io.graphs import read_graph
-
-    return read_graph(*arguments, **options)
-
-
 @pytest.fixture(autouse=True)
 def no_other_warnings():
     with warnings.catch_warnings():
@@ -150,7 +144,7 @@ def test_files_are_read_as_libpysal_reads_them(name, tmp_path):
     peer = libpysal.io.open(path).read()
     with open(path) as file:
         (tmp_path / "renamed.txt").write_text(file.read())
-    for graph in (read_graph(path), read_graph(tmp_path / "renamed.txt")):
+    for graph in (sb.read_graph(path), sb.read_graph(tmp_path / "renamed.txt")):
         assert edges(graph) == pysal_edges(peer)
         assert set(map(str, graph.ids)) == set(map(str, peer.id_order))
 
@@ -159,9 +153,9 @@ def test_files_are_read_as_libpysal_reads_them(name, tmp_path):
 def test_nearest_neighbours_must_be_symmetrized():
     path = libpysal.examples.get_path("baltim_k4.gwt")
     with pytest.raises(ValueError, match="not the reverse.*symmetrize=True"):
-        read_graph(path)
+        sb.read_graph(path)
     matrix, ids = libpysal.io.open(path).read().full()
-    graph = read_graph(path, ids, symmetrize=True)
+    graph = sb.read_graph(path, ids, symmetrize=True)
     np.testing.assert_array_equal(
         graph.adjacency.toarray(), ((matrix > 0) / 2 + (matrix.T > 0) / 2)
     )
@@ -171,9 +165,9 @@ def test_distances_are_not_taken_for_weights(tmp_path):
     path = tmp_path / "near.gwt"
     path.write_text("0 3 areas id\n1 2 14.1\n2 1 14.1\n2 3 2.5\n3 2 2.5\n")
     with pytest.warns(sb.SpartanWarning, match="distances.*'from to weight'"):
-        assert read_graph(path).weights.tolist() == [1, 1]
+        assert sb.read_graph(path).weights.tolist() == [1, 1]
     path.write_text(path.read_text().replace("0 3 areas id", "from to weight"))
-    assert read_graph(path).weights.tolist() == [14.1, 2.5]
+    assert sb.read_graph(path).weights.tolist() == [14.1, 2.5]
 
 
 @pytest.mark.parametrize("text", CHAIN_AND_ISLAND.values(), ids=CHAIN_AND_ISLAND)
@@ -190,7 +184,7 @@ def test_numbered_areas_are_matched_by_position(fitted_graph, tmp_path, name):
     data = pd.DataFrame({"id": list("dcba"), "number": [3, 1, 4, 2], "z": [0.5, 1, 3, 2]})
     data.to_csv("data.csv", index=False)
     (tmp_path / "g.adj").write_text(CHAIN_AND_ISLAND[name])
-    assert edges(read_graph("g.adj", data["id"])) == {frozenset("dc"), frozenset("cb")}
+    assert edges(sb.read_graph("g.adj", data["id"])) == {frozenset("dc"), frozenset("cb")}
     graph, said = fitted_graph("data.csv", "--graph", "g.adj", "--id", "id")
     assert edges(graph) == {frozenset("dc"), frozenset("cb")} and "order of the data" in said
     graph, said = fitted_graph("data.csv", "--graph", "g.adj")
@@ -208,7 +202,7 @@ def test_labels_survive_any_encoding(tmp_path, encoding):
     text = '0 3 areas name\r\n007 1\r\nKöln\r\nKöln 2\r\n007 "Bad Ems"\r\n"Bad Ems" 1\r\nKöln\r\n'
     content = gzip.compress(text.encode()) if encoding == "gzip" else text.encode(encoding)
     (tmp_path / "areas.gal").write_bytes(content)
-    assert read_graph(tmp_path / "areas.gal").ids.tolist() == ["007", "Köln", "Bad Ems"]
+    assert sb.read_graph(tmp_path / "areas.gal").ids.tolist() == ["007", "Köln", "Bad Ems"]
 
 
 @pytest.mark.parametrize(
@@ -217,7 +211,7 @@ def test_labels_survive_any_encoding(tmp_path, encoding):
 def test_a_bare_table_of_edges_is_still_a_table(tmp_path, text):
     warnings.filterwarnings("ignore", ".*no header")
     (tmp_path / "edges.txt").write_text(text)
-    assert read_graph(tmp_path / "edges.txt").pairs.tolist() == [[0, 1], [1, 2]]
+    assert sb.read_graph(tmp_path / "edges.txt").pairs.tolist() == [[0, 1], [1, 2]]
 
 
 @pytest.mark.parametrize(
@@ -234,7 +228,7 @@ def test_a_bare_table_of_edges_is_still_a_table(tmp_path, text):
 def test_a_broken_file_is_refused_with_its_fault(tmp_path, text, message):
     (tmp_path / "broken").write_text(text)
     with pytest.raises(ValueError, match=message):
-        read_graph(tmp_path / "broken")
+        sb.read_graph(tmp_path / "broken")
 
 
 def test_a_fit_on_a_gal_file_equals_one_on_its_edges(tmp_path, monkeypatch, capsys):

@@ -1,8 +1,10 @@
 """The public interface as plain data: names, members, signatures and command-line flags."""
 
 import dataclasses
+import dis
 import inspect
 from importlib import import_module
+from itertools import pairwise
 
 import typer
 
@@ -39,6 +41,13 @@ def _members(thing):
         return {}
     own = [base for base in thing.__mro__ if base.__module__.startswith("spartan_bayes")]
     names = {name for base in own for name in [*vars(base), *inspect.get_annotations(base)]}
+    for base in own:
+        if inspect.isfunction(constructor := vars(base).get("__init__")):
+            steps = pairwise(dis.get_instructions(inspect.unwrap(constructor)))
+            names |= {
+                b.argval for a, b in steps if b.opname == "STORE_ATTR" and "self" in a.argrepr
+            }
+    names = {name for name in names if not name.startswith("pytree_")}  # NumPyro's own plumbing
     if dataclasses.is_dataclass(thing):
         names |= {field.name for field in dataclasses.fields(thing)}
     public = sorted(name for name in names if not name.startswith("_") or name in _OPERATORS)
