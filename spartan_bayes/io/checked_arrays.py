@@ -25,8 +25,19 @@ def read_whole_number(group: h5py.Group, attribute: str) -> int | None:
 
 def read_arrays(group: h5py.Group) -> dict[str, np.ndarray]:
     """The group's variables, without its dimensions and their labels."""
-    members = {name: group[name] for name in group}
+    members = {name: group[name] for name in _names_in(group)}
     return {name: _read(each) for name, each in members.items() if "CLASS" not in each.attrs}
+
+
+def _names_in(group: h5py.Group) -> list[str]:
+    """In order of creation. Some versions of HDF5 crash if asked to sort a damaged list."""
+    found: list[tuple[int, str]] = []
+    group.id.links.iterate(
+        lambda name, link: found.append((link.corder, name.decode())),
+        info=True,
+        order=h5py.h5.ITER_NATIVE,
+    )
+    return [name for _, name in sorted(found)]
 
 
 def _read(variable: h5py.Dataset) -> np.ndarray:
