@@ -1,9 +1,10 @@
 """Dates and times in text."""
 
 import re
-import warnings
 
 import pandas as pd
+
+from spartan_bayes._silence import silenced
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _ZONE = r"(?:Z|UTC|[-+]\d\d:?\d\d|[-+]\d\d)?"
@@ -29,8 +30,7 @@ def parse_dates(texts: pd.Series, dayfirst: bool | None = None) -> pd.Series:
     ).dt.as_unit("us")
     rest = texts[dates.isna()]
     if len(rest):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+        with silenced(UserWarning):
             dates[rest.index] = pd.to_datetime(
                 _year_first(rest, dayfirst), format="mixed", errors="coerce", utc=True
             ).dt.as_unit("us")

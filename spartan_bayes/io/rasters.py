@@ -1,7 +1,6 @@
 """Rasters in: GeoTIFF and NetCDF files, and xarray objects."""
 
 import math
-import warnings
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from spartan_bayes._checks import check_choice, require
+from spartan_bayes._silence import silenced
 from spartan_bayes.io.crs import axis_of, east_then_north
 from spartan_bayes.io.georeference import axis_number, georeference, position_variables
 from spartan_bayes.io.limits import check_cells
@@ -185,8 +185,7 @@ def _as_dates(variable: xr.Variable) -> xr.Variable:
 def _read_gdal(path: Path) -> xr.Dataset:
     rasterio = require("rasterio", "geo", f"Reading {path.name}")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        with silenced(rasterio.errors.NotGeoreferencedWarning):
             # Naming the driver keeps GDAL from following a file that only points to others.
             with rasterio.open(path, driver=GDAL_SUFFIXES[path.suffix.lower()]) as file:
                 check_cells(file.width * file.height, str(path))

@@ -3,7 +3,6 @@
 import datetime
 import io
 import re
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spartan_bayes._checks import listing, suggestion, warn
+from spartan_bayes._silence import silenced
 from spartan_bayes.io.columns import matching_names
 from spartan_bayes.io.layout import Row, sample
 from spartan_bayes.io.limits import check_bytes
@@ -39,9 +39,8 @@ def open_sheet(
                 sum(member.file_size for member in archive.infolist()), f"{path}, unpacked,"
             )
             _warn_of_uncomputed_formulas(archive, path)
-        with warnings.catch_warnings():
+        with silenced(UserWarning):
             # It warns of styles and extensions that it skips, which hold no data.
-            warnings.simplefilter("ignore", UserWarning)
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         yield _choose_sheet(book, path, sheet)
     except _DAMAGE:

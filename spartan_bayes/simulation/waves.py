@@ -7,10 +7,10 @@ increment, and leaves numbers of a sensible size (Emery and Lantuéjoul 2008, eq
 import math
 from typing import NamedTuple, Self
 
-import numba
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from spartan_bayes._compiled import compiled
 from spartan_bayes._parallel import thread_map
 from spartan_bayes.space.grid import Grid
 
@@ -83,7 +83,7 @@ class Waves(NamedTuple):
         return total.reshape(grid.shape)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _sum(
     points: np.ndarray,
     amplitudes: np.ndarray,

@@ -183,10 +183,11 @@ class DenseLatent:
     def _matrix(self, kernel: Kernel) -> jax.Array:
         reach = reach_of(kernel, self.sites)
         table = self._ruler.tabulate(kernel, reach)
-        # The barrier keeps the compiler from working out all the distances as constants. It
-        # follows the scaling, which fused with the differences would part a site from itself.
-        sites = jax.lax.optimization_barrier(kernel.isotropic_coords(self.sites) / reach)
-        matrix = self._ruler.look_up(table.values, lengths(sites[:, None] - sites))
+        # The barrier keeps the compiler from working out all the distances as constants.
+        sites = jax.lax.optimization_barrier(self.sites)
+        # Differences come first: fused with a scaling, they would part a site from itself.
+        lags = kernel.isotropic_coords(sites[:, None] - sites)
+        matrix = self._ruler.look_up(table.values, lengths(lags) / reach)
         slack = jax.lax.stop_gradient(table.error) * np.sqrt(self.size)
         return matrix + (self.JITTER * table.values[0] + slack) * jnp.eye(self.size)
 

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from spartan_bayes._compiled import compiled
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.base import Kriged
+from spartan_bayes.solvers.triangular import solve_lower
 from spartan_bayes.solvers.vecchia_rows import ConcreteRows, Rows, TracedRows, jitter
 from spartan_bayes.space.neighbors import OrderedSearch, OrderedSites, max_min_order
 
@@ -158,7 +158,7 @@ class Predictor:
             own = stage.sets[:, -1:] - self._count
             chain = chain.at[own, stage.links(self._count)].add(-stage.link_weights(rows))
             parts.append(rows)
-        inverse = solve_triangular(chain, jnp.eye(count), lower=True, unit_diagonal=True)
+        inverse = solve_lower(chain, jnp.eye(count))
         variances = jnp.concatenate([rows.variances for rows in parts])
         sd = jnp.sqrt(jnp.maximum(variances, jnp.finfo(variances.dtype).tiny))
         return inverse @ -jnp.concatenate([rows.residuals for rows in parts]), inverse * sd

@@ -94,8 +94,8 @@ def _run_together(couples: np.ndarray, reach: np.ndarray, least_run: float) -> n
     rows = np.flatnonzero(np.hypot(*common_box.T) > least_run * reach)
 
     def contact(margin: np.ndarray) -> np.ndarray:
-        grown = shapely.buffer(couples[rows], margin[:, None], quad_segs=2)
-        return shapely.length(shapely.intersection(*grown.T)) / 2
+        grown = [shapely.buffer(side, margin, quad_segs=2) for side in couples[rows].T]
+        return shapely.length(shapely.intersection(*grown)) / 2
 
     # At a corner of any angle the contact grows in proportion to the margin, so this is zero.
     run = np.zeros(len(couples))

@@ -2,20 +2,19 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from spartan_bayes._silence import silenced
+from spartan_bayes.workflow.arviz_import import import_arviz
+
 
 @functools.cache
 def _arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.x on import
-        import arviz
-    return arviz
+    return import_arviz()
 
 
 def _is_legacy() -> bool:
@@ -45,8 +44,7 @@ def convergence(draws: np.ndarray) -> np.ndarray:
         result[:, varies] = [[1.0], [1.0], [np.inf]]
         return result
     data, az = xr.Dataset({"x": (("chain", "draw", "k"), draws)}), _arviz()
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with silenced(), np.errstate(all="ignore"):
         tail = az.ess(data, method="tail", prob=0.05)
         found = [az.ess(data, method="bulk"), tail, az.rhat(data)]
     result[:, varies] = [each["x"].to_numpy() for each in found]
@@ -69,8 +67,7 @@ def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if rows.shape[1] < 30:
         k_hat[np.ptp(rows, axis=1) > 1e-10] = np.inf
     elif varies.any():
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with silenced(), np.errstate(all="ignore"):
             smoothed[varies], k_hat[varies] = _psis(_psis_sign() * rows[varies])
     failed = np.isnan(smoothed).any(axis=1) | np.isnan(k_hat)
     smoothed[failed], k_hat[failed] = rows[failed], np.inf

@@ -11,7 +11,7 @@ import numpy as np
 from spartan_bayes._checks import check_choice, check_count, warn
 from spartan_bayes._numerics import in_float64
 from spartan_bayes._parallel import one_blas_thread, showing_set_up
-from spartan_bayes.workflow import diagnostics, display
+from spartan_bayes.workflow import diagnostics, display, ignored
 from spartan_bayes.workflow.arguments import as_inputs
 from spartan_bayes.workflow.cluster import Cluster
 from spartan_bayes.workflow.count_model import CountModel
@@ -126,6 +126,8 @@ def fit(
     )
     model.check_run(run)
     method = model.choose_method(method)
+    for notice in ignored.by_sampler(method, warmup, target_accept):
+        warn(notice)
     for notice in model.notices:
         warn(notice)
     result = fit_model(model, method, run)

@@ -14,7 +14,6 @@ from spartan_bayes.workflow.density import Density, Point, value_at
 from spartan_bayes.workflow.mode import Mode
 from spartan_bayes.workflow.proposal import Proposal, normalised
 
-GOOD_K_HAT = 0.7
 _TAIL_LIFT, _TAIL_SHARE = 0.7, 0.35
 _BUDGET = 8  # evaluations for each effective draw wanted
 # Small data sets, which can afford many draws, give posteriors with long arms (noise_sd near 0).

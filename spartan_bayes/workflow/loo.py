@@ -68,7 +68,7 @@ def leave_one_out(log_terms: np.ndarray, rows: np.ndarray) -> Loo:
     return Loo(float(pointwise.sum()), se, pointwise, pareto_k, rows, good_k)
 
 
-def warn_of_unreliable(rows: np.ndarray, pareto_k: np.ndarray, good_k: float = 0.7) -> None:
+def warn_of_unreliable(rows: np.ndarray, pareto_k: np.ndarray, good_k: float) -> None:
     if (unreliable := rows[pareto_k > good_k]).size:
         warn(
             f"Leave-one-out is unreliable (Pareto k above {good_k:.2g}) for row "

@@ -11,7 +11,16 @@ import xarray as xr
 
 from spartan_bayes._checks import require, suggestion
 from spartan_bayes.io import maps, results
-from spartan_bayes.io.crs import as_wkt, same_crs
+from spartan_bayes.io.crs import (
+    as_wkt,
+    east_then_north,
+    in_unit,
+    is_projected,
+    is_rescaled,
+    metres_a_unit,
+    same_crs,
+)
+from spartan_bayes.io.georeference import in_unit_of_axes
 from spartan_bayes.io.output import check_output, write_file
 
 if TYPE_CHECKING:
@@ -41,18 +50,26 @@ def write_map(
     suffix = check_map_format(path)
     dataset = with_crs(result, crs)
     check_output(path)
+    if suffix not in (".png", ".csv"):
+        dataset = results.in_metres(dataset)
     (_write_png if suffix == ".png" else maps.WRITERS[suffix])(dataset, path)
 
 
 def with_crs(result: Any, crs: Any) -> xr.Dataset:
     dataset = results.as_result(result)
     if crs is not None:
-        if not same_crs(dataset.attrs["crs"], as_wkt(crs)):
+        own, label = dataset.attrs["crs"], as_wkt(crs)
+        names = dataset.attrs["coords"]
+        if is_rescaled(own) and is_projected(label):
+            label = in_unit(str(label), metres_a_unit(own))
+        elif own is None and label and len(names) > 1:
+            label = in_unit_of_axes(label, dataset, east_then_north(names))
+        if not same_crs(own, label):
             raise ValueError(
                 f"The result already has a CRS other than crs={crs!r}, which only labels "
                 "coordinates. For a map in another CRS, predict on targets that are in it."
             )
-        dataset.attrs["crs"] = as_wkt(crs)
+        dataset.attrs["crs"] = label
     return dataset
 
 

@@ -2,10 +2,10 @@
 
 import math
 
-import numba
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from spartan_bayes._compiled import compiled
 from spartan_bayes._parallel import thread_map
 from spartan_bayes.workflow.response import Transform
 
@@ -58,7 +58,7 @@ def _summarise(
     return summary
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _quantiles(
     mean: np.ndarray, sd: np.ndarray, levels: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:

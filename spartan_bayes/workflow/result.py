@@ -189,7 +189,7 @@ class Fit:
         is_all = size >= count_draws(self._draws)
         terms = self._log_terms if is_all else self._pointwise(thin(self._draws, size))
         result = loo.leave_one_out(terms, self._model.design.rows)
-        loo.warn_of_unreliable(result.rows, result.pareto_k)
+        loo.warn_of_unreliable(result.rows, result.pareto_k, result.good_k)
         return result
 
     @in_float64

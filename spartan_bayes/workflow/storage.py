@@ -24,6 +24,7 @@ from spartan_bayes.io.sources import Source
 from spartan_bayes.space.graph import Graph
 from spartan_bayes.workflow import stored_priors
 from spartan_bayes.workflow.inputs import Inputs, Spec
+from spartan_bayes.workflow.migrations import with_xor_spelt_out
 from spartan_bayes.workflow.model import Draws, Model, as_dataset
 from spartan_bayes.workflow.models import build_model
 from spartan_bayes.workflow.places import place_columns
@@ -104,6 +105,8 @@ def _own_group(fit: Fit) -> xr.Dataset:
     keep("index", source.table.index.to_flat_index())
     for number, axis in enumerate((source.grid or {}).values()):
         keep(f"axis_{number}", axis)
+    for longitudes in (source.own_coords or {}).values():
+        keep("given_longitudes", longitudes)
     if inputs.graph is not None:
         keep("graph_ids", inputs.graph.ids)
         keep("graph_pairs", inputs.graph.pairs.ravel())
@@ -122,6 +125,7 @@ def _own_group(fit: Fit) -> xr.Dataset:
         "lonlat": source.lonlat,
         "grid": plain(source.grid and tuple(source.grid)),
         "forms": forms,
+        "caret_is_power": True,
         "variables": list(fit._posterior),
         "record": fit._record,
     }
@@ -148,6 +152,10 @@ def _rebuild(posterior: Draws, stats: Draws, own: dict[str, np.ndarray]) -> Fit:
     dims = restore(stated["grid"])
     grid = dims and {dim: np.asarray(kept[f"axis_{i}"]) for i, dim in enumerate(dims)}
     source = Source(table, restore(stated["coords"]), stated["crs"], stated["lonlat"], grid)
+    if "given_longitudes" in kept and source.coords:
+        source = dataclasses.replace(
+            source, own_coords={source.coords[0]: kept["given_longitudes"]}
+        )
     graph = None
     if "graph_ids" in kept:
         graph = Graph(kept["graph_ids"], kept["graph_pairs"].reshape(-1, 2), kept["graph_weights"])
@@ -156,6 +164,8 @@ def _rebuild(posterior: Draws, stats: Draws, own: dict[str, np.ndarray]) -> Fit:
         for name, prior in stated["priors"].items()
     }
     spec = Spec(**{name: restore(value) for name, value in stated["spec"].items()})
+    if not stated.get("caret_is_power"):
+        spec = dataclasses.replace(spec, formula=with_xor_spelt_out(spec.formula))
     model = build_model(Inputs(spec, source, graph, priors, kept.get("outlines")))
     record, chains = stated["record"], len(posterior[stated["variables"][0]])
     record["priors_not_stored"] = [name for name, each in stated["priors"].items() if each is None]

@@ -16,7 +16,6 @@ from spartan_bayes._parallel import one_blas_thread, progress_bar
 from spartan_bayes.workflow import arviz_bridge
 from spartan_bayes.workflow.density import Density, stack_values, value_at
 from spartan_bayes.workflow.handler_lock import HANDLER_LOCK
-from spartan_bayes.workflow.importance import GOOD_K_HAT
 from spartan_bayes.workflow.mode import find_modes
 from spartan_bayes.workflow.model import Run, Sampled
 
@@ -79,9 +78,9 @@ def sample_svi(density: Density, run: Run) -> Sampled:
         raise ValueError("SVI did not find the posterior. Use method='nuts'.")
     chosen = np.resize(valid, len(points))
     warnings = []
-    if k_hat > GOOD_K_HAT:
+    if k_hat > (good_k := arviz_bridge.good_k(len(points))):
         warnings.append(
-            f"SVI's approximation is rough: k-hat is {k_hat:.2f} (above {GOOD_K_HAT}), so "
+            f"SVI's approximation is rough: k-hat is {k_hat:.2f} (above {good_k:.2g}), so "
             "intervals for parameters may be too narrow. Use method='nuts' for final results."
         )
     draws = stack_values([points[index] for index in chosen])

@@ -105,7 +105,7 @@ def _fold(
     held_out = source.table.iloc[rows]
     try:
         model, draws, notes = refit(replace(worker.inputs, source=replace(source, table=table)))
-        targets = Targets(held_out, model.design.at(held_out), rows)
+        targets = Targets(held_out, model.design.at(held_out, warn_beyond=False), rows)
     except ValueError as error:
         raise ValueError(f"Without fold {fold}: {error} More folds may help.") from None
     draws, parts = thin(draws, min(model.mixture_size, _MOST_DRAWS)), []

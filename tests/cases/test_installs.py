@@ -55,3 +55,22 @@ def test_a_full_disk_only_stops_the_caching(tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
     assert run_a_copy(limit + ORDER_SITES, tmp_path, read_only=False) == list("0123")
     assert not list(tmp_path.rglob("*.nb*"))
+
+
+@pytest.mark.slow
+def test_a_read_only_install_with_a_read_only_home_fits_and_predicts(tmp_path):
+    script = """
+import importlib, os, pkgutil
+import numpy as np
+import spartan_bayes as sb
+assert sb.__file__.startswith(os.getcwd())
+assert not os.access(sb.__path__[0], os.W_OK) and not os.access(os.environ["HOME"], os.W_OK)
+for module in pkgutil.walk_packages(sb.__path__, "spartan_bayes."):
+    if not module.name.endswith("__main__"):
+        importlib.import_module(module.name)
+data = dict(zip("xyz", np.random.default_rng(0).random((3, 10))))
+priors = {"sd": 1, "scale": 1, "noise_sd": 1e-3}
+fit = sb.fit("z ~ 1", data, ["x", "y"], field="exponential", priors=priors, draws=10, seed=0)
+print(np.abs(fit.predict()["median"].values - data["z"]).max())
+"""
+    assert float(*run_a_copy(script, tmp_path, read_only=True)) < 1e-3

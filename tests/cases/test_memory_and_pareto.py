@@ -75,8 +75,15 @@ def test_leave_one_out_judges_k_by_its_draws(
     assert f"Pareto k above {limit} for {unreliable}." in repr(fit.loo())
     assert list(sb.compare([fit, fit])["unreliable"]) == [unreliable] * 2
     if unreliable:
-        with pytest.warns(sb.SpartanWarning, match=f"Pareto k above {limit}"):
-            fit.cross_validate()
+        for check in (fit.loo, fit.cross_validate):
+            with pytest.warns(sb.SpartanWarning, match=f"Pareto k above {limit}"):
+                check()
+
+
+def test_svi_judges_k_by_its_draws(soil, quick_fit, k_hat_of_0_6):
+    options = {"priors": {"scale": 20.0, "noise_sd": 0.3}, "method": "svi", "warmup": 2}
+    fit = quick_fit("log(zinc) ~ 1", soil, chains=1, draws=100, **options)
+    assert "k-hat is 0.60 (above 0.5)" in " ".join(fit.warnings)
 
 
 def test_importance_sampling_goes_on_until_its_draws_can_bear_its_k(soil, quick_fit, k_hat_of_0_6):

@@ -265,7 +265,7 @@ USES = {
     ("dim", "solver", "uses"),
     [
         (2, "exact", USES),
-        (2, "vecchia", ["log_prob", "loo", "sample"]),
+        (2, "vecchia", USES),
         (1, "exact", ["condition"]),
     ],
     ids=["dense", "vecchia", "line"],

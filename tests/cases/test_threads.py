@@ -144,3 +144,9 @@ def test_silence_holds_in_its_own_thread_only():
             pool.submit(warnings.warn, "a there").result()
         warnings.warn("a later", stacklevel=1)
     assert [str(each.message) for each in given] == ["b here", "a there", "a later"]
+
+
+def test_only_the_command_line_swaps_the_filters_of_the_whole_process():
+    package = Path(sb.__file__).parent
+    swapping = [file for file in package.rglob("*.py") if "catch_warnings(" in file.read_text()]
+    assert {file.parent.name for file in swapping} <= {"cli"}, swapping

@@ -54,7 +54,9 @@ def test_commands_and_flags(path):
 def test_a_saved_fit_gives_what_it_gave(path):
     then = json.loads(path.with_suffix(".json").read_text())
     now = results.describe(sb.load(path), then["targets"])
-    for part in ("info", "priors", "warnings", "parameters"):
+    for part in ("info", "priors", "warnings"):
         assert now[part] == then[part]
+    for old, new in zip(then["parameters"], now["parameters"], strict=True):
+        assert old == new or " ^ " in old  # An xor is now spelt with | and &.
     for name, expected in then["numbers"].items():
         np.testing.assert_allclose(now["numbers"][name], expected, 1e-6, 1e-8, err_msg=name)

@@ -38,7 +38,7 @@ def test_value_and_gradient_equal_the_dense_ones_through_eta1_of_two():
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
 def test_the_rest_equals_dense_algebra(kernel):
-    assert isinstance(choose_solver(kernel, SITES), StateSpaceSolver)
+    assert choose_solver(kernel, SITES).name == StateSpaceSolver.name
     matrix = np.asarray(kernel.matrix(SITES)) + np.diag(NOISE)
     inverse, cross = np.linalg.inv(matrix), np.asarray(kernel.matrix(TARGETS, SITES))
     solved, diagonal = jax.jit(SOLVER.precision_terms)(kernel, NOISE, COLUMNS)
