@@ -77,8 +77,16 @@ def is_projected(wkt: str | None) -> bool:
     return wkt is not None and _kind(wkt) == "PROJC"
 
 
+def is_rotated(wkt: str | None) -> bool:
+    """Whether angles are counted from another pole, as in regional climate models."""
+    return is_angular(wkt) and "DERIVINGCONVERSION" in str(wkt)
+
+
 def metres_a_unit(wkt: str) -> float:
-    return float(parse_crs(wkt).axis_info[0].unit_conversion_factor)
+    """Of a projection's axes, whose unit follows CS in WKT2, and the parameters in WKT1."""
+    start = max(wkt.find("CS[Cartesian"), wkt.find("PROJECTION["), 0)
+    unit = re.search(r'UNIT\["[^"]*", *([\d.eE+-]+)', wkt[start:])
+    return float(unit[1]) if unit else 1.0
 
 
 def is_rescaled(wkt: str | None) -> bool:
@@ -115,7 +123,7 @@ def same_crs(first: str | None, second: str | None) -> bool:
     if first is None or second is None or first == second:
         return True
     if ANY_DEGREES in (first, second):
-        return all(is_lonlat(each) and "DERIVINGCONVERSION" not in each for each in (first, second))
+        return all(is_lonlat(each) and not is_rotated(each) for each in (first, second))
     return bool(parse_crs(first).equals(parse_crs(second), ignore_axis_order=True))
 
 

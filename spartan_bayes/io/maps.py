@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spartan_bayes._checks import require
+from spartan_bayes._checks import require, warn
 from spartan_bayes._silence import silenced
 from spartan_bayes._version import __version__
 from spartan_bayes.io import results
-from spartan_bayes.io.crs import east_then_north, is_lonlat, parse_crs
+from spartan_bayes.io.crs import east_then_north, is_lonlat, is_rotated, parse_crs
 from spartan_bayes.io.output import replacing, write_file
 
 _FORMULA_START = re.compile(r"'*[-+=@\t\r]")
@@ -25,6 +25,8 @@ _FORMULA_START = re.compile(r"'*[-+=@\t\r]")
 
 def write_geotiff(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     rasterio = require("rasterio", "geo", "Writing a GeoTIFF")
+    if is_rotated(result.attrs["crs"]):
+        warn("A GeoTIFF cannot hold a rotated pole, so a GIS cannot place it. Write .nc or .gpkg.")
     image, (west, north, width, height) = results.as_image(result)
     rows, columns = next(iter(image.data_vars.values())).shape
     with silenced(rasterio.errors.NotGeoreferencedWarning), rasterio.MemoryFile() as memory:
@@ -55,7 +57,7 @@ def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     crs, names = result.attrs["crs"], result.attrs["coords"]
     dataset = result.copy().drop_encoding()
     dataset.attrs = {**_description(result), "Conventions": "CF-1.8"}
-    if len(names) >= 2 and all(result[name].dtype.kind in "iuf" for name in names[:2]):
+    if len(names) >= 2 and all(result[name].dtype.kind in "iuf" for name in east_then_north(names)):
         east, north = east_then_north(names)
         for name, attrs in zip((east, north), _axis_attributes(crs), strict=True):
             dataset[name].attrs.update(attrs)
@@ -86,6 +88,11 @@ def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def _axis_attributes(crs: str | None) -> list[dict[str, str]]:
+    if is_rotated(crs):
+        return [
+            {"axis": "X", "standard_name": "grid_longitude", "units": "degrees"},
+            {"axis": "Y", "standard_name": "grid_latitude", "units": "degrees"},
+        ]
     if is_lonlat(crs):
         return [
             {"axis": "X", "standard_name": "longitude", "units": "degrees_east"},
@@ -114,6 +121,8 @@ def write_geopackage(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     taken = {name.lower() for name in table.columns}
     options = {"FID": next(name for name in ("fid", "fid_", "fid__") if name not in taken)}
     frame = geopandas.GeoDataFrame(table, geometry=geometry, crs=result.attrs["crs"])
+    if is_rotated(result.attrs["crs"]):
+        frame = frame.to_crs(4326)  # A GeoPackage cannot name a rotated pole.
     memory = io.BytesIO()
     with silenced(message="'crs' was not provided"):
         frame.to_file(memory, driver="GPKG", layer="map", engine="pyogrio", layer_options=options)

@@ -24,7 +24,7 @@ _DEFAULT_FILL = {
 }
 
 
-def unpacked(name: object, variable: xr.Variable) -> xr.Variable:
+def unpacked(name: object, variable: xr.Variable, is_coordinate: bool = False) -> xr.Variable:
     """True values, with NaN for the missing, whether or not xarray has decoded the variable."""
     if variable.dtype.kind not in "iuf":
         return variable
@@ -58,13 +58,14 @@ def unpacked(name: object, variable: xr.Variable) -> xr.Variable:
     is_missing = np.isin(stored, as_stored(marks))
 
     low, high = _limits(attrs)
-    if (low, high) != (-np.inf, np.inf):
+    # Longitudes that were shifted often keep their old range, and a position is never out of one.
+    if (low, high) != (-np.inf, np.inf) and not is_coordinate:
         # Against CF, many files of packed integers state their limits as true values.
         is_true = stored_type.kind in "iu" and _limit_kind(attrs) == "f"
         tested = values if is_true else stored
         least, most = (x if is_true or np.isinf(x) else as_stored(x) for x in (low, high))
         is_invalid = ((tested < least) | (tested > most)) & ~is_missing
-        if "dtype" in encoding or _limits_still_hold(name, is_invalid, values):
+        if is_invalid.any() and _limits_hold(name, values[is_invalid], values[~is_missing]):
             is_missing |= is_invalid
     if is_missing.any():
         values = np.where(is_missing, np.nan, values)
@@ -72,16 +73,18 @@ def unpacked(name: object, variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, values, kept)
 
 
-def _limits_still_hold(name: object, is_invalid: np.ndarray, values: np.ndarray) -> bool:
+def _limits_hold(name: object, invalid: np.ndarray, values: np.ndarray) -> bool:
     """xarray keeps attributes through arithmetic, so kelvins' limits may sit on degrees Celsius."""
-    count, total = int(is_invalid.sum()), int(np.isfinite(values).sum())
+    count, total = len(invalid), int(np.isfinite(values).sum())
+    are_codes = len(np.unique(invalid)) <= max(3, min(count // 10, 20))
+    if are_codes and count < total:
+        return True
     holds = count <= total / 2
-    if count:
-        outcome = "count as missing" if holds else "are kept, as the range seems out of date"
-        warn(
-            f"{count:,} of the {total:,} values of {name!r} lie outside the valid range in its "
-            f"attributes, and {outcome}. If that is wrong, correct the values or the attributes."
-        )
+    outcome = "count as missing" if holds else "are kept, as the range seems out of date"
+    warn(
+        f"{count:,} of the {total:,} values of {name!r} lie outside the valid range in its "
+        f"attributes, and {outcome}. If that is wrong, correct the values or the attributes."
+    )
     return holds
 
 

@@ -159,10 +159,10 @@ def _polygon_means(layer: xr.DataArray, crs: str | None, polygons: Any) -> np.nd
     # A polygon too small to cover a centre takes the cell that it lies in.
     means = _cell_values(layer, crs, shapely.get_coordinates(shapely.point_on_surface(shapes)))
     (x, y), values = (layer[dim].to_numpy() for dim in layer.dims), layer.to_numpy()
-    if is_lonlat(crs):
-        x = _wrapped(x, shapely.total_bounds(shapes)[0])
+    in_degrees = is_lonlat(crs)
     for row, shape in enumerate(shapes):
         west, south, east, north = shape.bounds
+        x = _wrapped(x, west) if in_degrees else x
         box = np.ix_((x >= west) & (x <= east), (y >= south) & (y <= north))
         covered = values[box][shapely.intersects_xy(shape, x[box[0]], y[box[1]])]
         if not np.isnan(covered).all():

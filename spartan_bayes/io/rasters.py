@@ -11,8 +11,14 @@ import xarray as xr
 
 from spartan_bayes._checks import check_choice, require
 from spartan_bayes._silence import silenced
-from spartan_bayes.io.crs import axis_of, east_then_north
-from spartan_bayes.io.georeference import axis_number, georeference, position_variables
+from spartan_bayes.io.crs import axis_of
+from spartan_bayes.io.georeference import (
+    axis_number,
+    degrees_pair,
+    georeference,
+    position_variables,
+    stated_coords,
+)
 from spartan_bayes.io.limits import check_cells
 from spartan_bayes.io.nodata import unpacked
 
@@ -27,6 +33,9 @@ def read_raster(path: Path, band: str | None = None) -> xr.Dataset:
     raster = _read_netcdf(path) if path.suffix.lower() in NETCDF_SUFFIXES else _read_gdal(path)
     if band is None:
         return raster
+    if band in raster.data_vars:
+        kept = [band, *position_variables(raster)]
+        return raster.drop_vars([n for n, each in raster.items() if each.ndim and n not in kept])
     raster = as_raster(raster)
     check_choice(f"The band of {path}", band, [str(name) for name in raster.data_vars])
     return raster[[band]]
@@ -40,12 +49,10 @@ def as_raster(raster: xr.DataArray | xr.Dataset) -> xr.Dataset:
     elif "band" in raster.dims and len(raster.data_vars) == 1:
         (name,) = raster.data_vars
         raster = _split_bands(raster[name], name)
-    bounds = {each.attrs.get("bounds") for each in raster.variables.values()}
-    raster = raster.drop_vars([name for name in raster.variables if name in bounds])
-    raster = _named_as_placed(_off_the_pixels(raster.set_coords(position_variables(raster))))
     raster = raster.assign_attrs(stated)
+    raster = placed(raster.set_coords(position_variables(raster)))
     check_cells(max((each.size for each in raster.variables.values()), default=0), "The raster")
-    coords = {name: unpacked(name, each.variable) for name, each in raster.coords.items()}
+    coords = {name: unpacked(name, each.variable, True) for name, each in raster.coords.items()}
     crs = georeference(raster.assign_coords(coords)).crs
     layers = {name: unpacked(name, each.variable) for name, each in raster.items() if each.ndim}
     coords = {name: each for name, each in coords.items() if each.ndim}
@@ -60,6 +67,16 @@ def as_raster(raster: xr.DataArray | xr.Dataset) -> xr.Dataset:
     return raster
 
 
+def placed(raster: xr.Dataset) -> xr.Dataset:
+    """With coordinates that hold what their names say, and no others. No layer is loaded."""
+    bounds = {(each.attrs | each.encoding).get("bounds") for each in raster.variables.values()}
+    raster = raster.drop_vars([name for name in raster.variables if name in bounds])
+    used = {dim for layer in raster.data_vars.values() for dim in layer.dims}
+    corners = [name for name in raster.coords if str(name).endswith(("_b", "_bnds", "_bounds"))]
+    unused = [name for name, each in raster.coords.items() if not set(each.dims) <= used]
+    return _named_as_placed(_off_the_pixels(raster.drop_vars(unused if used else corners)))
+
+
 def grid_dims(raster: xr.Dataset) -> list[Hashable]:
     """The dimensions, in the order of the variable that has most of them."""
     widest = max((layer.dims for layer in raster.data_vars.values()), key=len, default=())
@@ -69,9 +86,8 @@ def grid_dims(raster: xr.Dataset) -> list[Hashable]:
 def coordinate_names(raster: xr.Dataset) -> list[Hashable]:
     """What locates a cell: east and north if they are known, then the other dimensions."""
     dims = grid_dims(raster)
-    stated = raster.attrs.get("coords")
-    if isinstance(stated, list | tuple) and stated and set(stated) <= set(raster.coords):
-        return list(stated)
+    if stated := stated_coords(raster):
+        return stated
     if plane := plane_of(raster):
         spanned = {dim for name in plane for dim in raster[name].dims}
         return [*plane, *(dim for dim in dims if dim not in spanned)]
@@ -81,11 +97,7 @@ def coordinate_names(raster: xr.Dataset) -> list[Hashable]:
 def plane_of(raster: xr.Dataset) -> tuple[Hashable, Hashable] | None:
     """The east and north coordinates, which the raster's CRS is about."""
     (plane, crs), dims = georeference(raster), grid_dims(raster)
-    stated = raster.attrs.get("coords")
-    if isinstance(stated, list | tuple) and len(stated) > 1 and set(stated) <= set(raster.coords):
-        east, north = east_then_north(stated)
-        return east, north
-    if plane or crs is None or len(dims) < 2:
+    if plane or crs is None or len(dims) < 2 or degrees_pair(raster):
         return plane
     # Where nothing says otherwise, GDAL takes the last two dimensions for north and east.
     is_east_first = axis_number(raster, dims[-2]) == 0 or axis_number(raster, dims[-1]) == 1
@@ -185,20 +197,22 @@ def _as_dates(variable: xr.Variable) -> xr.Variable:
 def _read_gdal(path: Path) -> xr.Dataset:
     rasterio = require("rasterio", "geo", f"Reading {path.name}")
     try:
-        with silenced(rasterio.errors.NotGeoreferencedWarning):
+        with (
+            silenced(rasterio.errors.NotGeoreferencedWarning),
             # Naming the driver keeps GDAL from following a file that only points to others.
-            with rasterio.open(path, driver=GDAL_SUFFIXES[path.suffix.lower()]) as file:
-                check_cells(file.width * file.height, str(path))
-                bands = file.read(masked=True).astype(np.float64).filled(np.nan)
-                bands *= np.reshape(file.scales, (-1, 1, 1))
-                bands += np.reshape(file.offsets, (-1, 1, 1))
-                names = _band_names(list(file.descriptions), file.count, UNNAMED)
-                affine, crs = file.transform, file.crs.to_wkt() if file.crs else None
-                if affine.is_identity and (file.gcps[0] or file.rpcs):
-                    raise ValueError(
-                        f"{path} is placed by control points, so its cells lie on no grid. "
-                        "Resample it first, as with gdalwarp."
-                    )
+            rasterio.open(path, driver=GDAL_SUFFIXES[path.suffix.lower()]) as file,
+        ):
+            check_cells(file.width * file.height, str(path))
+            bands = file.read(masked=True).astype(np.float64).filled(np.nan)
+            bands *= np.reshape(file.scales, (-1, 1, 1))
+            bands += np.reshape(file.offsets, (-1, 1, 1))
+            names = _band_names(list(file.descriptions), file.count, UNNAMED)
+            affine, crs = file.transform, file.crs.to_wkt() if file.crs else None
+            if affine.is_identity and (file.gcps[0] or file.rpcs):
+                raise ValueError(
+                    f"{path} is placed by control points, so its cells lie on no grid. "
+                    "Resample it first, as with gdalwarp."
+                )
     except rasterio.errors.RasterioError as error:
         raise ValueError(f"{path} is not a raster, or is cut short ({error}).") from None
     coords = _centres(affine, bands.shape[1:], ("line", "pixel"), ("x", "y"))

@@ -16,6 +16,7 @@ from spartan_bayes.space.lonlat import unbroken_longitudes
 
 ROW = "row"
 GEOMETRY = "geometry"  # The coordinate that holds each area's polygon, as WKT.
+_OF_A_CRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 
 
 def as_result(result: Any) -> xr.Dataset:
@@ -29,8 +30,9 @@ def as_result(result: Any) -> xr.Dataset:
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=rasters.UNNAMED if result.name is None else result.name)
     check_cells(max((layer.size for layer in result.data_vars.values()), default=0), "The map")
-    crs = georeference(result.assign_attrs(crs=attrs.get("crs"))).crs
-    mappings = [n for n, v in result.variables.items() if {"crs_wkt", "spatial_ref"} & {*v.attrs}]
+    result = rasters.placed(result.assign_attrs(attrs))
+    crs = georeference(result).crs
+    mappings = [name for name, each in result.variables.items() if _OF_A_CRS & set(each.attrs)]
     result = result.drop_vars(mappings)
     names = [name for name in np.atleast_1d(attrs.get("coords", [])).tolist() if name in result]
     if not names and ROW in result.dims:

@@ -25,6 +25,7 @@ class Source:
         own_coords: The values as given, in `crs`, of the columns that were reprojected, or whose
             longitudes were respelt.
         own_names: For a raster, its own name for each of `coords` that it calls otherwise.
+        units: For a raster, the unit of each coordinate that states one.
         at_centroids: Whether `coords` were taken from polygons.
         notices: What a fit should say of how its data were read.
     """
@@ -37,6 +38,7 @@ class Source:
     polygons: Any = None
     own_coords: dict[Any, np.ndarray] | None = None
     own_names: dict[Any, Any] | None = None
+    units: dict[Any, str] | None = None
     at_centroids: bool = False
     notices: tuple[str, ...] = ()
 

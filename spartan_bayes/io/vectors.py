@@ -71,14 +71,17 @@ def locations(geometry: Any) -> np.ndarray:
 
 
 def unbroken_shapes(shapes: np.ndarray, in_degrees: bool | None) -> np.ndarray:
-    """Polygons in one piece, where a file has cut them at the 180th meridian."""
+    """Polygons side by side, where a file has parted them at the 180th meridian."""
     shapely = require("shapely", "geo", "Reading geometry")
 
-    def joined(vertices: np.ndarray) -> np.ndarray:
-        return np.column_stack([unbroken_longitudes(vertices[:, 0]), vertices[:, 1]])
-
-    if not in_degrees:
+    if not in_degrees or not len(shapes):
         return shapes
-    # A part that is itself so wide, such as a band about a pole, has no seam to mend.
-    west, _, east, _ = shapely.bounds(shapely.get_parts(shapes)).T
-    return shapes if np.any(east - west >= 359) else np.asarray(shapely.transform(shapes, joined))
+    parts, owners = shapely.get_parts(shapes, return_index=True)
+    given = shapely.bounds(parts)[:, ::2].mean(axis=1)
+    moved = given.copy()
+    for owner in np.flatnonzero(np.ptp(shapely.bounds(shapes)[:, ::2], axis=1) > 180):
+        moved[owners == owner] = unbroken_longitudes(given[owners == owner])
+    centres = np.bincount(owners, moved) / np.maximum(np.bincount(owners), 1)
+    moved += (unbroken_longitudes(centres) - centres)[owners]
+    turns = np.repeat(np.rint((moved - given) / 360), shapely.get_num_coordinates(parts))
+    return np.asarray(shapely.transform(shapes, lambda xy: xy + turns[:, None] * [360, 0]))

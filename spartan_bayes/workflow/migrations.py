@@ -20,7 +20,7 @@ def with_xor_spelt_out(formula: str) -> str:
             start, stop = _operand_end(texts, at, -1) + 1, _operand_end(texts, at, 1)
             left, right = "".join(texts[start:at]).strip(), "".join(texts[at + 1 : stop]).strip()
             if left.isdecimal() or right.isdecimal():
-                spelt = f"((({left}) | ({right})) - (({left}) & ({right})))"
+                spelt = f"((({left}) | ({right})) & ~(({left}) & ({right})))"
                 return with_xor_spelt_out("".join([*texts[:start], spelt, *texts[stop:]]))
     return formula
 

@@ -12,6 +12,7 @@ from spartan_bayes._checks import listing, require, warn
 from spartan_bayes.io.columns import find_column, matching_names
 from spartan_bayes.io.crs import east_then_north, is_lonlat
 from spartan_bayes.io.frames import frame_crs, with_longitudes_of
+from spartan_bayes.io.georeference import metres_in
 from spartan_bayes.io.limits import check_cells
 from spartan_bayes.io.overlay import inside, with_covariates
 from spartan_bayes.io.results import GEOMETRY, ROW
@@ -48,6 +49,7 @@ def as_places(model: Model, new: Any, covariates: Mapping[str, Any] | None = Non
                 "Each polygon is predicted at its centroid alone, which is not its average and "
                 "is less certain. For averages, give joint draws on a grid to block_average."
             )
+    _warn_of_other_units(own, places)
     if model.spec.lonlat and names and new is not None:
         places = with_longitudes_of(own, places)
     if not covariates:
@@ -56,6 +58,20 @@ def as_places(model: Model, new: Any, covariates: Mapping[str, Any] | None = Non
     for notice in ignored.among_rasters(model, covariates):
         warn(notice)
     return places
+
+
+def _warn_of_other_units(own: Source, places: Source) -> None:
+    """Lengths without a CRS, and times of a model's calendar, are taken as the numbers they are."""
+    for name in own.coords or ():
+        fitted, asked = ((each.units or {}).get(name) for each in (own, places))
+        if not (fitted and asked) or name in (places.own_names or {}):
+            continue
+        is_time = " since " in fitted
+        if fitted != asked if is_time else metres_in(fitted) != metres_in(asked):
+            warn(
+                f"The targets have {name!r} in {asked!r}, but the data had it in {fitted!r}. "
+                "The numbers are used as they are, so convert the targets first."
+            )
 
 
 def _with_polygons(model: Model, places: Source) -> Source:
@@ -166,7 +182,12 @@ def labelled(
     attrs: dict[str, Any] = {"coords": [] if is_areal else shown}
     if model.spec.lonlat and not crs:
         attrs["lonlat"] = 1
-    return xr.Dataset(variables, coords, attrs | ({"crs": crs} if crs else {}))
+    dataset = xr.Dataset(variables, coords, attrs | ({"crs": crs} if crs else {}))
+    # Without a CRS only the axes can say that they are in km, to one that is given later.
+    for name, unit in ({} if crs else places.units or {}).items():
+        if name in shown and metres_in(unit):
+            dataset[name].attrs["units"] = unit
+    return dataset
 
 
 def _along_its_axis(values: np.ndarray, dims: tuple[Any, ...], is_grid: bool) -> tuple[Any, Any]:

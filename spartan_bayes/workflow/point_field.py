@@ -13,7 +13,6 @@ import pandas as pd
 
 from spartan_bayes._checks import listing, warn
 from spartan_bayes.io.columns import as_numbers, find_column
-from spartan_bayes.io.raster_sources import time_as_length
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import FIELDS
 from spartan_bayes.solvers.base import PointSolver
@@ -183,14 +182,19 @@ def note_coordinates(model: Model, sites: np.ndarray) -> None:
     if sites.shape[1] == 1 or model.spec.anisotropy:
         return
     for name, values in zip(source.coords or (), sites.T, strict=True):
-        unit = _unit_of_time(source.table[name])
-        is_told = any(f"{name!r} is a time" in notice for notice in source.notices)
-        if unit and np.ptp(values) > 0 and not is_told:
-            model.notices.append(time_as_length(name, unit))
+        unit = _unit_of_time(source.table[name], (source.units or {}).get(name, ""))
+        if unit and np.ptp(values) > 0:
+            model.notices.append(
+                f"The coordinate {name!r} is a time, so one {unit} counts as one unit of length "
+                "along the others. Fit each time by itself, or let anisotropy=True infer a scale "
+                "for each axis."
+            )
 
 
-def _unit_of_time(column: pd.Series) -> str | None:
-    """Dates are read as days. Numbers are a time only if their name says so."""
+def _unit_of_time(column: pd.Series, stated: str) -> str | None:
+    """Dates are read as days. Numbers are a time only if their unit or their name says so."""
+    if " since " in stated:
+        return stated.split()[0].removesuffix("s")
     if pd.to_numeric(column[:1].astype(str), errors="coerce").isna().all():
         return None if column.dtype.kind == "b" else "day"
     return _TIME_UNITS.get(str(column.name).casefold())

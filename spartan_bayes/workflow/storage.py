@@ -124,6 +124,7 @@ def _own_group(fit: Fit) -> xr.Dataset:
         "crs": source.crs,
         "lonlat": source.lonlat,
         "grid": plain(source.grid and tuple(source.grid)),
+        "units": plain(tuple((source.units or {}).items())),
         "forms": forms,
         "caret_is_power": True,
         "variables": list(fit._posterior),
@@ -151,7 +152,8 @@ def _rebuild(posterior: Draws, stats: Draws, own: dict[str, np.ndarray]) -> Fit:
     table = pd.DataFrame(columns).set_axis(pd.Index(kept["index"], tupleize_cols=False))
     dims = restore(stated["grid"])
     grid = dims and {dim: np.asarray(kept[f"axis_{i}"]) for i, dim in enumerate(dims)}
-    source = Source(table, restore(stated["coords"]), stated["crs"], stated["lonlat"], grid)
+    coords, units = restore(stated["coords"]), dict(restore(stated.get("units", [])))
+    source = Source(table, coords, stated["crs"], stated["lonlat"], grid, units=units)
     if "given_longitudes" in kept and source.coords:
         source = dataclasses.replace(
             source, own_coords={source.coords[0]: kept["given_longitudes"]}

@@ -11,7 +11,7 @@ import xarray as xr
 from spartan_bayes._checks import check_count, require
 from spartan_bayes._parallel import progress_bar
 from spartan_bayes.io.output import check_output, replacing
-from spartan_bayes.io.rasters import coordinate_names, grid_dims
+from spartan_bayes.io.rasters import coordinate_names, grid_dims, placed
 from spartan_bayes.io.sources import read_file
 from spartan_bayes.space.grid import Grid
 
@@ -48,7 +48,10 @@ def _tiles(new: Any, cells: int) -> Iterator[tuple[Any, Any]]:
             origin = new.origin[0] + start * new.spacing[0], *new.origin[1:]
             yield None, Grid(shape, new.spacing, origin)
     elif isinstance(new, xr.DataArray | xr.Dataset):
-        raster = new if isinstance(new, xr.Dataset) else new.to_dataset(name="value")
+        # A tile cannot tell where it lies from a transform, or from a part of an axis.
+        whole = new if isinstance(new, xr.Dataset) else new.to_dataset(name="value")
+        raster = placed(whole.assign_attrs(new.attrs))
+        new = raster if isinstance(new, xr.Dataset) else raster["value"].rename(new.name)
         space = {dim for name in coordinate_names(raster)[:2] for dim in raster[name].dims}
         dim = next(dim for dim in grid_dims(raster) if dim in space)
         rows = max(2, cells * new.sizes[dim] // math.prod(new.sizes.values()))

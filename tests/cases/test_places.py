@@ -363,3 +363,119 @@ def test_any_calendar_opens(attrs, tmp_path):
     raster.isel(time=[0]).to_netcdf(tmp_path / "one.nc", engine="h5netcdf")
     assert as_source(tmp_path / "one.nc").coords == ("x", "y")
     assert set(as_source(tmp_path / "two.nc").table["time"]) == {59, 60}
+
+
+def first_cell_in_degrees(path):
+    source = as_source(path)
+    east, north = (source.table[name] for name in source.coords[:2])
+    corner = np.lexsort((north, east))[0]
+    return to_degrees(source.crs, east[corner], north[corner])
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".nc", ".gpkg"])
+def test_a_map_of_metre_cells_or_of_points_keeps_its_crs(fit, suffix, tmp_path):
+    x, y = X[0] + np.arange(4), Y[0] + np.arange(3)
+    lon, lat = to_degrees(ZONE, *np.meshgrid(x, y))
+    raster = with_degrees(x, y, lon, lat).drop_attrs().assign_attrs(crs=f"EPSG:{ZONE}")
+    points = geopandas.GeoSeries(geopandas.points_from_xy(x[:3], y), crs=ZONE)
+    for result in (fit.predict(raster, draws=1), fit.predict(points, draws=1), raster):
+        sb.write_map(result, path := tmp_path / f"map{suffix}")
+        np.testing.assert_allclose(first_cell_in_degrees(path), [lon[0, 0], lat[0, 0]], rtol=1e-9)
+
+
+def test_a_rotated_pole_survives_being_written(tmp_path):
+    pole = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0}
+    mapping = (), 0, {"grid_mapping_name": "rotated_latitude_longitude", **pole}
+    layer = ("rlat", "rlon"), np.ones((2, 3)), {"grid_mapping": "pole"}
+    raster = xr.Dataset({"m": layer, "pole": mapping}, {"rlon": [0.0, 1, 2], "rlat": [0.0, 1]})
+    origin = [180 - 162, 90 - 39.25]
+    np.testing.assert_allclose(first_cell_in_degrees(raster), origin)
+    for suffix in (".nc", ".gpkg"):
+        sb.write_map(raster, path := tmp_path / f"map{suffix}")
+        np.testing.assert_allclose(first_cell_in_degrees(path), origin)
+    with pytest.warns(sb.SpartanWarning, match="rotated pole"):
+        sb.write_map(raster, tmp_path / "map.tif")
+    mislabelled = raster.assign_coords(
+        rlon=("rlon", [0.0, 1, 2], EAST), rlat=("rlat", [0.0, 1], NORTH)
+    )
+    np.testing.assert_allclose(first_cell_in_degrees(mislabelled), origin)
+
+
+def test_an_old_valid_range_in_a_file_deletes_neither_values_nor_places(tmp_path):
+    lon = "lon", [-20.0, -10, 0, 10], EAST | {"valid_range": [0, 360]}
+    layer = ("lat", "lon"), np.arange(8.0).reshape(2, 4), {"valid_range": [150, 350]}
+    raster = xr.Dataset({"t": layer}, {"lat": ("lat", [1.0, 2], NORTH), "lon": lon})
+    raster.to_netcdf(tmp_path / "celsius.nc", engine="h5netcdf")
+    with pytest.warns(sb.SpartanWarning, match="out of date"):
+        assert as_source(tmp_path / "celsius.nc").table.notna().all(axis=None)
+
+
+def test_polygons_are_joined_across_the_dateline_and_never_torn():
+    belt = [shapely.box(west, 0, west + 60, 30) for west in range(-180, 180, 60)]
+    island = shapely.box(178, -20, 180, -15) | shapely.box(-180, -20, -179, -15)
+    shapes = geopandas.GeoSeries([*belt, shapely.box(-130, -9, 130, -1), island], crs=4326)
+    found = as_source(shapes, ["lon", "lat"]).table["lon"]
+    np.testing.assert_allclose(found % 360, [210, 270, 330, 30, 90, 150, 0, 179.5], atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+def test_tiles_and_files_are_placed_as_the_whole_raster_is(fit, tmp_path):
+    sb.write_map(projected(X, Y[0] - 4e4 * np.arange(6)), tmp_path / "cells.tif")
+    by_transform = rioxarray.open_rasterio(tmp_path / "cells.tif", parse_coordinates=False)
+    axes = {"x": ("x", [-19.0, -18, -17, -16], NORTH), "y": ("y", [177.0, 178, 179], EAST)}
+    exchanged = xr.DataArray(np.ones((4, 3)), axes, ("x", "y"))
+    corners = to_degrees(ZONE, X[0], Y[0] - 2e5), (177, -19)
+    for number, raster in enumerate((by_transform, exchanged)):
+        fit.predict_to_zarr(raster, store := tmp_path / f"{number}.zarr", tile_cells=6, draws=1)
+        np.testing.assert_allclose(xr.open_zarr(store)["mean"].values.ravel(), mean(fit, raster))
+        sb.write_map(raster, tmp_path / "again.tif")
+        np.testing.assert_allclose(first_cell_in_degrees(tmp_path / "again.tif"), corners[number])
+
+
+def test_km_without_a_crs_stay_km(tmp_path):
+    raster = projected(X / 1000, Y / 1000, "km").drop_attrs(deep=False)
+    raster["m"] += np.random.default_rng(0).normal(size=(3, 4))
+    fixed_fit("m ~ 1", raster).save(tmp_path / "fit.nc")
+    fit = sb.load(tmp_path / "fit.nc")
+    sb.write_map(fit.predict(draws=1), tmp_path / "map.tif", crs=ZONE)
+    found = first_cell_in_degrees(tmp_path / "map.tif")
+    np.testing.assert_allclose(found, to_degrees(ZONE, X[0], Y[-1]))
+    with pytest.warns(sb.SpartanWarning, match="'[xy]' in 'm', but the data had it in 'km'"):
+        fit.predict(projected(X / 1000, Y / 1000, "m").drop_attrs(deep=False), draws=1)
+
+
+def test_corners_bounds_and_other_grids_are_no_part_of_a_raster(tmp_path):
+    lon, lat = to_degrees(ZONE, *np.meshgrid(X, Y))
+    raster, expected = curved(lon, lat, ["lon", "lat"]), np.column_stack([lon.ravel(), lat.ravel()])
+    raster["m"].attrs["crs"] = "see the report"
+    corners = {name: (("jb", "ib"), np.ones((4, 5))) for name in ("lon_b", "lat_b")}
+    np.testing.assert_array_equal(located(raster.assign_coords(corners)), expected)
+    bounded = raster.assign(edges=(("j", "i", "nv"), np.ones((3, 4, 4))))
+    bounded["lon"].attrs["bounds"] = "edges"
+    bounded.to_netcdf(path := tmp_path / "a.nc", engine="h5netcdf")
+    opened = xr.load_dataset(path, engine="h5netcdf", decode_coords="all")
+    np.testing.assert_array_equal(located(opened), expected)
+    staggered = curved(lon[:, 1:], lat[:, 1:], ["lon_u", "lat_u"]).rename(i="iu", m="u")
+    raster.merge(staggered).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match="several grids"):
+        as_source(path)
+    np.testing.assert_array_equal(located(f"{path}|m"), expected)
+
+
+def test_a_section_keeps_its_own_axes():
+    track = {"lon": ("distance", [5.0, 6, 7], EAST), "lat": ("distance", [50.0, 51, 52], NORTH)}
+    axes = {"depth": [0.0, 10], "distance": [0.0, 130, 260]}
+    source = as_source(xr.DataArray(np.ones((2, 3)), axes | track, list(axes)))
+    assert (source.coords, source.crs) == (("depth", "distance"), None)
+    assert "coords=['lon', 'lat']" in source.notices[0]
+
+
+@pytest.mark.parametrize("code", [32632, 2263, 7415, 27700])
+@pytest.mark.parametrize("version", ["WKT2_2019", "WKT1_GDAL", "WKT1_ESRI"])
+def test_a_projections_unit_is_read_as_pyproj_reads_it(code, version):
+    from spartan_bayes.io.crs import metres_a_unit
+
+    crs = pyproj.CRS(code)
+    assert metres_a_unit(crs.to_wkt(version)) == pytest.approx(
+        crs.axis_info[0].unit_conversion_factor
+    )

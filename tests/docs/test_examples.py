@@ -12,6 +12,8 @@ from nbclient import NotebookClient
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
+# The examples' data are clean, so nothing may be said of how they were read.
+OF_THE_POSTERIOR = "data say little|Left out|Pareto k|R-hat|diverge|Vecchia approximation|k-hat"
 
 
 def blocks(page, language):
@@ -47,5 +49,10 @@ def test_script(script, tmp_path):
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)
+    for cell in notebook.cells:
+        cell.source = cell.source.replace('simplefilter("ignore"', 'simplefilter("always"')
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     assert "image/png" in nbformat.writes(notebook)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    given = re.findall("SpartanWarning: (.*)", "".join(each.get("text", "") for each in outputs))
+    assert not [text for text in given if not re.search(OF_THE_POSTERIOR, text)]

@@ -96,7 +96,9 @@ def cases():
         "bg-band": on_points("log(z) ~ 1", xy | {"field": "bg-band"}),
         "own-priors": on_points("log(z) ~ wet", xy | {"priors": own_priors}),
         "formula": on_points("sqrt(z) ~ C(soil) * scale(wet) + poly(x, 2) + bs(y, df=3)", quick),
-        "xor": on_points("log(z) ~ I(wet / (10^3)) + I((x >= 50)^2) + (y + soil)^2", quick),
+        "xor": on_points(
+            "log(z) ~ I(wet / (10^3)) + I(((x >= 50)^1) + wet**2) + (y + soil)^2", quick
+        ),
         "vecchia": on_points(
             "log(z) ~ wet", xy | {"field": "matern", "solver": "vecchia", "neighbors": 6}
         ),
