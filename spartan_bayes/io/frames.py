@@ -23,7 +23,7 @@ def frame_crs(source: Source, lonlat: bool) -> str | None:
     return source.crs or (ANY_DEGREES if lonlat else None)
 
 
-def in_degrees(source: Source) -> Source:
+def converted_to_degrees(source: Source) -> Source:
     """Data whose CRS counts angles in another unit, such as grads, move to WGS 84."""
     if source.lonlat or not is_angular(source.crs) or len(source.coords or ()) < 2:
         return source

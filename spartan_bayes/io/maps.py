@@ -57,7 +57,7 @@ def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     crs, names = result.attrs["crs"], result.attrs["coords"]
     dataset = result.copy().drop_encoding()
     dataset.attrs = {**_description(result), "Conventions": "CF-1.8"}
-    if len(names) >= 2 and all(result[name].dtype.kind in "iuf" for name in east_then_north(names)):
+    if results.has_plane(result):
         east, north = east_then_north(names)
         for name, attrs in zip((east, north), _axis_attributes(crs), strict=True):
             dataset[name].attrs.update(attrs)

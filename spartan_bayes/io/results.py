@@ -94,12 +94,16 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     return table[[*first, *flat.data_vars]]
 
 
+def has_plane(result: xr.Dataset) -> bool:
+    """Whether numeric east and north coordinates locate it."""
+    names = east_then_north(result.attrs["coords"])
+    return len(names) == 2 and all(result[name].dtype.kind in "iuf" for name in names)
+
+
 def plane_names(result: xr.Dataset, product: str) -> list[Any]:
     """The names of the east and north coordinates."""
     names = result.attrs["coords"]
-    if len(names) < 2 or any(
-        result[name].dtype.kind not in "iuf" for name in east_then_north(names)
-    ):
+    if not has_plane(result):
         raise ValueError(
             f"{product} needs two numeric coordinates, but the result is located by "
             f"{listing(names) or 'row only'}. Write it as .csv or .nc"

@@ -43,7 +43,7 @@ class Source:
     notices: tuple[str, ...] = ()
 
 
-def as_table(data: Any, names: list[Any] | None) -> pd.DataFrame:
+def as_table(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         data = data.to_frame()
     elif isinstance(data, Mapping):

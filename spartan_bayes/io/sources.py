@@ -41,7 +41,7 @@ def as_source(
     elif vectors.is_geo_frame(data):
         source = from_geometry(data, names, geometry_wins=crs is not None)
     else:
-        table = as_table(data, names)
+        table = as_table(data)
         source = Source(table, find_coords(table, names), as_wkt(table.attrs.get("crs")))
     if source.grid is None:
         check_rows(len(source.table), "The table")

@@ -20,7 +20,7 @@ def from_geometry(data: Any, names: list[Any] | None, geometry_wins: bool) -> So
     if frame.active_geometry_name is None:
         raise ValueError("The GeoDataFrame has no active geometry. Call its set_geometry first.")
     geometry, crs = frame.geometry, as_wkt(frame.crs)
-    table = as_table(frame.drop(columns=geometry.name), names)
+    table = as_table(frame.drop(columns=geometry.name))
     polygons = geometry if vectors.holds_polygons(geometry) else None
     if polygons is not None and names is None:
         return Source(table, None, crs, polygons=polygons)

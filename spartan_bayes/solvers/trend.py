@@ -41,9 +41,6 @@ class Trend(NamedTuple):
         pull = gram[..., 1:, 0] + self.precision @ self.mean
         return np.einsum("...ij,...j->...i", covariance, pull), covariance
 
-    def draw(self, gram: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.colour(gram, rng.standard_normal(gram[..., 1:, 0].shape))
-
     def colour(self, gram: np.ndarray, white: np.ndarray) -> np.ndarray:
         """Turn standard normal rows into draws of the coefficients."""
         mean, covariance = self.posterior(gram)

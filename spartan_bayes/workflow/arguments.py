@@ -10,7 +10,7 @@ from spartan_bayes._checks import check_choice, check_count
 from spartan_bayes.distributions.areal import check_graph
 from spartan_bayes.io.columns import find_column
 from spartan_bayes.io.crs import as_wkt
-from spartan_bayes.io.frames import frame_crs, in_degrees, with_unbroken_longitudes
+from spartan_bayes.io.frames import converted_to_degrees, frame_crs, with_unbroken_longitudes
 from spartan_bayes.io.overlay import with_covariates
 from spartan_bayes.io.sources import Source, as_source
 from spartan_bayes.io.vectors import locations
@@ -56,7 +56,7 @@ def as_inputs(
             "and graph=... gives the neighbours of areas."
         )
     if graph is None:
-        source = in_degrees(source)
+        source = converted_to_degrees(source)
     if spec.lonlat and source.lonlat is False:
         raise ValueError("lonlat=True, but the data's CRS is not in degrees. Drop lonlat.")
     lonlat = bool(spec.lonlat or source.lonlat)

@@ -13,7 +13,7 @@ from formulaic import Formula, SimpleFormula
 
 from spartan_bayes.workflow import expressions
 from spartan_bayes.workflow.expressions import BACKTICKS, Expression
-from spartan_bayes.workflow.formula_tokens import Token, tokenise
+from spartan_bayes.workflow.formula_tokens import CLOSING, OPENING, Token, tokenise
 
 # A product of expressions and of numbers, which stay as text. The intercept is ("1",).
 Term = tuple[Expression | str, ...]
@@ -22,7 +22,6 @@ _EXAMPLE = 'Write it like "log(zinc) ~ sqrt(dist)", or "zinc ~ 1" for no covaria
 _OUTLINE = re.compile(r"(?:factor_\d+ |%in%|[\s0-9.~+\-*/:^|()\[\]])*")
 _STAND_IN = re.compile(r"factor_\d+")
 _LONE_POWER = re.compile(r"(factor_\d+)\s*(?:\^|\*\*)\s*([2-9])")
-_OPENING, _CLOSING = ("(", "[", "{"), (")", "]", "}")
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,7 @@ def _pieces(formula: str, is_boolean: Callable[[str], bool]) -> Iterator[Express
 def _group_end(tokens: list[Token], start: int, formula: str) -> int:
     depth = 0
     for index in range(start, len(tokens)):
-        depth += (tokens[index].text in _OPENING) - (tokens[index].text in _CLOSING)
+        depth += (tokens[index].text in OPENING) - (tokens[index].text in CLOSING)
         if depth == 0:
             return index + 1
     raise _unreadable(formula, "A bracket or a quotation is not closed.")

@@ -3,6 +3,7 @@
 import re
 from typing import NamedTuple
 
+OPENING, CLOSING = ("(", "[", "{"), (")", "]", "}")
 # Beyond ASCII, anything but a space may be part of a name, as in `°C` or `m²`.
 _LETTER = r"(?:[\w.]|[^\x00-\x7f\s])"
 _NUMBER = r"0[xob][0-9a-f_]+|(?:[0-9][0-9_]*(?:\.[0-9_]*)?|\.[0-9][0-9_]*)(?:e[-+]?[0-9]+)?"

@@ -1,8 +1,7 @@
 """What an earlier release meant by a saved fit, in today's terms."""
 
-from spartan_bayes.workflow.formula_tokens import tokenise
+from spartan_bayes.workflow.formula_tokens import CLOSING, OPENING, tokenise
 
-_OPENERS, _CLOSERS = ("(", "[", "{"), (")", "]", "}")
 _SEPARATORS = (",", "|", "=", "<", ">", "!", "^")  # None binds more tightly than ^.
 
 
@@ -12,9 +11,9 @@ def with_xor_spelt_out(formula: str) -> str:
     texts = [token.text for token in tokens]
     calls: list[bool] = []
     for at, text in enumerate(texts):
-        if text in _OPENERS:
+        if text in OPENING:
             calls.append(text == "{" or (at > 0 and tokens[at - 1].kind == "word"))
-        elif text in _CLOSERS and calls:
+        elif text in CLOSING and calls:
             calls.pop()
         elif text == "^" and any(calls):
             start, stop = _operand_end(texts, at, -1) + 1, _operand_end(texts, at, 1)
@@ -29,7 +28,7 @@ def _operand_end(texts: list[str], at: int, step: int) -> int:
     """The position just beyond the operand on one side of the sign at `at`."""
     depth, at = 0, at + step
     while 0 <= at < len(texts):
-        depth += step * ((texts[at] in _OPENERS) - (texts[at] in _CLOSERS))
+        depth += step * ((texts[at] in OPENING) - (texts[at] in CLOSING))
         if depth < 0 or (depth == 0 and texts[at] in _SEPARATORS):
             break
         at += step

@@ -238,18 +238,22 @@ print(sb.__file__)
 """
 
 
-@pytest.mark.slow
-def test_draws_from_pmap_can_be_mapped_over(tmp_path):
+def printed_by(program, folder):
     child = subprocess.run(
-        [sys.executable, "-c", ON_TWO_DEVICES],
-        cwd=tmp_path,
+        [sys.executable, "-c", program],
+        cwd=folder,
         env=os.environ | {"PYTHONPATH": str(Path(sb.__file__).parents[1])},
         capture_output=True,
         text=True,
         timeout=300,
     )
     assert child.returncode == 0, child.stderr
-    assert child.stdout.strip() == sb.__file__
+    return child.stdout
+
+
+@pytest.mark.slow
+def test_draws_from_pmap_can_be_mapped_over(tmp_path):
+    assert printed_by(ON_TWO_DEVICES, tmp_path).strip() == sb.__file__
 
 
 USES = {
@@ -319,17 +323,9 @@ jax.tree.map(np.testing.assert_allclose, found, wanted)
 site = guide.prototype_trace["y"]
 print(site["fn"].log_prob(site["value"]))
 """
-    child = subprocess.run(
-        [sys.executable, "-c", program],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(Path(sb.__file__).parents[1])},
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert child.returncode == 0, child.stderr
+    printed = printed_by(program, tmp_path)
     covariance = noisy(exponential(float(guide.prototype_trace["scale"]["value"])))
-    assert float(child.stdout) == pytest.approx(normal_density(covariance, Y[0]))
+    assert float(printed) == pytest.approx(normal_density(covariance, Y[0]))
 
 
 @pytest.fixture(scope="module")
