@@ -4,6 +4,7 @@ Names load on first use, so that importing the package, or asking the command li
 does not import JAX.
 """
 
+import threading
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -113,11 +114,15 @@ __all__ = [
     "write_map",
 ]
 
+# SciPy has import cycles, and two threads that enter one see a half-made module.
+_IMPORTING = threading.RLock()
+
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    with _IMPORTING:
+        value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     globals()[name] = value
     return value
 
