@@ -19,14 +19,14 @@ import pandas as pd
 from scipy import stats
 
 import spartan_bayes as sb
-from spartan_bayes.workflow.arguments import as_inputs
-from spartan_bayes.workflow.count_model import CountModel
-from spartan_bayes.workflow.density import Density
-from spartan_bayes.workflow.fitting import sample
-from spartan_bayes.workflow.gibbs import ParameterDensity
-from spartan_bayes.workflow.model import Run, each_draw, thin
-from spartan_bayes.workflow.models import build_model
-from spartan_bayes.workflow.replicates import prior_draws
+from spartan_bayes.fitting import sample
+from spartan_bayes.inference.density import Density
+from spartan_bayes.inference.gibbs import ParameterDensity
+from spartan_bayes.model.arguments import as_inputs
+from spartan_bayes.model.building import build_model
+from spartan_bayes.model.count_model import CountModel
+from spartan_bayes.model.model import Run, each_draw, thin
+from spartan_bayes.results.checks.replicates import prior_draws
 
 RANKS, BINS, SITES = 20, 10, 25
 CASES = {

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from spartan_bayes.distributions.areal import Besag, Leroux
     from spartan_bayes.distributions.gaussian_process import GaussianProcess
     from spartan_bayes.distributions.lattice import BoltzmannGibbsLattice, SpartanLattice
+    from spartan_bayes.fitting import fit
     from spartan_bayes.io.graphs import read_graph
     from spartan_bayes.io.tables import read_table
     from spartan_bayes.kernels.bessel_lommel import BesselLommel
@@ -28,17 +29,16 @@ if TYPE_CHECKING:
     from spartan_bayes.kernels.matern import Matern
     from spartan_bayes.kernels.permissibility import eta1_lower_bound, permissible
     from spartan_bayes.kernels.spartan import Spartan
+    from spartan_bayes.results.comparison import compare
+    from spartan_bayes.results.fit import Fit
+    from spartan_bayes.results.prediction.map_statistics import area_above, block_average
+    from spartan_bayes.results.prediction.maps import write_map
+    from spartan_bayes.results.storage.files import load
     from spartan_bayes.simulation.simulate import simulate
     from spartan_bayes.simulation.turning_bands import TurningBands
     from spartan_bayes.space.anisotropy import Anisotropy
     from spartan_bayes.space.graph import Graph
     from spartan_bayes.space.grid import Grid
-    from spartan_bayes.workflow.comparison import compare
-    from spartan_bayes.workflow.fitting import fit
-    from spartan_bayes.workflow.map_statistics import area_above, block_average
-    from spartan_bayes.workflow.maps import write_map
-    from spartan_bayes.workflow.result import Fit
-    from spartan_bayes.workflow.storage import load
 
 _HOMES = {
     "Anisotropy": "space.anisotropy",
@@ -67,13 +67,13 @@ _HOMES = {
     "llee": "classical.low_energy",
     "read_graph": "io.graphs",
     "read_table": "io.tables",
-    "fit": "workflow.fitting",
-    "Fit": "workflow.result",
-    "load": "workflow.storage",
-    "write_map": "workflow.maps",
-    "compare": "workflow.comparison",
-    "block_average": "workflow.map_statistics",
-    "area_above": "workflow.map_statistics",
+    "fit": "fitting",
+    "Fit": "results.fit",
+    "load": "results.storage.files",
+    "write_map": "results.prediction.maps",
+    "compare": "results.comparison",
+    "block_average": "results.prediction.map_statistics",
+    "area_above": "results.prediction.map_statistics",
     "SpartanWarning": "_checks",
 }
 

@@ -15,8 +15,9 @@ from spartan_bayes.classical.pairs import exact_lattice, pair_differences, round
 from spartan_bayes.classical.variogram import binned_variogram
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.simulation.simulate import choose_sampler
-from spartan_bayes.solvers import lapack, pairs
-from spartan_bayes.solvers.dense import check_size
+from spartan_bayes.solvers.dense import pairs
+from spartan_bayes.solvers.dense.solver import check_size
+from spartan_bayes.solvers.native import lapack
 from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.solvers.table import Ruler
 from spartan_bayes.solvers.tabulated import tabulated

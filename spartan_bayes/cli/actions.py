@@ -18,10 +18,10 @@ from spartan_bayes.io import maps, results
 from spartan_bayes.io.crs import as_wkt
 from spartan_bayes.io.limits import check_cells
 from spartan_bayes.io.output import check_output
-from spartan_bayes.workflow.maps import check_map_format, with_crs
+from spartan_bayes.results.prediction.maps import check_map_format, with_crs
 
 if TYPE_CHECKING:
-    from spartan_bayes.workflow.result import Fit
+    from spartan_bayes.results.fit import Fit
 
 _FIT_OPTIONS = (
     *("coords", "id", "field", "family", "exposure", "trials", "lonlat", "anisotropy", "method"),
@@ -39,7 +39,7 @@ def demo(options: SimpleNamespace) -> None:
         raise ValueError(
             f"The demo writes a picture, so --out must end in .png; got {options.out}."
         )
-    from spartan_bayes.workflow.demo import run_demo
+    from spartan_bayes.cli.demo import run_demo
 
     run_demo(options.out, options.seed, not options.quiet)
 
@@ -102,7 +102,7 @@ def _priors(entries: list[str] | None) -> dict[str, Any]:
 
 
 def _print_fit(result: "Fit", prob: float, as_json: bool) -> None:
-    from spartan_bayes.workflow.display import fit_text
+    from spartan_bayes.results.report.display import fit_text
 
     table = result.summary(prob=prob)
     notes = [in_flags(note, [result.info["formula"]]) for note in result.warnings]
@@ -128,7 +128,7 @@ def _prepare_map(options: SimpleNamespace) -> tuple[Any, Any, dict[str, Any]]:
     covariates = parsing.pairs("--covariate", options.covariate)
     _check_map_output(options, [options.saved, options.new, options.clip, *covariates.values()])
     check_cells(check_count("--cells", options.cells), "The map")
-    from spartan_bayes.workflow.places import missing_covariates, whole_region
+    from spartan_bayes.results.prediction.places import missing_covariates, whole_region
 
     result = sb.load(options.saved)
     result._progress, model = not options.quiet, result._model

@@ -20,8 +20,8 @@ from spartan_bayes.io.rasters import RASTER_SUFFIXES
 from spartan_bayes.io.sources import read_file, split_layer
 from spartan_bayes.io.typed import Conventions
 from spartan_bayes.io.vectors import VECTOR_SUFFIXES, holds_polygons, is_geo_frame
+from spartan_bayes.model.terms.graph_field import GRAPH_FIELDS
 from spartan_bayes.space.graph import Graph, match_labels
-from spartan_bayes.workflow.graph_field import GRAPH_FIELDS
 
 Data: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray
 

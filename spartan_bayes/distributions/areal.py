@@ -22,7 +22,7 @@ from spartan_bayes.distributions.markov import (
     parameter_shape,
 )
 from spartan_bayes.distributions.zero_sum import ComponentsSumToZero
-from spartan_bayes.solvers.graph import Intrinsic, graph_laplacian, intrinsic
+from spartan_bayes.solvers.sparse.graph import Intrinsic, graph_laplacian, intrinsic
 from spartan_bayes.space.graph import Graph
 
 

@@ -15,8 +15,8 @@ from spartan_bayes._numerics import is_traced, warn_if_float32
 from spartan_bayes.distributions.prepared import prepare
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.batches import batch_shape, map_batch
-from spartan_bayes.solvers.base import PointSolver
-from spartan_bayes.solvers.dense import DenseSolver
+from spartan_bayes.solvers.dense.solver import DenseSolver
+from spartan_bayes.solvers.points import PointSolver
 from spartan_bayes.space.sites import as_floats, as_sites, repeated_pair
 
 _COLUMNS_AT_ONCE = 128

@@ -10,7 +10,7 @@ from numpyro.distributions import constraints, transforms
 from spartan_bayes._checks import check_choice
 from spartan_bayes._numerics import is_traced
 from spartan_bayes.distributions.markov import MarkovField, aligned, parameter, parameter_shape
-from spartan_bayes.solvers.lattice import BOUNDARIES, LatticeLaplacian, lattice_laplacian
+from spartan_bayes.solvers.sparse.lattice import BOUNDARIES, LatticeLaplacian, lattice_laplacian
 from spartan_bayes.space.grid import Grid
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from spartan_bayes._checks import listing
 from spartan_bayes._numerics import is_traced, warn_if_float32
-from spartan_bayes.solvers.laplacian import Laplacian, over_batch
+from spartan_bayes.solvers.sparse.laplacian import Laplacian, over_batch
 from spartan_bayes.space.sites import as_floats
 
 

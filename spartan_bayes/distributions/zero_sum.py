@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints, transforms
 
-from spartan_bayes.solvers.graph import Intrinsic
+from spartan_bayes.solvers.sparse.graph import Intrinsic
 
 
 class _OnStructure:

@@ -1,1 +1,1 @@
-"""Likelihood and kriging algebra: dense, state space, Vecchia, lattice."""
+"""The algebra of Gaussian terms seen through Gaussian noise."""

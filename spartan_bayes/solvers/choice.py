@@ -4,12 +4,12 @@ import numpy as np
 
 from spartan_bayes._checks import check_choice
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.base import PointSolver
-from spartan_bayes.solvers.dense import DenseSolver
+from spartan_bayes.solvers.dense.solver import DenseSolver
+from spartan_bayes.solvers.line.solver import StateSpaceSolver
+from spartan_bayes.solvers.points import PointSolver
 from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.solvers.repeated import over_rows
-from spartan_bayes.solvers.state_space import StateSpaceSolver
-from spartan_bayes.solvers.vecchia import VecchiaSolver
+from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 
 MOST_SITES_EXACT_BY_DEFAULT = 2000
 

@@ -13,11 +13,11 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers import sparse
-from spartan_bayes.solvers.graph import Intrinsic
-from spartan_bayes.solvers.laplacian import Laplacian
+from spartan_bayes.solvers.sparse import cholesky as sparse
+from spartan_bayes.solvers.sparse.graph import Intrinsic
+from spartan_bayes.solvers.sparse.laplacian import Laplacian
 from spartan_bayes.solvers.table import Ruler
-from spartan_bayes.solvers.vecchia_rows import reach_of
+from spartan_bayes.solvers.vecchia.rows import reach_of
 from spartan_bayes.space.sites import lengths
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.base import Kriged, PointSolver, Sampler
 from spartan_bayes.solvers.latent import Conditioned, DenseLatent
+from spartan_bayes.solvers.points import Kriged, PointSolver, Sampler
 from spartan_bayes.solvers.pooling import Array, Pooling, Repeats
 
 

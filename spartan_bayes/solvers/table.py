@@ -20,7 +20,7 @@ from scipy.special import wrightomega
 
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.lanes import if_greater
+from spartan_bayes.solvers.native.lanes import if_greater
 
 _NODES = 16  # kernel evaluations a panel
 _FINE = 256  # table entries a panel

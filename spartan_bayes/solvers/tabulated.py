@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.pairs import cross_positions, fill_cross
+from spartan_bayes.solvers.dense.pairs import cross_positions, fill_cross
 from spartan_bayes.solvers.table import accurate_tables, evaluate
 
 

@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 import spartan_bayes as sb
-from spartan_bayes.workflow import places
-from spartan_bayes.workflow.arguments import as_inputs
-from spartan_bayes.workflow.models import build_model
+from spartan_bayes.model.arguments import as_inputs
+from spartan_bayes.model.building import build_model
+from spartan_bayes.results.prediction import places
 
 pytestmark = pytest.mark.filterwarnings("error::spartan_bayes.SpartanWarning")
 

@@ -68,7 +68,7 @@ def inputs_of(run, monkeypatch):
 
     def inputs_of(line):
         with monkeypatch.context() as patch:
-            patch.setattr("spartan_bayes.workflow.fitting.build_model", keep)
+            patch.setattr("spartan_bayes.fitting.build_model", keep)
             _, said = run(f"fit --formula 'z ~ 1' {line}", status=130)
         return kept.pop(), said
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 import spartan_bayes as sb
-from spartan_bayes.workflow.formula import Design
+from spartan_bayes.model.formula.design import Design
 
 KNOWN = {"sd": 1.0, "integral_range": 2.0, "noise_sd": 0.3}
 AWKWARD = ["yield", "class", "in", "lambda", "C", "log", "Sum", "soil.ph", "Zn (mg/kg)", "it's"]

@@ -10,7 +10,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import spartan_bayes as sb
-from spartan_bayes.workflow import arviz_bridge, gaussian_model
+from spartan_bayes.inference import arviz_bridge
+from spartan_bayes.model import gaussian_model
 
 # ru_maxrss would start from the size of the process that runs the tests.
 WIDE_FIT = """
@@ -87,9 +88,9 @@ def test_svi_judges_k_by_its_draws(soil, quick_fit, k_hat_of_0_6):
 
 
 def test_importance_sampling_goes_on_until_its_draws_can_bear_its_k(soil, quick_fit, k_hat_of_0_6):
-    from spartan_bayes.workflow.density import Density
-    from spartan_bayes.workflow.importance import importance_sample
-    from spartan_bayes.workflow.mode import find_modes
+    from spartan_bayes.inference.density import Density
+    from spartan_bayes.inference.importance_weights import importance_sample
+    from spartan_bayes.inference.mode import find_modes
 
     priors = {"scale": 20.0, "noise_sd": 0.3}
     density = Density(quick_fit("log(zinc) ~ 1", soil, priors=priors)._model)

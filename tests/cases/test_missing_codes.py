@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import spartan_bayes as sb
-from spartan_bayes.workflow.arguments import as_inputs
-from spartan_bayes.workflow.models import build_model
+from spartan_bayes.model.arguments import as_inputs
+from spartan_bayes.model.building import build_model
 
 CODES = [-9999, -999, -99, 999, 9999, -99.99, -9999.9, -32768, 65535, 1e20, 9.96921e36, -3.4028e38]
 

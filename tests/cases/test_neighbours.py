@@ -63,7 +63,7 @@ def fitted_graph(tmp_path, monkeypatch, capsys):
         graphs.append(inputs.graph)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("spartan_bayes.workflow.fitting.build_model", keep_graph)
+    monkeypatch.setattr("spartan_bayes.fitting.build_model", keep_graph)
 
     def fit(data, *flags):
         with warnings.catch_warnings():

@@ -11,10 +11,10 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal, norm
 
 import spartan_bayes as sb
+from spartan_bayes.inference.gibbs import ParameterDensity
+from spartan_bayes.model.arguments import as_inputs
+from spartan_bayes.model.building import build_model
 from spartan_bayes.solvers.choice import choose_solver
-from spartan_bayes.workflow.arguments import as_inputs
-from spartan_bayes.workflow.gibbs import ParameterDensity
-from spartan_bayes.workflow.models import build_model
 
 KERNEL = sb.Exponential(1.0, 30.0)
 FIELD = {"sd": 1.0, "scale": 30.0}

@@ -43,7 +43,7 @@ elif kind == "zarr":
     fit = sb.fit("z ~ 1", data, ["x", "y"], priors={"sd": 1, "scale": 1, "noise_sd": 1}, **fixed)
     write = lambda: fit.predict_to_zarr(sb.Grid((60, 70), 0.02), path, tile_cells=2100)
 else:
-    from spartan_bayes.workflow import demo
+    from spartan_bayes.cli import demo
     fixed["priors"] = {"sd": 100, "scale": 3, "noise_sd": 10}
     demo.fit = functools.partial(sb.fit, **fixed)
     write, fractions = lambda: demo.run_demo(path, progress=False), [0.9]

@@ -13,8 +13,8 @@ PACKAGE = Path(sb.__file__).parent
 # No command reaches these modules, or these messages.
 PYTHON_ONLY_MODULES = (
     *("classical/", "distributions/", "solvers/host.py", "simulation/turning_bands.py"),
-    *("workflow/figures.py", "workflow/loo.py", "workflow/map_statistics.py"),
-    "workflow/zarr_maps.py",
+    *("results/report/figures.py", "results/checks/loo.py"),
+    *("results/prediction/map_statistics.py", "results/prediction/zarr_maps.py"),
 )
 PYTHON_ONLY_MESSAGES = (
     *("This likelihood runs in float32", "result must be", "dayfirst must be True"),

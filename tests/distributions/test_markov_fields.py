@@ -14,7 +14,7 @@ from numpyro.infer import MCMC, NUTS, Predictive
 from scipy import special, stats
 
 import spartan_bayes as sb
-from spartan_bayes.solvers import graph as graph_solvers
+from spartan_bayes.solvers.sparse import graph as graph_solvers
 
 EDGES = [(0, 1), (1, 2), (3, 4)]
 ISLANDS = sb.Graph.from_edges(EDGES, ids=range(6))

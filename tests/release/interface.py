@@ -13,8 +13,8 @@ from spartan_bayes.cli.commands import app
 
 # Not exported, but returned by public calls and documented. These paths may move; the members stay.
 RETURNED = {
-    "Loo": "workflow.loo",
-    "CrossValidation": "workflow.scores",
+    "Loo": "results.checks.loo",
+    "CrossValidation": "results.checks.scores",
     "Estimate": "classical.estimate",
     "LowEnergyEstimate": "classical.low_energy",
 }

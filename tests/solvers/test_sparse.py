@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.spatial import Delaunay
 
 from spartan_bayes import Graph
-from spartan_bayes.solvers.graph import LargeGraph, SmallGraph
-from spartan_bayes.solvers.lattice import LatticeLaplacian
-from spartan_bayes.solvers.sparse import SparseFamily, factorise, solve_half
+from spartan_bayes.solvers.sparse.cholesky import SparseFamily, factorise, solve_half
+from spartan_bayes.solvers.sparse.graph import LargeGraph, SmallGraph
+from spartan_bayes.solvers.sparse.lattice import LatticeLaplacian
 
 
 def check_against_dense(family, matrix, coefficients, diagonal):

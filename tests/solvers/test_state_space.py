@@ -4,8 +4,8 @@ import pytest
 
 import spartan_bayes as sb
 from spartan_bayes.solvers.choice import choose_solver
-from spartan_bayes.solvers.dense import DenseSolver
-from spartan_bayes.solvers.state_space import StateSpaceSolver
+from spartan_bayes.solvers.dense.solver import DenseSolver
+from spartan_bayes.solvers.line.solver import StateSpaceSolver
 
 RNG = np.random.default_rng(0)
 SITES = RNG.uniform(0, 30, (40, 1))[[0, *range(40)]]

@@ -8,7 +8,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 import spartan_bayes as sb
 from spartan_bayes.solvers.trend import Trend, polynomial_terms
-from spartan_bayes.solvers.vecchia import VecchiaSolver
+from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 from tests.helpers import approx
 
 STRETCH = sb.Anisotropy([2.0, 0.5], 30.0)
@@ -198,7 +198,7 @@ class TestAcrossAGap:
     def test_a_target_does_not_depend_on_the_others(self, scene, monkeypatch):
         solver, data, targets, *_ = scene
         alone = list(kriged(solver, *data, targets[7:8]))
-        monkeypatch.setattr("spartan_bayes.solvers.vecchia_kriging._NUMBERS_A_CHUNK", 1)
+        monkeypatch.setattr("spartan_bayes.solvers.vecchia.kriging._NUMBERS_A_CHUNK", 1)
         crowd = np.vstack([np.random.default_rng(2).uniform(-3, 3, (600, 2)), targets])
         assert_trees_close([part[607:608] for part in kriged(solver, *data, crowd)], alone)
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import spartan_bayes as sb
-from spartan_bayes.workflow.folds import assign_folds
-from spartan_bayes.workflow.validation import morans_i
+from spartan_bayes.results.checks.folds import assign_folds
+from spartan_bayes.results.checks.validation import morans_i
 
 KNOWN = {"variance": 1.0, "scale": 20.0, "noise_sd": 0.3, "beta": 3.5}
 

@@ -8,7 +8,9 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import spartan_bayes as sb
-from spartan_bayes.workflow import density, importance, prediction
+from spartan_bayes.inference import density
+from spartan_bayes.inference import importance_weights as importance
+from spartan_bayes.results.prediction import predictive as prediction
 
 GRID = sb.Grid((30, 20), 3.0)
 

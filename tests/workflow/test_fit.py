@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 import spartan_bayes as sb
 from spartan_bayes import _parallel
 from spartan_bayes._parallel import cores
-from spartan_bayes.workflow import arviz_bridge, nuts
+from spartan_bayes.inference import arviz_bridge, nuts
 
 PRIORS = {"variance": dist.LogNormal(0, 1), "scale": 20.0, "noise_sd": dist.HalfNormal(1.0)}
 

@@ -6,8 +6,9 @@ import xarray as xr
 from scipy import stats
 
 import spartan_bayes as sb
-from spartan_bayes.workflow import mixture, point_field
-from spartan_bayes.workflow.response import Transform
+from spartan_bayes.model.formula.response import Transform
+from spartan_bayes.model.likelihoods import mixture
+from spartan_bayes.model.terms import point_field
 
 KNOWN = {"variance": 1.0, "scale": 20.0, "noise_sd": 0.3, "beta": 3.5}
 

@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 import spartan_bayes as sb
-from spartan_bayes.workflow.arguments import as_inputs
-from spartan_bayes.workflow.model import each_draw
-from spartan_bayes.workflow.models import build_model
-from spartan_bayes.workflow.replicates import prior_draws
+from spartan_bayes.model.arguments import as_inputs
+from spartan_bayes.model.building import build_model
+from spartan_bayes.model.model import each_draw
+from spartan_bayes.results.checks.replicates import prior_draws
 
 
 def drawn(soil, field, count=400, **priors):

@@ -8,10 +8,10 @@ import pytest
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
-from spartan_bayes.workflow.density import Point
-from spartan_bayes.workflow.laplace import sample_laplace
-from spartan_bayes.workflow.model import Run
-from spartan_bayes.workflow.trajectory import Trajectory
+from spartan_bayes.inference.density import Point
+from spartan_bayes.inference.importance_sampling import sample_laplace
+from spartan_bayes.inference.trajectory import Trajectory
+from spartan_bayes.model.model import Run
 
 
 def test_trajectories_keep_a_skewed_density():

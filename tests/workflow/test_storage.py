@@ -11,8 +11,9 @@ import pytest
 import xarray as xr
 
 import spartan_bayes as sb
+from spartan_bayes.inference import arviz_bridge
 from spartan_bayes.io.packing import pack, unpack
-from spartan_bayes.workflow import arviz_bridge, stored_priors
+from spartan_bayes.results.storage import stored_priors
 
 SAVED = Path(__file__).parent / "saved"
 

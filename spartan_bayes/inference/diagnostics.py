@@ -1,0 +1,86 @@
+"""Summaries of draws, and plain warnings about them."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spartan_bayes._checks import listing
+from spartan_bayes.inference import arviz_bridge
+from spartan_bayes.model.model import Draws, Model
+from spartan_bayes.model.priors.declaration import site_of
+
+_GOOD_R_HAT = 1.01
+_GOOD_ESS = 400
+_SAY_LITTLE = "The data say little about"
+# On its standard normal scale, a posterior this wide and this central is just the prior.
+_PRIOR_SD, _PRIOR_SHIFT = 0.8, 0.6
+
+
+def summary_table(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
+    """One row for each scalar, and for each entry of a vector, such as beta[Intercept]."""
+    labels, columns = [], []
+    for name, variable in posterior.items():
+        entries = itertools.product(*(variable[dim].to_numpy() for dim in variable.dims[2:]))
+        labels += [f"{name}[{', '.join(map(str, e))}]" if e else str(name) for e in entries]
+        columns.append(variable.to_numpy().reshape(*variable.shape[:2], -1))
+    draws = np.concatenate(columns, axis=2)
+    flat = draws.reshape(-1, len(labels))
+    quantiles = np.quantile(flat, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
+    spread = (flat - flat[0]).std(axis=0, ddof=min(1, len(flat) - 1))
+    return pd.DataFrame(
+        np.vstack([flat.mean(axis=0), spread, quantiles, arviz_bridge.convergence(draws)]).T,
+        index=labels,
+        columns=["mean", "sd", "median", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"],
+    )
+
+
+def chain_warnings(summary: pd.DataFrame, stats: Draws) -> list[str]:
+    """For Markov chains: divergences, and poor R-hat or ESS."""
+    found = []
+    diverging = stats.get("diverging", np.zeros(1, bool))
+    if diverging.any():
+        found.append(
+            f"{diverging.sum()} of {diverging.size} draws diverged, so part of the posterior may "
+            "be missed. Pass target_accept=0.995, or narrow the priors."
+        )
+    ess = summary[["ess_bulk", "ess_tail"]].min(axis=1)
+    is_fixed = summary["sd"] <= 1e-12 * summary["mean"].abs()
+    faults = []
+    if (unmixed := summary.index[summary["r_hat"] >= _GOOD_R_HAT]).size:
+        faults.append(f"R-hat reaches {summary['r_hat'].max():.3f} ({listing(unmixed)})")
+    if (scarce := summary.index[(ess < _GOOD_ESS) & ~is_fixed]).size:
+        faults.append(
+            f"the effective sample size (ESS) falls to {ess.min():.0f} ({listing(scarce)})"
+        )
+    if faults:
+        found.append(
+            f"The chains are too short to trust: {' and '.join(faults)}; aim for R-hat below "
+            f"{_GOOD_R_HAT} and ESS above {_GOOD_ESS}. Raise draws and warmup."
+        )
+    return found
+
+
+def left_at_prior(model: Model, draws: Draws) -> list[str]:
+    """The parameters whose posterior is about their prior."""
+    standard = {name: draws.get(site_of(name)) for name in model.priors.free}
+    return [
+        name
+        for name, z in standard.items()
+        if z is not None and z.std() > _PRIOR_SD and abs(z.mean()) < _PRIOR_SHIFT
+    ]
+
+
+def is_about_prior(warning: str) -> bool:
+    return warning.startswith(_SAY_LITTLE)
+
+
+def prior_warnings(names: list[str]) -> list[str]:
+    if not names:
+        return []
+    return [
+        f"{_SAY_LITTLE} {' and '.join(names)}: the posterior is close to the prior. "
+        "Maps allow for that, but do not read it as an estimate. If you know more, say so in "
+        f"priors={{{names[0]!r}: ...}}."
+    ]

@@ -1,0 +1,46 @@
+"""`method="laplace"`: the mode and its curvature, corrected by importance sampling."""
+
+import numpy as np
+
+from spartan_bayes._parallel import progress_bar
+from spartan_bayes.inference.arviz_bridge import good_k
+from spartan_bayes.inference.density import Density, stack_values
+from spartan_bayes.inference.importance_weights import importance_sample
+from spartan_bayes.inference.mode import find_modes
+from spartan_bayes.model.model import Run, Sampled
+
+# Of the default effort. With much less, calibration shows that the tails are missed.
+_LEAST_SHARE = 0.5
+
+
+def sample_laplace(density: Density, run: Run) -> Sampled:
+    rng = np.random.default_rng([run.seed, 0])
+    model, total = density.model, run.chains * run.draws
+    wanted = model.importance_ess * max(total / (4 * model.default_draws), _LEAST_SHARE)
+    with progress_bar("Finding the mode", None, run.progress) as bar:
+        modes = find_modes(density, rng, bar)
+    with progress_bar("Importance sampling", None, run.progress) as bar:
+        found = importance_sample(density, modes, wanted, rng, bar)
+    warnings = []
+    if not found.is_reliable:
+        warnings.append(
+            f"method='laplace' could not fit this posterior: k-hat is {found.k_hat:.2f} (above "
+            f"{good_k(len(found.points)):.2g} is unreliable), and {len(found.points):,} "
+            f"evaluations are worth {found.worth:.0f} draws. "
+            "Use method='nuts', or narrow the priors."
+        )
+    chosen = [found.points[index] for index in _resample(found.weights, total, rng)]
+    stats = {"lp": -np.array([point.potential for point in chosen])}
+    facts = {"k_hat": found.k_hat, "importance_ess": found.worth, "evaluations": len(found.points)}
+    return Sampled(stack_values(chosen), stats, facts, warnings)
+
+
+def _resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Systematic resampling in a random order.
+
+    Copies of a draw stay side by side, so that the usual ESS and R-hat count them honestly.
+    """
+    order = rng.permutation(len(weights))
+    marks = (rng.random() + np.arange(count)) / count
+    totals = np.cumsum(weights[order])
+    return order[np.searchsorted(totals / totals[-1], marks)]

@@ -1,0 +1,85 @@
+"""The posterior's modes, and the Gaussian that fits at each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from spartan_bayes.inference.density import Density, Point, gradient_at
+
+_STEP = 1e-4
+# The prior has unit curvature, so a mode that is much flatter is an accident of where it lies.
+_LEAST_CURVATURE = 0.5
+
+
+class Mode(NamedTuple):
+    point: Point
+    covariance: np.ndarray
+
+    @property
+    def log_mass(self) -> float:
+        return 0.5 * np.linalg.slogdet(self.covariance)[1] - self.point.potential
+
+
+def prior_points(density: Density, count: int, rng: np.random.Generator) -> list[Point]:
+    """Points of finite density, dispersed about as widely as the prior."""
+    found: list[Point] = []
+    for _ in range(30):
+        trials = list(rng.standard_normal((count - len(found), density.size)))
+        found += [p for p in density.map(gradient_at, trials) if np.isfinite(p.potential)]
+        if len(found) == count:
+            return found
+    raise ValueError(
+        "The model gives these data zero density wherever it was tried. Check that the values "
+        "fixed in priors are permissible together, and allow some noise."
+    )
+
+
+def find_modes(density: Density, rng: np.random.Generator, bar: Any = None) -> list[Mode]:
+    """The distinct modes reached from the best of some prior draws, the heaviest first."""
+    is_multimodal = density.model.is_multimodal
+    # The first call compiles, and so comes alone.
+    starts = [density.at(np.zeros(density.size))]
+    starts += prior_points(density, 40 if is_multimodal else 4, rng)
+    starts.sort(key=lambda point: point.potential)
+    peaks = (
+        density.map(climb, starts[:4], bar) if is_multimodal else [climb(density, starts[0], bar)]
+    )
+    distinct: list[Point] = []
+    for peak in sorted(peaks, key=lambda point: point.potential):
+        is_new = all(np.abs(peak.z - other.z).max() > 0.02 for other in distinct)
+        if is_new and (not distinct or peak.potential < distinct[0].potential + 15):
+            distinct.append(peak)
+    modes = [Mode(peak, covariance_at(density, peak)) for peak in distinct]
+    return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def climb(density: Density, start: Point, bar: Any = None) -> Point:
+    best = start
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        point = start if np.array_equal(z, start.z) else density.at(z.copy())
+        if bar is not None:
+            bar.update()
+        if not np.isfinite(point.potential):
+            # A finite wall, which the line search can back away from.
+            height = abs(best.gradient @ (z - best.z)) + 1
+            return best.potential - start.potential + height, -best.gradient
+        best = min(best, point, key=lambda p: p.potential)
+        return point.potential - start.potential, point.gradient
+
+    options = {"ftol": 1e-8, "gtol": 1e-2, "maxfun": 300, "maxcor": 30}
+    minimize(objective, start.z, jac=True, method="L-BFGS-B", options=options)
+    return best
+
+
+def covariance_at(density: Density, peak: Point) -> np.ndarray:
+    """The inverse Hessian, from differences of the gradient, which is all that a callback has."""
+    beside = density.map(gradient_at, list(peak.z + _STEP * np.eye(density.size)))
+    rows = [
+        (point.gradient - peak.gradient) / _STEP if np.isfinite(point.potential) else 100 * unit
+        for point, unit in zip(beside, np.eye(density.size), strict=True)
+    ]
+    curvatures, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 2)
+    return axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T

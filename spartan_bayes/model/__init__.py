@@ -1,0 +1,1 @@
+"""One model, put together from terms, a likelihood and a solver."""

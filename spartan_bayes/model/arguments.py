@@ -1,0 +1,128 @@
+"""From the arguments of `sb.fit` to the inputs of a model."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spartan_bayes._checks import check_choice, check_count
+from spartan_bayes.distributions.areal import check_graph
+from spartan_bayes.io.columns import find_column
+from spartan_bayes.io.crs import as_wkt
+from spartan_bayes.io.frames import converted_to_degrees, frame_crs, with_unbroken_longitudes
+from spartan_bayes.io.overlay import with_covariates
+from spartan_bayes.io.sources import Source, as_source
+from spartan_bayes.io.vectors import locations
+from spartan_bayes.model.inputs import Inputs, Spec
+from spartan_bayes.model.terms.graph_field import GRAPH_FIELDS
+from spartan_bayes.space.graph import Graph
+
+CENTROIDS = ("centroid_x", "centroid_y")
+
+
+def as_inputs(
+    formula: str,
+    data: Any,
+    *,
+    coords: Any = None,
+    graph: Any = None,
+    field: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Inputs:
+    """`options` are the other attributes of a `Spec`."""
+    spec = Spec(formula, (), **options)
+    check_choice("solver", spec.solver, ["auto", "exact", "vecchia"])
+    for name in ("lonlat", "anisotropy"):
+        if getattr(spec, name) not in (True, False):
+            raise ValueError(f"{name} must be True or False; got {getattr(spec, name)!r}.")
+    source = as_source(data, coords)
+    if field is None:
+        has_areas = graph is not None or (source.polygons is not None and coords is None)
+        field = "leroux" if has_areas else "spartan"
+    fields = tuple(field) if isinstance(field, list | tuple) else (field,)
+    if not fields:
+        raise ValueError("field is an empty list. Name at least one field, such as 'spartan'.")
+
+    if graph is None and source.polygons is not None and fields[0] in GRAPH_FIELDS:
+        graph = _graph_of(source, spec.id)
+    elif graph is None and source.polygons is not None and not source.coords:
+        source = _at_centroids(source)
+    elif graph is None and not source.coords and fields[0] not in GRAPH_FIELDS:
+        raise ValueError(
+            "Say where the data lie: coords=['x', 'y'] names the coordinate columns of points, "
+            "and graph=... gives the neighbours of areas."
+        )
+    if graph is None:
+        source = converted_to_degrees(source)
+    if spec.lonlat and source.lonlat is False:
+        raise ValueError("lonlat=True, but the data's CRS is not in degrees. Drop lonlat.")
+    lonlat = bool(spec.lonlat or source.lonlat)
+    if lonlat and source.coords and len(source.coords) == 2:
+        source = with_unbroken_longitudes(source)
+    source, outlines = with_covariates(source, covariates, frame_crs(source, lonlat)), None
+    notices = [*source.notices, *_ignored(spec, coords, graph, covariates)]
+    if source.at_centroids and graph is None:
+        notices.append(
+            "Each polygon counts as one point, at its centroid. For a field on the areas "
+            "themselves, leave out coords and use field='leroux'."
+        )
+    if graph is not None:
+        check_graph(graph)
+        source, outlines = _with_outlines(replace(source, coords=None), graph, spec.id)
+    spec = replace(
+        spec,
+        fields=fields,
+        lonlat=lonlat,
+        anisotropy=bool(spec.anisotropy),
+        neighbors=check_count("neighbors", spec.neighbors),
+    )
+    # A copy, so that editing the table later does not change the fit.
+    source = replace(source, table=source.table.copy(), polygons=None, notices=tuple(notices))
+    priors = {} if priors is None else priors
+    return Inputs(spec, source, graph, priors, outlines, tuple(covariates or ()))
+
+
+def _ignored(
+    spec: Spec, coords: Any, graph: Any, covariates: Mapping[str, Any] | None
+) -> Iterator[str]:
+    # With covariates, the coordinates say where to read the rasters.
+    if graph is not None and not covariates:
+        for name, is_given in (("coords", coords is not None), ("lonlat=True", spec.lonlat)):
+            if is_given:
+                yield (
+                    f"{name} is ignored, since a field on a graph knows only which areas are "
+                    f"neighbours. Drop it, or drop the graph for a field on points."
+                )
+
+
+def _labels(source: Source, id: Any) -> Any:
+    return source.table.index if id is None else source.table[find_column(source.table, id, "id")]
+
+
+def _graph_of(source: Source, id: Any) -> Graph:
+    """An area may have several rows, such as one a year."""
+    labels = _labels(source, id)
+    is_first = ~np.asarray(labels.duplicated())
+    return Graph.from_polygons(source.polygons[is_first], np.asarray(labels)[is_first])
+
+
+def _at_centroids(source: Source) -> Source:
+    x, y = locations(source.polygons)[:, :2].T
+    table = source.table.assign(centroid_x=x, centroid_y=y)
+    return replace(source, table=table, coords=CENTROIDS, at_centroids=True)
+
+
+def _with_outlines(source: Source, graph: Graph, id: Any) -> tuple[Source, np.ndarray | None]:
+    """Each node's polygon as WKT, from the graph or else from the data, and their CRS."""
+    polygons, nodes = graph.polygons, np.arange(len(graph))
+    if polygons is None and source.polygons is not None:
+        argument = "The table's index" if id is None else f"Column {id!r}"
+        polygons, nodes = source.polygons, graph.positions(_labels(source, id), argument=argument)
+    if polygons is None:
+        return source, None
+    outlines = np.full(len(graph), "POLYGON EMPTY", dtype=object)
+    outlines[nodes] = polygons.to_wkt(rounding_precision=-1).to_numpy()
+    return replace(source, crs=as_wkt(polygons.crs)), outlines

@@ -1,0 +1,1 @@
+"""How a response scatters about the linear predictor."""

@@ -1,0 +1,92 @@
+"""Gaussian rows at one place with the very same value.
+
+The model gives such a tie no chance unless there is no noise, so a few of them can turn the noise
+off. Most ties are honest, the work of rounding or of a detection limit, and sit among rows that
+differ. They are left alone. The others count as one reading in the likelihood.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spartan_bayes._checks import listing
+from spartan_bayes.classical.copies import find_originals
+from spartan_bayes.io.columns import as_numbers, find_column
+from spartan_bayes.model.formula.design import Design
+from spartan_bayes.solvers.pooling import Repeats
+
+
+class Ties(NamedTuple):
+    """How the likelihood is to count tied rows.
+
+    Attributes:
+        listings: For each fitted row, how many rows hold its one reading.
+        void_contrasts: How many contrasts within places are zero, and say nothing of the noise.
+    """
+
+    listings: np.ndarray
+    void_contrasts: int
+    notices: list[str]
+
+
+def find_ties(design: Design, table: pd.DataFrame, repeats: Repeats, columns: np.ndarray) -> Ties:
+    """`columns` holds the response less a trend, and then a basis of unit size for the trend."""
+    count = len(design.rows)
+    if not repeats.exist:
+        return Ties(np.ones(count), 0, [])
+    originals = _originals(design, table, repeats.site_of)
+    copies = np.flatnonzero(originals != np.arange(count))
+    notices = [_notice(design.rows[copies], design.rows[originals[copies]])] if copies.size else []
+    if void := _void_contrasts(repeats, columns):
+        readings = Repeats(np.column_stack([repeats.site_of, design.response, design.matrix]))
+        return Ties(np.bincount(readings.site_of)[readings.site_of].astype(float), void, notices)
+    return Ties(np.bincount(originals)[originals].astype(float), len(copies), notices)
+
+
+def _notice(copies: np.ndarray, originals: np.ndarray) -> str:
+    return (
+        f"Row {listing(copies)} repeats row {listing(originals)} in every column, as if listed "
+        "twice. The parameters are estimated without the duplicates, but maps and "
+        "cross-validation count them. Remove them, or add a column that tells the readings apart."
+    )
+
+
+def _void_contrasts(repeats: Repeats, columns: np.ndarray) -> int:
+    """How many contrasts the trend leaves free, if they are all zero; otherwise none."""
+    firsts = repeats.first_rows[repeats.site_of]
+    later = np.flatnonzero(firsts != np.arange(len(firsts)))
+    contrasts = columns[later] - columns[firsts[later]]
+    axes, sizes, _ = np.linalg.svd(contrasts[:, 1:], full_matrices=False)
+    axes = axes[:, sizes > 1e-7]
+    left = contrasts[:, 0] - axes @ (axes.T @ contrasts[:, 0])
+    # The tolerance passes a copy that went through single precision.
+    return len(later) - axes.shape[1] if np.abs(left).max() <= 1e-5 * columns[:, 0].std() else 0
+
+
+def _originals(design: Design, table: pd.DataFrame, places: np.ndarray) -> np.ndarray:
+    """For each fitted row, the one that it is a copy of, or else itself."""
+    responses = [find_column(table, name, "The formula") for name in design.responses]
+    values = design.response
+    if len(responses) == 1:
+        values = as_numbers(table[responses[0]], "the response")[design.rows]
+    if not Repeats(np.column_stack([places, values])).exist:
+        return np.arange(len(places))
+    others = table.drop(columns=responses).iloc[design.rows]
+    return find_originals(_occasions(others, places), values)
+
+
+def _occasions(others: pd.DataFrame, places: np.ndarray) -> np.ndarray:
+    """Numbers the groups of rows that agree in their place and in all but the response."""
+    labels = [column for _, column in others.items()]
+    # An index of plain row numbers tells nothing apart; one of dates or names does.
+    if others.index.name is not None or others.index.dtype.kind not in "iu":
+        labels.append(others.index.to_flat_index().to_series())
+    return Repeats(np.column_stack([places, *map(_codes, labels)])).site_of
+
+
+def _codes(column: pd.Series) -> np.ndarray:
+    try:
+        return pd.factorize(column)[0]
+    except (TypeError, NotImplementedError):  # cells that hold lists
+        return pd.factorize(column.map(str))[0]

@@ -1,0 +1,1 @@
+"""Default priors, the user's replacements, and sampling from them."""

@@ -1,0 +1,233 @@
+"""The priors of one model: defaults, the user's replacements, and sampling from them."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+
+from spartan_bayes._checks import suggestion
+from spartan_bayes.model.priors import standardise
+
+
+@dataclass
+class Prior:
+    """One parameter's prior."""
+
+    value: Any  # a NumPyro distribution, or the number that fixes the parameter
+    is_default: bool
+    lower: float | None = None  # where the parameter's domain cuts the distribution
+    upper: float | None = None
+    note: str = ""
+    centre: float = 0.0  # of the unconstrained value, for priors with no normal form
+    spread: float = 1.0
+
+    @property
+    def is_fixed(self) -> bool:
+        return not isinstance(self.value, dist.Distribution)
+
+    def describe(self) -> str:
+        if self.is_fixed:
+            return f"fixed at {self.value:.4g}"
+        cuts = [f"{edge:g}" for edge in (self.lower, self.upper) if edge is not None]
+        notes = [f"truncated at {' and '.join(cuts)}" if cuts else "", self.note]
+        return ", ".join(filter(None, [describe(self.value), *notes]))
+
+
+class Priors:
+    """Declare each parameter while building a model, call `finish`, then `sample` inside it."""
+
+    def __init__(self, given: Mapping[str, Any] | None) -> None:
+        if given is not None and not isinstance(given, Mapping):
+            raise ValueError(f"priors must be a dict from parameter names; got {given!r}.")
+        self.given = dict(given or {})
+        self.declared: dict[str, Prior] = {}
+        self.described: dict[str, str] = {}  # parameters that others sample, such as beta
+        self._known: list[str] = []
+
+    def __getitem__(self, name: str) -> Prior:
+        return self.declared[name]
+
+    def choose(self, names: Sequence[str], what: str) -> str:
+        """Of names that all set `what`, the one that the user gave, or else the first."""
+        names = list(dict.fromkeys(names))
+        self._known += names
+        given = [name for name in names if name in self.given]
+        if len(given) > 1:
+            raise ValueError(
+                f"priors has both {given[0]!r} and {given[1]!r}, and each sets {what}. Keep one."
+            )
+        return (given or names)[0]
+
+    def take(self, name: str, default: Any = None) -> Any:
+        """The user's entry, for a parameter that the caller handles itself."""
+        self._known.append(name)
+        return self.given.get(name, default)
+
+    def declare(
+        self,
+        name: str,
+        default: Any,
+        lower: float = 0.0,
+        upper: float = math.inf,
+        *,
+        closed: bool = False,
+        note: str = "",
+    ) -> Prior:
+        """Register a parameter in (lower, upper). If `closed`, it may be fixed at either end."""
+        value = self.take(name, default)
+        prior = self.declared[name] = Prior(value, name not in self.given, note=note)
+        domain = f"({lower:g}, {upper:g})"
+        if not isinstance(value, dist.Distribution):
+            prior.value = value = as_number(name, value)
+            if not (lower < value < upper or (closed and value in (lower, upper))):
+                raise ValueError(f"priors fixes {name} at {value:g}, but it must lie in {domain}.")
+        elif not prior.is_default:
+            if value.shape() != () or value.support.is_discrete:
+                raise ValueError(
+                    f"The prior on {name} must be a continuous distribution of one number; "
+                    f"got {describe(value)} of shape {value.shape()}."
+                )
+            low, high = standardise.support_of(value)
+            if high <= lower or low >= upper:
+                raise ValueError(f"The prior on {name} has no mass in {domain}, where {name} lies.")
+            prior.lower = lower if low < lower else None
+            prior.upper = upper if high > upper else None
+            if prior.lower is not None or prior.upper is not None:
+                self.check_truncatable(name, f"to {domain}")
+            elif standardise.normal_form(value) is None:
+                prior.centre, prior.spread = _unconstrained_moments(name, value)
+        elif standardise.normal_form(value) is None:
+            prior.centre, prior.spread = _unconstrained_moments(name, value)
+        return prior
+
+    def check_truncatable(self, name: str, where: str) -> None:
+        try:
+            jax.eval_shape(self[name].value.cdf, jnp.ones(()))
+        except (NotImplementedError, ImportError):
+            raise ValueError(
+                f"The prior on {name} must be truncated {where}, but "
+                f"{describe(self[name].value)} has no cdf. Choose one that has, such as Normal, "
+                "LogNormal or Uniform, or one whose support needs no truncation."
+            ) from None
+
+    def finish(self) -> None:
+        """Refuse names that the model does not have."""
+        for name in self.given:
+            if name not in self._known:
+                known = list(dict.fromkeys(self._known))
+                raise ValueError(
+                    f"priors names {name!r}, which this model lacks.{suggestion(name, known)} "
+                    f"It has {', '.join(known)}."
+                )
+
+    def sample(self, name: str, lower: Any = None, upper: Any = None) -> jax.Array:
+        """Draw inside a NumPyro model, truncated to edges that may depend on earlier draws.
+
+        The site is named by `site_of`. The caller records the value as a deterministic site.
+        """
+        prior = self[name]
+        if prior.is_fixed:
+            return jnp.asarray(prior.value, float)
+        lower, upper = (
+            _tighter(lower, prior.lower, jnp.maximum),
+            _tighter(upper, prior.upper, jnp.minimum),
+        )
+        form = standardise.normal_form(prior.value)
+        if lower is not None or upper is not None:
+            z = numpyro.sample(site_of(name), dist.Normal())
+            return standardise.truncated(prior.value, z, lower, upper)
+        if prior.is_default and name == "noise_sd":
+            z = numpyro.sample(site_of(name), standardise.SoftHalfNormal())
+            return prior.value.scale * standardise.SoftHalfNormal.value(z)
+        if form is not None:
+            return form[0](numpyro.sample(site_of(name), dist.Normal()))
+        transform = biject_to(prior.value.support)
+        standard = dist.TransformedDistribution(
+            prior.value,
+            [
+                transform.inv,
+                dist.transforms.AffineTransform(-prior.centre / prior.spread, 1 / prior.spread),
+            ],
+            validate_args=False,
+        )
+        z = numpyro.sample(site_of(name), standard, infer={"support": constraints.real})
+        return transform(prior.centre + prior.spread * z)
+
+    @property
+    def free(self) -> list[str]:
+        return [name for name, prior in self.declared.items() if not prior.is_fixed]
+
+    def descriptions(self) -> dict[str, str]:
+        return {name: prior.describe() for name, prior in self.declared.items()} | self.described
+
+
+def site_of(name: str) -> str:
+    """The sample site of a declared parameter: its value on a standard normal scale."""
+    return f"_z_{name}"
+
+
+def log_normal_between(low: float, high: float) -> dist.Distribution:
+    """The lognormal with 95% of its mass between two values."""
+    centre, spread = math.log(low * high) / 2, math.log(high / low) / (2 * 1.96)
+    return dist.LogNormal(centre, spread, validate_args=False)
+
+
+def as_number(name: str, value: Any) -> float:
+    is_scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+    if not is_scalar or isinstance(value, bool) or not math.isfinite(value):
+        raise ValueError(
+            f"priors[{name!r}] must be a NumPyro distribution, or a finite number that fixes it; "
+            f"got {value!r}."
+        )
+    return float(value)
+
+
+def describe(prior: dist.Distribution) -> str:
+    """A distribution as one would type it, with an interval where that says more."""
+    if isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        return describe(prior.base_dist)
+    values = [getattr(prior, name, None) for name in prior.arg_constraints]
+    if hasattr(prior, "base_dist") and "Truncated" in type(prior).__name__:
+        return f"{describe(prior.base_dist)} cut at {' and '.join(map(_numbers, values))}"
+    text = f"{type(prior).__name__}({', '.join(_numbers(v) for v in values if v is not None)})"
+    links: dict[type, Any] = {dist.LogNormal: np.exp, standardise.SinhNormal: np.sinh}
+    if type(prior) in links and prior.shape() == ():
+        centre, spread = (float(value) for value in values)  # type: ignore[arg-type]
+        low, high = links[type(prior)](centre + np.array([-1.96, 1.96]) * spread)
+        text += f", 95% in [{_numbers(low)}, {_numbers(high)}]"
+    return text
+
+
+def _numbers(values: Any) -> str:
+    texts = [f"{float(f'{value:.3g}'):g}" for value in np.ravel(values)]
+    return texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
+
+
+def _tighter(first: Any, second: Any, pick: Any) -> Any:
+    if first is None or second is None:
+        return second if first is None else first
+    return pick(first, second)
+
+
+def _unconstrained_moments(name: str, prior: dist.Distribution) -> tuple[float, float]:
+    def draw(key: Any) -> jax.Array:
+        return biject_to(prior.support).inv(prior.sample(key, (1000,)))
+
+    try:
+        draws = np.asarray(jax.jit(draw)(jax.random.key(0)))
+    except NotImplementedError:
+        raise ValueError(
+            f"The prior on {name} is improper. Give a proper one: without it the posterior of a "
+            "spatial model is often improper too."
+        ) from None
+    low, centre, high = np.quantile(np.clip(draws, -700, 700), [0.16, 0.5, 0.84])
+    return float(centre), float((high - low) / 2)

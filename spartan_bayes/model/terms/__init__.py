@@ -1,0 +1,1 @@
+"""What the linear predictor is a sum of."""

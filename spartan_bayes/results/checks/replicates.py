@@ -1,0 +1,59 @@
+"""Data drawn from the model, to set beside the real ones."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from numpyro import handlers
+
+from spartan_bayes._numerics import quick_jit
+from spartan_bayes.model.handler_lock import HANDLER_LOCK
+from spartan_bayes.model.model import Draws, Model, count_draws
+
+
+def prior_draws(model: Model, count: int, seed: int) -> Draws:
+    def one(key: jax.Array) -> dict[str, Any]:
+        first, second = jax.random.split(key)
+        with HANDLER_LOCK:
+            values = handlers.seed(model.hyperparameters, first)()
+        return values | (
+            {"beta": model.coefficients.prior_draw(second)} if model.design.terms else {}
+        )
+
+    keys = jax.random.split(jax.random.key(seed), count)
+    return jax.device_get(quick_jit(lambda keys: jax.lax.map(one, keys))(keys))
+
+
+def replicate(model: Model, draws: Draws, seed: int) -> np.ndarray:
+    """For each draw, responses at the fitted rows under a new field."""
+    draws = {name: values for name, values in draws.items() if name not in model.latent}
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), 1), count_draws(draws))
+    fields = quick_jit(lambda *each: jax.lax.map(lambda x: model.prior_field(*x), each))(
+        draws, keys
+    )
+    beta = draws.get("beta", np.zeros((len(keys), 0)))
+    eta = np.asarray(fields) + beta @ model.design.matrix.T
+    return model.observe(eta, model.fitted_table, draws, np.random.default_rng([seed, 4]))
+
+
+def statistics_table(response: np.ndarray, replicates: np.ndarray, is_count: bool) -> pd.DataFrame:
+    """Features of the data, their 95% range in the replicates, and the share that lie above."""
+    both = np.vstack([response, replicates])
+    gaps, sd = both - both.mean(axis=1, keepdims=True), both.std(axis=1)
+    features = {
+        "mean": both.mean(axis=1),
+        "sd": sd,
+        "skewness": np.mean(gaps**3, axis=1) / np.where(sd > 0, sd, 1.0) ** 3,
+        "min": both.min(axis=1),
+        "max": both.max(axis=1),
+    } | ({"zeros": np.mean(both == 0, axis=1)} if is_count else {})
+    rows = {
+        name: [
+            values[0],
+            *np.quantile(values[1:], [0.5, 0.025, 0.975]),
+            np.mean((values[1:] > values[0]) + (values[1:] == values[0]) / 2),
+        ]
+        for name, values in features.items()
+    }
+    return pd.DataFrame(rows, index=["observed", "median", "lower", "upper", "p_value"]).T

@@ -1,0 +1,96 @@
+"""How well held-out observations are predicted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spartan_bayes.model.model import Draws, Model, count_draws
+
+_SAMPLES = 2000
+_NUMBERS_A_CHUNK = 2**22
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """Scores on the scale of the formula's left side. Lower is better, but for the coverage.
+
+    Attributes:
+        by: How rows were held out: "loo", "kfold" or "blocks".
+        prob: The probability that an interval should have.
+        pointwise: For each row of the data, by position: its fold, the observed value, the
+            predictive mean, sd, lower and upper, the CRPS, and the probability integral transform.
+    """
+
+    by: str
+    prob: float
+    pointwise: pd.DataFrame
+
+    @property
+    def scores(self) -> pd.Series:
+        """rmse, mae, crps, interval_score (Gneiting and Raftery 2007) and coverage."""
+        each = self.pointwise
+        error = each["observed"] - each["mean"]
+        miss = np.maximum(each["lower"] - each["observed"], each["observed"] - each["upper"])
+        penalty = 2 / (1 - self.prob) * np.maximum(miss, 0)
+        return pd.Series(
+            {
+                "rmse": np.sqrt(np.mean(error**2)),
+                "mae": error.abs().mean(),
+                "crps": each["crps"].mean(),
+                "interval_score": (each["upper"] - each["lower"] + penalty).mean(),
+                "coverage": (miss <= 0).mean(),
+            }
+        )
+
+    def plot_calibration(self, ax: Any = None) -> Any:
+        """Draw how often central intervals cover, against how often they should."""
+        from spartan_bayes.plots.checks import plot_calibration
+
+        return plot_calibration(self.pointwise["pit"].to_numpy(), ax)
+
+    def __repr__(self) -> str:
+        scores = ", ".join(f"{name} {value:.4g}" for name, value in self.scores.items())
+        return f"Cross-validation ({self.by}, {self.prob:.0%} intervals): {scores}"
+
+
+def score_rows(
+    model: Model,
+    table: pd.DataFrame,
+    observed: np.ndarray,
+    draws: Draws,
+    gaussians: tuple[np.ndarray, np.ndarray, np.ndarray],
+    prob: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """`gaussians` holds the linear predictor's weights, means and variances, (draws, rows)."""
+    samples = _SAMPLES if len(table) < 10_000 else _SAMPLES // 5
+    copies = -(-samples // count_draws(draws))
+    draws = {k: np.tile(v, copies) for k, v in draws.items() if v.ndim == 1}
+    size, parts = _NUMBERS_A_CHUNK // count_draws(draws), []
+    for start in range(0, len(table), size):
+        rows = slice(start, start + size)
+        weights, mean, variance = (np.tile(each[:, rows], (copies, 1)) for each in gaussians)
+        weights = weights / weights.sum(axis=0)
+        eta = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+        values = model.observe(eta, table.iloc[rows], draws, rng)
+        centre = np.sum(weights * model.expected(mean, variance, table.iloc[rows]), axis=0)
+        parts.append(_score(observed[rows], centre, values, weights, prob, rng))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _score(y: Any, centre: Any, values: Any, weights: Any, prob: float, rng: Any) -> pd.DataFrame:
+    order = np.argsort(values, axis=0)
+    values, weights = (np.take_along_axis(each, order, axis=0) for each in (values, weights))
+    cdf = np.cumsum(weights, axis=0)
+    lower, upper = (
+        values[np.argmax(cdf >= level, axis=0), np.arange(len(y))]
+        for level in ((1 - prob) / 2, (1 + prob) / 2)
+    )
+    # The quantile form of the CRPS. Ties, which counts have, are split at random in the PIT.
+    crps = 2 * np.sum(weights * (values - y) * ((values > y) - (cdf - weights / 2)), axis=0)
+    pit = np.sum(weights * ((values < y) + rng.random(len(y)) * (values == y)), axis=0)
+    sd = np.sqrt(np.sum(weights * (values - centre) ** 2, axis=0))
+    columns = {"observed": y, "mean": centre, "sd": sd, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns | {"crps": crps, "pit": pit})

@@ -1,0 +1,380 @@
+"""A fitted model."""
+
+import functools
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spartan_bayes._checks import check_choice, check_count, listing, warn
+from spartan_bayes._numerics import in_float64
+from spartan_bayes.inference import arviz_bridge
+from spartan_bayes.inference.cluster import Cluster
+from spartan_bayes.inference.diagnostics import summary_table
+from spartan_bayes.model.model import Draws, Model, Request, count_draws, flat_draws, thin
+from spartan_bayes.results.checks import loo, replicates, validation
+from spartan_bayes.results.checks.scores import CrossValidation
+from spartan_bayes.results.prediction import places
+from spartan_bayes.results.prediction import predictive as prediction
+from spartan_bayes.results.prediction.zarr_maps import write_zarr
+from spartan_bayes.results.report import display
+
+_MAX_LOG_TERMS = 250_000_000
+_LISTS = ("header", "priors", "warnings", "priors_not_stored")
+
+
+class Fit:
+    """A posterior, and all that prediction needs. `sb.fit` and `sb.load` make one."""
+
+    def __init__(
+        self,
+        _model: Model,
+        _posterior: xr.Dataset,
+        _stats: xr.Dataset,
+        _record: dict[str, Any],
+        _progress: bool = False,
+    ) -> None:
+        self._model, self._posterior, self._stats = _model, _posterior, _stats
+        self._record, self._progress = _record, _progress
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """How the fit was made: formula, field, family, method, solver, seed, k_hat and so on."""
+        return {name: value for name, value in self._record.items() if name not in _LISTS}
+
+    @property
+    def seed(self) -> int:
+        """The seed, which repeats the fit."""
+        return self._record["seed"]
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """Each prior in words, under the name that replaces it."""
+        return dict(self._record["priors"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """What fitting warned of."""
+        return list(self._record["warnings"])
+
+    @functools.cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: an `InferenceData` under ArviZ 0.x, a `DataTree` under 1.x.
+
+        The log likelihood holds log p(y_i | the other y, draw). It is computed when first read,
+        and left out where it would pass 2 GB.
+        """
+        return arviz_bridge.as_idata(self._groups())
+
+    def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Each parameter's mean, sd, median, central interval (lower, upper), ESS and R-hat."""
+        prediction.check_prob(prob)
+        return self._summary.copy() if prob == 0.95 else self._summarise(prob)
+
+    @in_float64
+    def predict(
+        self,
+        new: Any = None,
+        noise: bool = True,
+        prob: float = 0.95,
+        original_scale: bool = False,
+        exceed: Any = None,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        clip: Any = None,
+        draws: int | None = None,
+        progress: bool | None = None,
+        client: Any = None,
+    ) -> xr.Dataset:
+        """The posterior predictive distribution: mean, sd, median, lower and upper.
+
+        For counts these describe a new count. The result then also has `relative_risk` or
+        `prevalence`, with `_sd`, `_median`, `_lower` and `_upper`, and `exceed` refers to that.
+
+        Args:
+            new: Where to predict: a table with the coordinates or ids and the covariates, an
+                `sb.Grid`, a raster, an array of coordinates, or a file's path. None means the
+                rows of the data.
+            noise: True for a new observation; False for the surface beneath the noise.
+            prob: The probability between lower and upper.
+            original_scale: Undo the transform on the formula's left side.
+            exceed: A threshold, or several, on the scale of the result. Adds "exceedance", the
+                probability of lying above it.
+            covariates: From a name in the formula to a raster, or its path, to read at the targets.
+            clip: Polygons, or their path. Places outside them get NaN.
+            draws: How many posterior draws the mixture takes. The default falls with the cost.
+            progress: Whether to show a bar. By default, as when fitting.
+            client: A `dask.distributed.Client`, over which to spread tiles of the map.
+        """
+        model, request = self._model, prediction.as_request(noise, prob, original_scale, exceed)
+        count = model.mixture_size if draws is None else check_count("draws", draws)
+        where = places.as_places(model, new, covariates)
+        result = prediction.predict(
+            model,
+            thin(self._draws, count),
+            where,
+            places.as_targets(model, where, clip),
+            request,
+            self._progress if progress is None else progress,
+            None if client is None else Cluster(client, model.inputs),
+        )
+        return result.squeeze("threshold") if exceed is not None and not np.ndim(exceed) else result
+
+    def predict_to_zarr(
+        self, new: Any, path: str | os.PathLike[str], *, tile_cells: int = 1_000_000, **options: Any
+    ) -> None:
+        """Write a map tile by tile to a new Zarr store, for `xarray.open_zarr`.
+
+        Args:
+            new: An `sb.Grid`, or a raster, which may be lazy.
+            path: The store's folder. It appears once the map is whole.
+            tile_cells: How many cells are in memory at once.
+            options: Passed to `predict`, such as `client`. `clip` cannot be.
+        """
+        if "clip" in options:
+            raise ValueError("predict_to_zarr cannot clip. Mask the map once it is written.")
+        show = options.pop("progress", self._progress)
+        predict = functools.partial(self.predict, progress=False, **options)
+        write_zarr(predict, new, path, tile_cells, show)
+
+    @in_float64
+    def simulate(
+        self,
+        new: Any = None,
+        draws: int = 100,
+        *,
+        noise: bool = False,
+        original_scale: bool = False,
+        covariates: Mapping[str, Any] | None = None,
+        clip: Any = None,
+        seed: int | None = None,
+    ) -> xr.DataArray:
+        """Joint posterior draws of whole maps, along a first dimension "draw".
+
+        Each map takes other parameter values. `sb.block_average` and `sb.area_above` summarise
+        them. For counts, a map without `noise` is of the relative risk or the prevalence.
+        The other arguments are as in `predict`; `seed` is by default the fit's.
+        """
+        model, where = self._model, places.as_places(self._model, new, covariates)
+        return prediction.simulate(
+            model,
+            self._some_draws(draws),
+            where,
+            places.as_targets(model, where, clip),
+            Request(noise=noise, original_scale=original_scale),
+            self._seed_or(seed),
+            self._progress,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file, for `sb.load` or for ArviZ. It holds the columns that were fitted.
+
+        An existing file is replaced only once the new one is whole.
+        """
+        from spartan_bayes.results.storage.files import save
+
+        save(self, path)
+
+    @in_float64
+    def loo(self) -> loo.Loo:
+        """Leave-one-out predictive density: `elpd`, `se`, `pointwise` and `pareto_k`."""
+        size = self._model.loo_size
+        is_all = size >= count_draws(self._draws)
+        terms = self._log_terms if is_all else self._pointwise(thin(self._draws, size))
+        result = loo.leave_one_out(terms, self._model.design.rows)
+        loo.warn_of_unreliable(result.rows, result.pareto_k, result.good_k)
+        return result
+
+    @in_float64
+    def cross_validate(
+        self,
+        by: str = "loo",
+        folds: int = 5,
+        *,
+        prob: float = 0.95,
+        method: str | None = None,
+        seed: int | None = None,
+        client: Any = None,
+    ) -> CrossValidation:
+        """Score predictions of held-out rows: RMSE, MAE, CRPS, interval score and coverage.
+
+        Args:
+            by: "loo" needs no refit. "kfold" holds out rows at random, and "blocks" four compact
+                blocks a fold, which tests prediction far from data. Both refit for each fold.
+            folds: How many.
+            prob: The probability of the intervals.
+            method: For the refits; by default this fit's. "laplace" is the fastest.
+            seed: By default the fit's.
+            client: A `dask.distributed.Client`, over which to spread the folds.
+        """
+        from spartan_bayes.fitting import refitter
+
+        check_choice("by", by, ["loo", "kfold", "blocks"])
+        prediction.check_prob(prob)
+        options = prob, self._seed_or(seed), self._progress
+        if by == "loo":
+            given = {
+                "folds": folds != 5,
+                "method": method is not None,
+                "client": client is not None,
+            }
+            if any(given.values()):
+                warn(
+                    f"by='loo' refits nothing, so it ignores {listing(filter(given.get, given))}. "
+                    "For refits, pass by='kfold' or by='blocks'."
+                )
+            pointwise = validation.by_loo(self._model, self._draws, *options)
+        else:
+            self._need_priors("Refitting")
+            refit, folds = (
+                refitter(self._model, self._record, method),
+                check_count("folds", folds, 2),
+            )
+            pointwise = validation.by_folds(self._model, refit, by, folds, *options, client)
+        return CrossValidation(by, prob, pointwise)
+
+    @in_float64
+    def replicate(
+        self, draws: int = 200, *, prior: bool = False, seed: int | None = None
+    ) -> xr.DataArray:
+        """Data sets that the model could give at the fitted rows, each with a new field.
+
+        The parameters come from the posterior, or with `prior` from the prior.
+        """
+        model, seed = self._model, self._seed_or(seed)
+        if prior:
+            self._need_priors("A prior check")
+            chosen = replicates.prior_draws(model, check_count("draws", draws), seed)
+        else:
+            chosen = self._some_draws(draws)
+        values, rows = replicates.replicate(model, chosen, seed), {"observation": model.design.rows}
+        return xr.DataArray(values, rows, ("draw", "observation"), name=model.design.label)
+
+    def check(self, draws: int = 200, *, prior: bool = False) -> pd.DataFrame:
+        """A predictive check: the data's mean, sd, skewness and extremes among `replicate`'s.
+
+        A `p_value` near 0 or 1 marks a feature that the model does not reproduce.
+        """
+        values = self.replicate(draws, prior=prior).to_numpy()
+        is_count = self._model.spec.family != "gaussian"
+        return replicates.statistics_table(self._model.design.response, values, is_count)
+
+    def morans_i(self) -> pd.Series:
+        """Moran's I of the leave-one-out residuals on a graph, with a one-sided `p_value`.
+
+        A small p-value means that spatial structure is left. A good fit gives a negative I.
+        """
+        if self._model.inputs.graph is None:
+            raise ValueError("morans_i needs a fit on a graph. Use plot_residuals.")
+        return validation.morans_i(self._model, self._residuals, self.seed)
+
+    @in_float64
+    def plot_map(self, new: Any = None, **options: Any) -> Any:
+        """Draw the predictive mean beside its sd, and any exceedance, and return the axes.
+
+        Args:
+            new: As for `predict`, or a result of `predict`. By default the whole region, or the
+                rows of the data where the formula has covariates.
+            options: Passed to `predict`.
+        """
+        return _figures().plot_map(self._model, self.predict, new, options)
+
+    def plot_check(self, draws: int = 50, *, prior: bool = False, ax: Any = None) -> Any:
+        """Draw the distribution of the data over those of `replicate`'s data sets."""
+        design, values = self._model.design, self.replicate(draws, prior=prior).to_numpy()
+        return _figures().checks.plot_replicates(design.response, values, design.label, ax)
+
+    @in_float64
+    def plot_priors(self) -> Any:
+        """Draw each prior behind its posterior, and return the axes."""
+        self._need_priors("plot_priors")
+        return _figures().plot_priors(self._model, self._draws, self.seed)
+
+    def plot_residuals(self, ax: Any = None) -> Any:
+        """Draw the variogram of the leave-one-out residuals; on a graph, Moran's scatter plot."""
+        moran = None if self._model.inputs.graph is None else self.morans_i()
+        return _figures().plot_residuals(self._model, self._residuals, moran, ax)
+
+    @in_float64
+    def plot_variogram(self, bins: Any = 15, *, prob: float = 0.95, ax: Any = None) -> Any:
+        """Draw the posterior band of the variogram over that of the residuals from the trend."""
+        prediction.check_prob(prob)
+        return _figures().plot_variogram(self._model, self._draws, bins, prob, ax)
+
+    def __repr__(self) -> str:
+        return display.fit_text(*self._shown())
+
+    def _repr_html_(self) -> str:
+        return display.fit_html(*self._shown())
+
+    def _shown(self) -> tuple[Any, ...]:
+        return self._record["header"], self.priors, self._summary, self.warnings
+
+    @functools.cached_property
+    def _draws(self) -> Draws:
+        return flat_draws(self._posterior)
+
+    def _some_draws(self, count: int) -> Draws:
+        total = count_draws(self._draws)
+        chosen = ((np.arange(check_count("draws", count)) + 0.5) * total / count).astype(int)
+        return {name: values[chosen] for name, values in self._draws.items()}
+
+    def _seed_or(self, seed: int | None) -> int:
+        return self.seed if seed is None else check_count("seed", seed, 0)
+
+    def _need_priors(self, purpose: str) -> None:
+        if names := self._record.get("priors_not_stored"):
+            raise ValueError(
+                f"{purpose} needs the prior on {listing(names)}, which a saved fit cannot hold "
+                "because it is not one of NumPyro's own. Fit again."
+            )
+
+    def _groups(self) -> dict[str, xr.Dataset]:
+        design = self._model.design
+        rows = {"observation": design.rows}
+        attrs = {
+            name: each for name, each in self.info.items() if not isinstance(each, bool | None)
+        }
+        groups = {
+            "posterior": self._posterior.assign_attrs(attrs),
+            "sample_stats": self._stats,
+            "observed_data": xr.Dataset({"y": ("observation", design.response)}, rows),
+        }
+        shape = (self._posterior.sizes["chain"], self._posterior.sizes["draw"], len(design.rows))
+        if np.prod(shape) <= _MAX_LOG_TERMS:
+            terms = loo.deferred(lambda: self._log_terms, shape)
+            coords = {dim: self._posterior[dim] for dim in ("chain", "draw")} | rows
+            groups["log_likelihood"] = xr.Dataset({"y": xr.Variable(tuple(coords), terms)}, coords)
+        return groups
+
+    @functools.cached_property
+    def _residuals(self) -> np.ndarray:
+        each = self.cross_validate().pointwise
+        return ((each["observed"] - each["mean"]) / np.maximum(each["sd"], 1e-100)).to_numpy()
+
+    @functools.cached_property
+    def _summary(self) -> pd.DataFrame:
+        return self._summarise(0.95)
+
+    def _summarise(self, prob: float) -> pd.DataFrame:
+        return summary_table(self._posterior.drop_vars(self._model.latent, errors="ignore"), prob)
+
+    @functools.cached_property
+    @in_float64
+    def _log_terms(self) -> np.ndarray:
+        return self._pointwise(self._draws)
+
+    def _pointwise(self, draws: Draws) -> np.ndarray:
+        return np.array(
+            loo.for_each_draw(self._model.pointwise, draws, "Leave-one-out", self._progress)
+        )
+
+
+def _figures() -> Any:
+    """Imported late, since Matplotlib takes a second."""
+    from spartan_bayes.results.report import figures
+
+    return figures

@@ -1,0 +1,1 @@
+"""Maps and joint draws at a user's places."""

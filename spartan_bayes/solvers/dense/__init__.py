@@ -1,0 +1,1 @@
+"""Exact algebra with the whole covariance matrix."""

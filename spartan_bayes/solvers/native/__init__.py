@@ -1,0 +1,1 @@
+"""The way from JAX to LAPACK, numba and LLVM."""

@@ -1,0 +1,1 @@
+"""Exact algebra with sparse precisions: graphs, lattices and groups."""

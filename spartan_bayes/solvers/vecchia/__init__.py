@@ -1,0 +1,1 @@
+"""The Vecchia approximation, for many sites."""

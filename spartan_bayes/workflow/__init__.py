@@ -1,1 +1,0 @@
-"""A table in, a posterior and a map out."""
