@@ -81,7 +81,9 @@ def as_inputs(
     )
     # A copy, so that editing the table later does not change the fit.
     source = replace(source, table=source.table.copy(), polygons=None, notices=tuple(notices))
-    priors = {} if priors is None else priors
+    if priors is not None and not isinstance(priors, Mapping):
+        raise ValueError(f"priors must be a dict from parameter names; got {priors!r}.")
+    priors = dict(priors or {})
     return Inputs(spec, source, graph, priors, outlines, tuple(covariates or ()))
 
 

@@ -132,12 +132,18 @@ class GaussianModel(Model):
             return draws
         white = rng.standard_normal((count_draws(draws), len(trend.mean)))
         if "_gram" in draws:
-            return draws | {"beta": self.coefficients.beta(trend.colour(draws["_gram"], white))}
+            return draws | {
+                "beta": self.coefficients.beta(
+                    np.array(
+                        [_colour(trend, g, w) for g, w in zip(draws["_gram"], white, strict=True)]
+                    )
+                )
+            }
         gram_at = quick_jit(lambda *problem: self._gram_of_readings(*problem)[1])
 
         def gamma(run: slice) -> np.ndarray:
             gram = np.asarray(gram_at(one_draw(draws, run.start), self.columns))
-            return trend.colour(gram, white[run])
+            return _colour(trend, gram, white[run])
 
         first, *others = runs_of_equal(draws)  # the first alone, since it compiles
         gammas = np.concatenate([gamma(first), *thread_map(gamma, others)])
@@ -205,7 +211,9 @@ class GaussianModel(Model):
             terms = targets.terms[rows]
             basis = terms @ coefficients.to_beta
             if coefficients.trend is not None:
-                mean, variance = coefficients.trend.krige(grams, kriged, variance, basis)
+                each = zip(grams, kriged, variance, strict=True)
+                pairs = [coefficients.trend.krige(*one, basis) for one in each]
+                mean, variance = map(np.array, zip(*pairs, strict=True))
             else:
                 gamma = coefficients.gamma(draws["beta"])[..., None]
                 mean = kriged[..., 0] + ((basis - kriged[..., 1:]) @ gamma)[..., 0]
@@ -213,3 +221,8 @@ class GaussianModel(Model):
 
     def _leave_one_out(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
         return self.coefficients.leave_one_out(self.columns, *self.precision_terms(draw), draw)
+
+
+def _colour(trend: Trend, gram: np.ndarray, white: np.ndarray) -> np.ndarray:
+    mean, root = trend.posterior(gram)
+    return mean + white @ root.T

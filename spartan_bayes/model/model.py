@@ -13,7 +13,7 @@ import xarray as xr
 
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.inputs import Inputs
-from spartan_bayes.model.priors.declaration import Priors
+from spartan_bayes.model.priors.declaration import Priors, PriorSource
 from spartan_bayes.model.terms.coefficients import Coefficients
 
 Draws = dict[str, np.ndarray]  # each value has the draws on its first axis
@@ -96,7 +96,7 @@ class Model(abc.ABC):
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, self.spec = inputs, inputs.spec
-        self.priors = Priors(inputs.priors)
+        self.priors = Priors(PriorSource(inputs.priors))
         self.notices: list[str] = []
         self.facts: dict[str, str] = {}
         self.dims: dict[str, tuple[str, ...]] = {"beta": ("term",)}

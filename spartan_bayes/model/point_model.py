@@ -181,7 +181,7 @@ class PointModel(GaussianModel):
                 "and a Normal prior on beta or the default one."
             )
         precision, pull = trend.precision, trend.precision @ level
-        self.coefficients.trend = Trend(
-            trend.mean, precision - np.outer(pull, pull) / (level @ pull)
+        self.coefficients.trend = Trend.of(
+            np.asarray(trend.mean), np.asarray(precision) - np.outer(pull, pull) / (level @ pull)
         )
         self.priors.described["beta"] += "; flat in the level, which the data cannot tell"

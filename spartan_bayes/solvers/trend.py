@@ -7,44 +7,90 @@ the prior flat, which gives restricted likelihood and universal or intrinsic kri
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from spartan_bayes._types import Array, Real
 
-class Trend(NamedTuple):
-    """The prior of the coefficients."""
 
-    mean: np.ndarray
-    precision: np.ndarray
+class Trend(eqx.Module):
+    """The prior of the coefficients.
+
+    Attributes:
+        precision: Of those that are not `known`.
+        log_det: Of the precision, over the directions in which the prior is proper.
+        known: How many of the first coefficients equal their mean.
+    """
+
+    mean: Array
+    precision: Array
+    log_det: Real
+    known: int = eqx.field(static=True, default=0)
 
     @classmethod
-    def flat(cls, terms: int) -> "Trend":
-        return cls(np.zeros(terms), np.zeros((terms, terms)))
+    def flat(cls, terms: int) -> Self:
+        return cls(np.zeros(terms), np.zeros((terms, terms)), 0.0)
 
-    def log_likelihood(self, log_det: Any, gram: Any, count: int) -> jax.Array:
-        """log p(data) for `count` observations, less the prior's normalising constant."""
-        squares = gram[0, 0] + self.mean @ self.precision @ self.mean
-        if len(self.mean):
-            factor = jnp.linalg.cholesky(gram[1:, 1:] + self.precision)
-            pull = solve_triangular(factor, gram[1:, 0] + self.precision @ self.mean, lower=True)
-            squares, log_det = squares - pull @ pull, log_det + 2 * jnp.log(jnp.diag(factor)).sum()
+    @classmethod
+    def fixed(cls, values: Array) -> Self:
+        return cls(values, np.zeros((0, 0)), 0.0, len(values))
+
+    @classmethod
+    def of(cls, mean: np.ndarray, precision: np.ndarray) -> Self:
+        """From a concrete precision, which may be singular."""
+        sizes = np.linalg.eigvalsh(precision)
+        return cls(mean, precision, np.log(sizes[sizes > 1e-12 * sizes.max(initial=0.0)]).sum())
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple["Trend", int]]) -> "Trend":
+        """Independent priors, each repeated a number of times. Only the first may be `known`."""
+        if len(parts) == 1 and parts[0][1] == 1:
+            return parts[0][0]
+        is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(parts))
+        xp = jnp if is_jax else np
+        blocks = [xp.kron(np.eye(count), part.precision) for part, count in parts]
+        ends = np.cumsum([len(block) for block in blocks])
+        rows = [
+            xp.pad(block, ((0, 0), (end - len(block), ends[-1] - end)))
+            for block, end in zip(blocks, ends, strict=True)
+        ]
+        mean = xp.concatenate([xp.tile(part.mean, count) for part, count in parts])
+        log_det = sum(count * part.log_det for part, count in parts)
+        return cls(mean, xp.concatenate(rows), log_det, parts[0][0].known)
+
+    def log_likelihood(self, log_det: Real, gram: Array, count: int) -> jax.Array:
+        """log p(data) for `count` observations. A flat direction has a prior density of one."""
+        squares, pull, precision = self.about_mean(gram)
+        if len(pull):
+            factor = jnp.linalg.cholesky(precision)
+            white = solve_triangular(factor, pull, lower=True)
+            squares -= white @ white
+            log_det = log_det + 2 * jnp.log(jnp.diag(factor)).sum() - self.log_det
         total = -0.5 * (squares + log_det + count * math.log(2 * math.pi))
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def posterior(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and covariance of the coefficients. Leading axes of `gram` are kept."""
-        covariance = np.linalg.inv(gram[..., 1:, 1:] + self.precision)
-        pull = gram[..., 1:, 0] + self.precision @ self.mean
-        return np.einsum("...ij,...j->...i", covariance, pull), covariance
+    def about_mean(self, gram: Array) -> tuple[Array, Array, Array]:
+        """The data's squares about the prior mean, their pull on it, and the posterior precision.
 
-    def colour(self, gram: np.ndarray, white: np.ndarray) -> np.ndarray:
-        """Turn standard normal rows into draws of the coefficients."""
-        mean, covariance = self.posterior(gram)
-        return mean + np.einsum("...ij,...j->...i", np.linalg.cholesky(covariance), white)
+        The last two are for the coefficients that are not known.
+        """
+        products = gram[:, 0] - gram[:, 1:] @ self.mean
+        free = slice(1 + self.known, None)
+        squares = products[0] - products[1:] @ self.mean
+        return squares, products[free], gram[free, free] + self.precision
+
+    def posterior(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of the coefficients, and a square root of their covariance."""
+        _, pull, precision = map(np.asarray, self.about_mean(gram))
+        root = np.linalg.inv(np.linalg.cholesky(precision)).T
+        padded = np.pad(root, ((self.known, 0), (0, 0)))
+        return np.asarray(self.mean) + padded @ (pull @ root), padded
 
     def krige(
         self, gram: np.ndarray, kriged: np.ndarray, variance: np.ndarray, terms: np.ndarray
@@ -52,16 +98,16 @@ class Trend(NamedTuple):
         """Add the trend to simple kriging.
 
         Args:
-            gram: (..., 1 + p, 1 + p).
-            kriged: Simple kriging of each column, (..., m, 1 + p).
-            variance: The simple kriging variance, (..., m).
+            gram: (1 + p, 1 + p).
+            kriged: Simple kriging of each column, (m, 1 + p).
+            variance: The simple kriging variance, (m,).
             terms: The trend's columns at the targets, (m, p).
         """
-        mean, covariance = self.posterior(gram)
-        unexplained = terms - kriged[..., 1:]
-        spread = np.einsum("...i,...i->...", unexplained @ covariance, unexplained)
-        shift = (unexplained @ mean[..., None])[..., 0]
-        return kriged[..., 0] + shift, np.maximum(variance + spread, 0.0)
+        mean, root = self.posterior(gram)
+        unexplained = terms - kriged[:, 1:]
+        spread = unexplained @ root
+        variance = variance + np.einsum("ij,ij->i", spread, spread)
+        return kriged[:, 0] + unexplained @ mean, np.maximum(variance, 0.0)
 
     def leave_one_out(
         self, columns: np.ndarray, solved: np.ndarray, diagonal: np.ndarray
@@ -70,13 +116,13 @@ class Trend(NamedTuple):
 
         `solved` is K^-1 columns, and `diagonal` that of K^-1.
         """
-        mean, covariance = self.posterior(columns.T @ solved)
-        terms = solved[:, 1:]
-        precision = diagonal - np.einsum("ij,ij->i", terms @ covariance, terms)
-        return (solved[:, 0] - terms @ mean) / precision, 1 / precision
+        mean, root = self.posterior(columns.T @ solved)
+        spread = solved[:, 1:] @ root
+        precision = diagonal - np.einsum("ij,ij->i", spread, spread)
+        return (solved[:, 0] - solved[:, 1:] @ mean) / precision, 1 / precision
 
 
-def polynomial_terms(points: Any, sites: np.ndarray, order: int) -> Any:
+def polynomial_terms(points: Array, sites: np.ndarray, order: int) -> Array:
     """Monomials of `points` up to `order`, (m, terms), scaled to the bounding box of `sites`."""
     low, high = sites.min(axis=0), sites.max(axis=0)
     unit = (points - (low + high) / 2) / (np.max(high - low) / 2 or 1.0)
@@ -86,5 +132,5 @@ def polynomial_terms(points: Any, sites: np.ndarray, order: int) -> Any:
         for degree in range(order + 1)
         for chosen in itertools.combinations_with_replacement(axes, degree)
     ]
-    xp: Any = jnp if isinstance(points, jax.Array) else np
+    xp = jnp if isinstance(points, jax.Array) else np
     return xp.stack(products, axis=1) if products else np.zeros((len(points), 0))

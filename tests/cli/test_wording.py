@@ -12,7 +12,7 @@ from spartan_bayes.cli.wording import _PHRASES, flags, in_flags
 PACKAGE = Path(sb.__file__).parent
 # No command reaches these modules, or these messages.
 PYTHON_ONLY_MODULES = (
-    *("classical/", "distributions/", "solvers/host.py", "simulation/turning_bands.py"),
+    *("classical/", "distributions/", "solvers/native/host.py", "simulation/turning_bands.py"),
     *("results/report/figures.py", "results/checks/loo.py"),
     *("results/prediction/map_statistics.py", "results/prediction/zarr_maps.py"),
 )

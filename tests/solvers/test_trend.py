@@ -8,7 +8,7 @@ rng = np.random.default_rng(0)
 POINTS = rng.uniform(size=12)
 FULL = np.exp(-np.abs(POINTS[:, None] - POINTS) / 0.3) + 0.1 * np.eye(12)
 TERMS = np.column_stack([np.ones(12), rng.normal(size=12)])
-TREND = Trend(np.array([1.0, -2.0]), np.array([[2.0, 0.3], [0.3, 0.5]]))
+TREND = Trend.of(np.array([1.0, -2.0]), np.array([[2.0, 0.3], [0.3, 0.5]]))
 MEAN, COVARIANCE = TERMS @ TREND.mean, FULL + TERMS @ np.linalg.inv(TREND.precision) @ TERMS.T
 Y = rng.multivariate_normal(MEAN, COVARIANCE)
 COLUMNS = np.column_stack([Y, TERMS])
@@ -24,7 +24,6 @@ def conditional(index):
 def test_the_likelihood_is_that_of_the_joint_normal():
     gram = COLUMNS.T @ np.linalg.solve(FULL, COLUMNS)
     found = TREND.log_likelihood(np.linalg.slogdet(FULL)[1], gram, 12)
-    found += np.linalg.slogdet(TREND.precision)[1] / 2
     assert found == pytest.approx(multivariate_normal(MEAN, COVARIANCE).logpdf(Y))
 
 

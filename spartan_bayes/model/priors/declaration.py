@@ -3,19 +3,25 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from spartan_bayes._checks import suggestion
 from spartan_bayes.model.priors import standardise
+from spartan_bayes.model.priors.defaults import DEFAULTS, Defaults
+
+GivenPrior: TypeAlias = dist.Distribution | ArrayLike  # numbers fix the parameter
+Settled: TypeAlias = dist.Distribution | np.ndarray | float | None
+S = TypeVar("S", bound=Settled)
 
 
 @dataclass
@@ -42,16 +48,43 @@ class Prior:
         return ", ".join(filter(None, [describe(self.value), *notes]))
 
 
-class Priors:
-    """Declare each parameter while building a model, call `finish`, then `sample` inside it."""
+@dataclass(frozen=True)
+class PriorSource:
+    """Where the parts of a model get their priors from.
 
-    def __init__(self, given: Mapping[str, Any] | None) -> None:
-        if given is not None and not isinstance(given, Mapping):
-            raise ValueError(f"priors must be a dict from parameter names; got {given!r}.")
-        self.given = dict(given or {})
+    Attributes:
+        given: The user's, by name.
+        settled: What `Priors.settle` returned when a saved fit was made.
+    """
+
+    given: Mapping[str, GivenPrior] = field(default_factory=dict)
+    settled: Mapping[str, Settled] = field(default_factory=dict)
+    defaults: Defaults = DEFAULTS
+
+
+class Priors:
+    """Those of one part of a model. Declare them while building it, then `sample` inside it.
+
+    Attributes:
+        described: Words for the parameters that the part samples itself, such as beta.
+        known: The names that a user may give.
+        settled: The defaults, and the other choices made from the data, which a saved fit keeps.
+    """
+
+    def __init__(self, source: PriorSource) -> None:
+        self._source, self.given, self.defaults = source, source.given, source.defaults
         self.declared: dict[str, Prior] = {}
-        self.described: dict[str, str] = {}  # parameters that others sample, such as beta
-        self._known: list[str] = []
+        self.described: dict[str, str] = {}
+        self.known: list[str] = []
+        self.settled: dict[str, Settled] = {}
+
+    def settle(self, name: str, choice: S) -> S:
+        """Today's choice, or that of the saved fit being opened, so that its maps never change.
+
+        It must be a distribution, a float array, a number or None.
+        """
+        self.settled[name] = self._source.settled.get(name, choice)
+        return cast(S, self.settled[name])
 
     def __getitem__(self, name: str) -> Prior:
         return self.declared[name]
@@ -59,7 +92,7 @@ class Priors:
     def choose(self, names: Sequence[str], what: str) -> str:
         """Of names that all set `what`, the one that the user gave, or else the first."""
         names = list(dict.fromkeys(names))
-        self._known += names
+        self.known += names
         given = [name for name in names if name in self.given]
         if len(given) > 1:
             raise ValueError(
@@ -69,7 +102,7 @@ class Priors:
 
     def take(self, name: str, default: Any = None) -> Any:
         """The user's entry, for a parameter that the caller handles itself."""
-        self._known.append(name)
+        self.known.append(name)
         return self.given.get(name, default)
 
     def declare(
@@ -83,7 +116,8 @@ class Priors:
         note: str = "",
     ) -> Prior:
         """Register a parameter in (lower, upper). If `closed`, it may be fixed at either end."""
-        value = self.take(name, default)
+        value = self.take(name) if name in self.given else self.settle(name, default)
+        self.known.append(name)
         prior = self.declared[name] = Prior(value, name not in self.given, note=note)
         domain = f"({lower:g}, {upper:g})"
         if not isinstance(value, dist.Distribution):
@@ -122,8 +156,8 @@ class Priors:
     def finish(self) -> None:
         """Refuse names that the model does not have."""
         for name in self.given:
-            if name not in self._known:
-                known = list(dict.fromkeys(self._known))
+            if name not in self.known:
+                known = list(dict.fromkeys(self.known))
                 raise ValueError(
                     f"priors names {name!r}, which this model lacks.{suggestion(name, known)} "
                     f"It has {', '.join(known)}."

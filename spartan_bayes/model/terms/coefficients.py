@@ -48,7 +48,7 @@ class Coefficients:
         if prior is None:
             level = working_response.mean()
             centre = self.basis.T @ np.full(count, level) / count
-            self.trend = Trend(centre - least_squares, np.eye(width) / spread**2)
+            self.trend = Trend.of(centre - least_squares, np.eye(width) / spread**2)
             text = (
                 f"Normal, sd {spread:.3g}: the level about {level:.4g}, "
                 "and each standardised effect about 0"
@@ -152,4 +152,4 @@ class Coefficients:
         else:
             return None
         mean = np.broadcast_to(np.asarray(prior.loc, float), width)
-        return Trend(self.gamma(mean), self.to_beta.T @ precision @ self.to_beta)
+        return Trend.of(self.gamma(mean), self.to_beta.T @ precision @ self.to_beta)

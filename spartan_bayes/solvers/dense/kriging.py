@@ -55,7 +55,9 @@ class _System:
         self.at_zero = table[1].values[0] if table else float(evaluate(kernel, np.zeros(1))[0])
 
     def lift(self, points: np.ndarray) -> np.ndarray:
-        return self.lift_size * polynomial_terms(points, self.sites, self.kernel.drift_order)
+        return self.lift_size * np.asarray(
+            polynomial_terms(points, self.sites, self.kernel.drift_order)
+        )
 
     def positions(self, first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
         if self.table is None:

@@ -1,0 +1,31 @@
+"""What a part of a model declares. The model collects these, and no part writes into it."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spartan_bayes.model.priors.declaration import Priors
+
+
+@dataclass(frozen=True)
+class Declared:
+    """Of a term, a likelihood or a space.
+
+    Attributes:
+        columns: The columns of the table that it reads, as the user spelt them.
+        amounts: Those among them that it takes for numbers, in which -999 would do harm.
+        shown: Its parameters, in the order in which users read them.
+        dims: The dimensions of each variable that is not a scalar, and `coords` their labels.
+        facts: Lines for the fit's header.
+        notices: What to warn the user of when fitting.
+    """
+
+    priors: Priors
+    columns: Sequence[Hashable] = ()
+    amounts: Sequence[Hashable] = ()
+    shown: Sequence[str] = ()
+    dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    coords: Mapping[str, np.ndarray | Sequence[Hashable]] = field(default_factory=dict)
+    facts: Mapping[str, str] = field(default_factory=dict)
+    notices: Sequence[str] = ()

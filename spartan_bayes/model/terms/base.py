@@ -1,0 +1,108 @@
+"""What every term of the linear predictor offers."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import pandas as pd
+
+from spartan_bayes._types import Array, Draws, Real, Values
+from spartan_bayes.model.declared import Declared
+from spartan_bayes.model.formula.design import Design
+from spartan_bayes.model.priors.declaration import PriorSource
+from spartan_bayes.solvers.components import Component, Loading, Prior
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a term is built from.
+
+    Attributes:
+        table: All the rows, of which `design.rows` are fitted.
+        spread: The size of variation that default priors expect, on the linear predictor's scale.
+        has_dispersion: Whether the likelihood lets each row scatter by an inferred amount.
+    """
+
+    table: pd.DataFrame
+    design: Design
+    priors: PriorSource
+    spread: float
+    has_dispersion: bool
+
+
+class Profile(NamedTuple):
+    """Where to show a term by itself: along its covariate, or at each of its levels."""
+
+    at: pd.DataFrame  # one row a position, with the columns that label it
+    loading: Loading
+
+
+@dataclass(frozen=True, eq=False)
+class Term(abc.ABC):
+    """Gaussian effects, the parameters of their prior, and how a row loads on them.
+
+    Attributes:
+        label: As the formula spells it.
+        effect_name: The variable that holds the effects in a posterior. `declared` has its
+            dimensions.
+        fitted: The loading of the fitted rows.
+        is_trend: Whether it belongs to the trend: a function of covariates alone, which
+            replicates keep. Other terms are drawn anew.
+    """
+
+    is_trend: ClassVar[bool] = False
+
+    label: str
+    effect_name: str
+    declared: Declared
+    component: Component
+    fitted: Loading
+
+    @abc.abstractmethod
+    def sample(self) -> dict[str, Array]:
+        """Draw the parameters inside a NumPyro model, and return every value to record."""
+
+    @abc.abstractmethod
+    def prior(self, values: Values) -> Prior:
+        """At what `sample` returned, or at a draw. It is traceable, and quick on NumPy values."""
+
+    @abc.abstractmethod
+    def loading(self, table: pd.DataFrame) -> Loading:
+        """For any rows. Where a cell is missing the weights are NaN.
+
+        Levels that were not fitted are numbered on from the last that was.
+        """
+
+    def in_new_groups(self, table: pd.DataFrame) -> Loading:
+        """`loading`, if every row is a group of its own that the data lack."""
+        return self.loading(table)
+
+    @property
+    def group_columns(self) -> tuple[str, ...]:
+        """The columns that `in_new_groups` does without."""
+        return ()
+
+    def profile(self) -> Profile | None:
+        """None for a term that only a map can show."""
+        return None
+
+    def jitter(self, values: Values) -> Real:
+        """A variance to add to the noise, so that the algebra holds where there is none."""
+        return 0.0
+
+    def record(self, effects: Array) -> Array:
+        """The component's effects, with any leading axes, as the posterior holds them."""
+        return effects
+
+    def effects(self, recorded: Array) -> Array:
+        """The inverse of `record`, for one draw."""
+        return recorded
+
+    def tidy(self, draws: Draws) -> Draws:
+        """Put the term's parameters in the form that summaries need."""
+        return draws
+
+    @property
+    def is_multimodal(self) -> bool:
+        """Whether chains should start from the prior instead of near one mode."""
+        return False

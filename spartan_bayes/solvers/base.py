@@ -1,0 +1,116 @@
+"""What a model needs of the algebra, on points, graphs and lattices alike.
+
+A solver is built from some components and the loadings of the fitted rows. K is the covariance of
+their sum at those rows, plus diag(noise_var). `priors` and `targets` have one entry a component,
+in that order. Targets load only on levels and nodes that the component has; their weights may be
+zero, which leaves that component out of a prediction.
+"""
+
+import abc
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from spartan_bayes._types import Array
+from spartan_bayes.solvers.components import Loading, Prior
+from spartan_bayes.solvers.points import Kriged
+
+Priors: TypeAlias = Sequence[Prior]
+
+
+class Problem(NamedTuple):
+    """The concrete parameters of one draw."""
+
+    priors: Priors
+    noise_var: np.ndarray  # (rows,)
+
+
+# From a problem, the data less their trend, and a generator, to one joint draw at the targets.
+JointSampler: TypeAlias = Callable[[Problem, np.ndarray, np.random.Generator], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much work suits a solver's cost. The more data, the fewer draws a map needs.
+
+    Attributes:
+        affords_nuts: Whether tens of thousands of evaluations are cheap enough.
+        importance_ess: The effective sample size at which importance sampling stops.
+        mixture_size: How many draws a prediction uses.
+    """
+
+    affords_nuts: bool = True
+    importance_ess: int = 1000
+    mixture_size: int = 100
+
+
+@dataclass(frozen=True)
+class Review:
+    """How good a solver's approximations are at some draws.
+
+    Attributes:
+        table_shift: How far the error of the kernel tables may move the log likelihood.
+        facts: Lines for the fit's header.
+    """
+
+    table_shift: float = 0.0
+    facts: Mapping[str, str] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+
+class Solver(abc.ABC):
+    """Conditions components on Gaussian observations that have a variance each.
+
+    It is safe to call from several threads, and needs float64.
+
+    Attributes:
+        name: For the fit's header.
+        neighbors: How many the approximation takes; None if the solver is exact.
+    """
+
+    name: str
+    effort: Effort
+    neighbors: int | None = None
+
+    @abc.abstractmethod
+    def gram(self, priors: Priors, noise_var: Array, columns: Array) -> tuple[jax.Array, jax.Array]:
+        """log det K and columns' K^-1 columns, traceable and differentiable in all arguments.
+
+        Where K cannot be factorised, or a kernel is impermissible, the first is +inf.
+        """
+
+    @abc.abstractmethod
+    def precision_terms(
+        self, priors: Priors, noise_var: Array, columns: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """K^-1 columns and the diagonal of K^-1, traceable: all that leave-one-out needs."""
+
+    @abc.abstractmethod
+    def prior_draw(self, priors: Priors, key: jax.Array) -> jax.Array:
+        """A new sum of the components at the fitted rows, without noise. It is traceable."""
+
+    @abc.abstractmethod
+    def krige(
+        self, problems: Sequence[Problem], columns: np.ndarray, targets: Sequence[Loading]
+    ) -> tuple[np.ndarray, Iterator[Kriged]]:
+        """For each problem, columns' K^-1 columns, and their simple kriging without the noise."""
+
+    @abc.abstractmethod
+    def sampler(self, targets: Sequence[Loading]) -> JointSampler:
+        """Prepare joint draws of the sum of the components at the targets, given the data."""
+
+    def draw_levels(
+        self, problem: Problem, residuals: np.ndarray, rng: np.random.Generator
+    ) -> dict[int, np.ndarray]:
+        """For each column of `residuals`, one posterior draw of every `Levels` component.
+
+        The result maps a component's position to an array of shape (columns, count, width).
+        """
+        return {}
+
+    def review(self, problems: Sequence[Problem], residuals: Sequence[np.ndarray]) -> Review:
+        """`residuals` holds the data less their trend, for each problem."""
+        return Review()
