@@ -32,6 +32,8 @@ class Field:
         settings: Constructor arguments that cannot be inferred, with their defaults.
         max_dim: The largest dimension of space in which the kernel is valid.
         grid_cutoff: For a field on a lattice, the highest wavenumber that the lattice holds.
+        range_falls_with_length: Whether the correlation reaches less far as the length grows.
+        admits_eta1_edge: Whether eta1 = -2 is itself permissible.
     """
 
     kernel: Callable[..., Kernel]
@@ -44,6 +46,8 @@ class Field:
     settings: Mapping[str, float] = field(default_factory=dict)
     max_dim: int = 100
     grid_cutoff: float | None = None
+    range_falls_with_length: bool = False
+    admits_eta1_edge: bool = False
 
     def shapes_in(self, dim: int) -> tuple[str, ...]:
         # On a line the shift only rescales the covariance, so data cannot tell it from alpha1.
@@ -76,7 +80,15 @@ FIELDS: dict[str, Field] = {
     "spartan-band": Field(
         Spartan, {"eta0": 1}, "xi", ("eta1", "kc"), "range", stretch=_spartan_stretch, max_dim=3
     ),
-    "bessel-lommel": Field(BesselLommel, {"eta0": -1}, "xi", ("eta1", "kc"), "range"),
+    "bessel-lommel": Field(
+        BesselLommel,
+        {"eta0": -1},
+        "xi",
+        ("eta1", "kc"),
+        "range",
+        range_falls_with_length=True,
+        admits_eta1_edge=True,
+    ),
     "bg": Field(BoltzmannGibbs, _GIBBS, None, ("eps",), "range", _gibbs_unit, max_dim=4),
     "bg-band": Field(BoltzmannGibbs, _GIBBS, None, ("kc",), "range", _gibbs_unit, max_dim=4),
     "matern": Field(Matern, {"variance": 1}, "scale", (), "integral_range", settings={"nu": 1.0}),
