@@ -22,10 +22,11 @@ import spartan_bayes as sb
 from spartan_bayes.fitting import sample
 from spartan_bayes.inference.density import Density
 from spartan_bayes.inference.gibbs import ParameterDensity
+from spartan_bayes.inference.run import Run
 from spartan_bayes.model.arguments import as_inputs
 from spartan_bayes.model.building import build_model
 from spartan_bayes.model.count_model import CountModel
-from spartan_bayes.model.model import Run, each_draw, thin
+from spartan_bayes.model.draws import each_draw, thin
 from spartan_bayes.results.checks.replicates import prior_draws
 
 RANKS, BINS, SITES = 20, 10, 25

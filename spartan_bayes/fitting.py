@@ -11,24 +11,27 @@ import numpy as np
 from spartan_bayes._checks import check_choice, check_count, warn
 from spartan_bayes._numerics import in_float64
 from spartan_bayes._parallel import one_blas_thread, showing_set_up
+from spartan_bayes._types import Draws
 from spartan_bayes.inference import diagnostics
 from spartan_bayes.inference.cluster import Cluster
-from spartan_bayes.inference.density import Density, stack_values, value_at
+from spartan_bayes.inference.density import Density
 from spartan_bayes.inference.gibbs import ParameterDensity, joint_density, sample_gibbs
-from spartan_bayes.inference.importance_sampling import sample_laplace
+from spartan_bayes.inference.importance_sampling import sample_by_importance
 from spartan_bayes.inference.nuts import sample_nuts
+from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.svi import sample_svi
+from spartan_bayes.inference.target import stack_values, value_at
 from spartan_bayes.model import ignored
 from spartan_bayes.model.arguments import as_inputs
 from spartan_bayes.model.building import build_model
 from spartan_bayes.model.count_model import CountModel
 from spartan_bayes.model.inputs import Inputs
-from spartan_bayes.model.model import Draws, Model, Run, Sampled, as_dataset
+from spartan_bayes.model.model import Model, as_dataset
 from spartan_bayes.results.checks.validation import Refit
 from spartan_bayes.results.fit import Fit
 from spartan_bayes.results.report import display
 
-SAMPLERS = {"nuts": sample_nuts, "svi": sample_svi, "laplace": sample_laplace}
+SAMPLERS = {"nuts": sample_nuts, "svi": sample_svi, "laplace": sample_by_importance}
 
 
 # BLAS rounds differently with more threads, and a chain magnifies that. The number is global, so
@@ -126,7 +129,7 @@ def fit(
         target_accept,
         client,
     )
-    model.check_run(run)
+    model.check_run(run.chains, run.draws)
     method = model.choose_method(method)
     for notice in ignored.by_sampler(method, warmup, target_accept):
         warn(notice)

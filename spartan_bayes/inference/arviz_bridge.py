@@ -3,7 +3,8 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -11,9 +12,12 @@ import xarray as xr
 from spartan_bayes._silence import silenced
 from spartan_bayes.inference.arviz_import import import_arviz
 
+# An `az.InferenceData` or an `xr.DataTree`, according to the ArviZ that is installed.
+InferenceData: TypeAlias = Any
+
 
 @functools.cache
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     return import_arviz()
 
 
@@ -21,7 +25,7 @@ def _is_legacy() -> bool:
     return _arviz().__version__.startswith("0.")
 
 
-def as_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+def as_idata(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     if _is_legacy():
         return _arviz().InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))

@@ -4,14 +4,20 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from tqdm.auto import tqdm
 
-from spartan_bayes.inference.density import Density
+from spartan_bayes.inference.target import Target
+
+State = TypeVar("State")
+Tuning = TypeVar("Tuning")
+Record = TypeVar("Record")
+AnyTarget = TypeVar("AnyTarget", bound=Target)
 
 _WINDOWS = (0.1, 0.2, 0.25, 0.3, 0.15)  # shares of the warm-up
-_SECONDS_A_LEG = 0.5  # between updates of the progress bar and chances to stop
+_SEGMENT_SECONDS = 0.5  # between updates of the progress bar and chances to stop
 
 
 @dataclass(frozen=True)
@@ -32,24 +38,24 @@ class StepSize:
         return StepSize(current, self.averaged + (current - self.averaged) * 2 / (count + 1), count)
 
 
-class Chain(NamedTuple):
+class Chain(NamedTuple, Generic[State]):
     number: int
     iteration: int
-    state: Any
+    state: State
     step: StepSize
 
 
-class Leg(NamedTuple):
+class Segment(NamedTuple, Generic[State, Tuning]):
     """A chain's next few iterations."""
 
-    chain: Chain
-    tuning: Any
+    chain: Chain[State]
+    tuning: Tuning
     seed: int
     stop: int
 
     def iterations(self) -> Iterator[np.random.Generator]:
-        """Each has its own random stream, so results do not depend on where a leg ends."""
-        deadline = time.monotonic() + _SECONDS_A_LEG
+        """Each has its own random stream, so results do not depend on where a segment ends."""
+        deadline = time.monotonic() + _SEGMENT_SECONDS
         for iteration in range(self.chain.iteration, self.stop):
             yield np.random.default_rng([self.seed, 1, self.chain.number, iteration])
             if time.monotonic() > deadline:
@@ -61,25 +67,26 @@ def window_ends(warmup: int) -> np.ndarray:
     return np.round(np.cumsum(_WINDOWS) * warmup).astype(int)
 
 
-def with_common_step(chains: list[Chain]) -> list[Chain]:
+def with_common_step(chains: list[Chain[State]]) -> list[Chain[State]]:
     step = StepSize.start(float(np.mean([chain.step.averaged for chain in chains])))
     return [chain._replace(step=step) for chain in chains]
 
 
 def advance(
-    density: Density,
-    run_leg: Callable[[Any, Leg], tuple[Chain, list[Any]]],
-    chains: list[Chain],
-    tuning: Any,
+    target: AnyTarget,
+    run_segment: Callable[[AnyTarget, Segment[State, Tuning]], tuple[Chain[State], list[Record]]],
+    chains: list[Chain[State]],
+    tuning: Tuning,
     seed: int,
     stop: int,
-    bar: Any,
-) -> tuple[list[Chain], list[list[Any]]]:
+    bar: tqdm,
+) -> tuple[list[Chain[State]], list[list[Record]]]:
     """Run every chain up to iteration `stop`, and collect what each iteration records."""
     chains = list(chains)
-    visited: list[list[Any]] = [[] for _ in chains]
+    visited: list[list[Record]] = [[] for _ in chains]
     while running := [chain for chain in chains if chain.iteration < stop]:
-        for chain, new in density.map(run_leg, [Leg(c, tuning, seed, stop) for c in running]):
+        segments = [Segment(chain, tuning, seed, stop) for chain in running]
+        for chain, new in target.map(run_segment, segments):
             chains[chain.number] = chain
             visited[chain.number] += new
             bar.update(len(new))

@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +14,15 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
 from spartan_bayes._numerics import quick_jit
-from spartan_bayes._parallel import stop_if_cancelled, thread_map
+from spartan_bayes._parallel import stop_if_cancelled
+from spartan_bayes.inference.target import NO_GRADIENT, Point, Target
 from spartan_bayes.model.handler_lock import HANDLER_LOCK
-from spartan_bayes.model.model import Draws, Model, stack
+from spartan_bayes.model.model import Model
 
 A = TypeVar("A")
 B = TypeVar("B")
 
 _SMALL = 40  # the most entries of a sample site that is recorded
-
-
-class Point(NamedTuple):
-    z: np.ndarray
-    potential: float  # minus the log density; inf outside the support
-    gradient: Any  # None where only the value was asked for
-    values: dict[str, Any]  # the model's deterministic sites, and its small sample sites
 
 
 class _Unpack(Messenger):
@@ -64,21 +58,19 @@ class _Unpack(Messenger):
         self.log_density += prior.log_prob(message["value"]).sum()
 
 
-class Density:
+class Density(Target):
     """Compiled once, and safe to call from several threads. Needs float64 enabled.
 
     Attributes:
         cluster: Where `map` runs; None for threads.
-        starts: For a density of many dimensions, one point in its bulk for each chain.
-        scales: With them, a guess at its sd along each axis.
     """
 
     cluster: Any = None
-    starts: Any = None
-    scales: Any = None
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        self.is_multimodal, self.default_draws = model.is_multimodal, model.default_draws
+        self.importance_ess = model.importance_ess
         self.response: Any = model.design.response
         unpack = _Unpack(None)
         with HANDLER_LOCK, unpack:
@@ -86,10 +78,6 @@ class Density:
         self.size = unpack.size
         self.compiled_value = quick_jit(self.potential)
         self._compiled_gradient = quick_jit(jax.value_and_grad(self.potential, has_aux=True))
-
-    @property
-    def is_small(self) -> bool:
-        return self.starts is None
 
     def sample_prior(self) -> Any:
         return self.model.parameters()
@@ -107,13 +95,12 @@ class Density:
             slope = np.asarray(slope)
             potential = float(potential) if np.isfinite(slope).all() else np.inf
         else:
-            (potential, values), slope = self.compiled_value(z, self.response), None
+            (potential, values), slope = self.compiled_value(z, self.response), NO_GRADIENT
         return Point(z, float(potential), slope, values)
 
     def map(self, function: Callable[[Any, A], B], items: Sequence[A], bar: Any = None) -> list[B]:
-        """function(density, item) for each item, in parallel. Every sampler's work goes here."""
         if self.cluster is None:
-            return thread_map(functools.partial(function, self), items, bar)
+            return super().map(function, items, bar)
         remote = functools.partial(_on_worker, type(self), self.response, function)
         return self.cluster.map(remote, items, bar)
 
@@ -136,20 +123,3 @@ class Density:
 def _on_worker(kind: Any, response: Any, function: Any, worker: Any, item: Any) -> Any:
     # NumPy arrays, since a JAX one would be read back in float32.
     return jax.device_get(function(worker.built(kind).with_response(response), item))
-
-
-def value_at(density: Density, z: np.ndarray) -> Point:
-    return settled(density.at(z, gradient=False))
-
-
-def gradient_at(density: Density, z: np.ndarray) -> Point:
-    return density.at(z)
-
-
-def settled(point: Point) -> Point:
-    """The point with its values in NumPy, which are lighter to keep."""
-    return point._replace(values={name: np.array(each) for name, each in point.values.items()})
-
-
-def stack_values(points: Sequence[Point]) -> Draws:
-    return stack([point.values for point in points])

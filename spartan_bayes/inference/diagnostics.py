@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from spartan_bayes._checks import listing
+from spartan_bayes._types import Draws
 from spartan_bayes.inference import arviz_bridge
-from spartan_bayes.model.model import Draws, Model
+from spartan_bayes.model.model import Model
 from spartan_bayes.model.priors.declaration import site_of
 
 _GOOD_R_HAT = 1.01

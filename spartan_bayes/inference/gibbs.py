@@ -15,18 +15,20 @@ from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import progress_bar, stop_if_cancelled
 from spartan_bayes.inference.chains import (
     Chain,
-    Leg,
+    Segment,
     StepSize,
     advance,
     window_ends,
     with_common_step,
 )
-from spartan_bayes.inference.density import Density, Point
+from spartan_bayes.inference.density import Density
 from spartan_bayes.inference.mode import find_modes, prior_points
 from spartan_bayes.inference.proposal import Proposal
+from spartan_bayes.inference.run import Run, Sampled
+from spartan_bayes.inference.target import NO_GRADIENT, Point
 from spartan_bayes.inference.trajectory import DIVERGENCE, TARGET_ACCEPT
 from spartan_bayes.model.count_model import Approximation, CountModel, Counts
-from spartan_bayes.model.model import Run, Sampled, stack
+from spartan_bayes.model.draws import stack
 
 _QUARTER_TURN = math.pi / 2  # takes Gaussian noise to an independent draw
 _MAX_STEPS = 64
@@ -56,7 +58,7 @@ class ParameterDensity(Density):
         stop_if_cancelled()
         potential, (values, approximation) = self.compiled_value(z, self.response)
         potential = float(potential) if np.isfinite(potential) else math.inf
-        return Point(z, potential, None, values), approximation
+        return Point(z, potential, NO_GRADIENT, values), approximation
 
     def at(self, z: np.ndarray, gradient: bool = True) -> Point:
         """The gradient is by differences: only the search for a start needs it."""
@@ -93,7 +95,7 @@ def sample_gibbs(density: ParameterDensity, run: Run) -> Sampled:
     with progress_bar("Sampling", run.chains * (run.warmup + run.draws), run.progress) as bar:
         chains, tuning = warm_up(density, run, bar)
         tuning, stop = tuning._replace(target_accept=None), run.warmup + run.draws
-        visited = advance(density, _run_leg, chains, tuning, run.seed, stop, bar)[1]
+        visited = advance(density, _run_segment, chains, tuning, run.seed, stop, bar)[1]
     values, stats = zip(*(entry for chain in visited for entry in chain), strict=True)
     return Sampled(stack(values), stack(stats), {}, [])
 
@@ -109,7 +111,7 @@ def warm_up(density: ParameterDensity, run: Run, bar: Any) -> tuple[list[Chain],
     stops = window_ends(run.warmup)
     history: list[Any] = []
     for stop in stops:
-        chains, visited = advance(density, _run_leg, chains, tuning, run.seed, stop, bar)
+        chains, visited = advance(density, _run_segment, chains, tuning, run.seed, stop, bar)
         recent = [entry for chain in visited for entry in chain[len(chain) // 5 :]]
         if stop < stops[-1] and len(recent) >= 20:
             history = [*history[-1:], stack(recent)]
@@ -177,12 +179,12 @@ def _evaluate(
     return _State(point, approximation, white, float(correction), np.asarray(gradient), extras)
 
 
-def _run_leg(density: ParameterDensity, leg: Leg) -> tuple[Chain, list[Any]]:
-    (number, iteration, (z, white), step), tuning = leg.chain, leg.tuning
+def _run_segment(density: ParameterDensity, segment: Segment) -> tuple[Chain, list[Any]]:
+    (number, iteration, (z, white), step), tuning = segment.chain, segment.tuning
     density = density.with_response(tuning.counts)
     visited: list[Any] = []
     state: Any = _evaluate(density, *density.approximate(z), white)
-    for rng in leg.iterations():
+    for rng in segment.iterations():
         state, stats = _move_field(density, state, math.exp(step.current), rng)
         state, walked = _move_parameters(density, state, tuning, rng)
         if tuning.target_accept is None:

@@ -1,11 +1,12 @@
 """The posterior's modes, and the Gaussian that fits at each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from tqdm.auto import tqdm
 
-from spartan_bayes.inference.density import Density, Point, gradient_at
+from spartan_bayes.inference.target import Point, Target, gradient_at
 
 _STEP = 1e-4
 # The prior has unit curvature, so a mode that is much flatter is an accident of where it lies.
@@ -21,12 +22,12 @@ class Mode(NamedTuple):
         return 0.5 * np.linalg.slogdet(self.covariance)[1] - self.point.potential
 
 
-def prior_points(density: Density, count: int, rng: np.random.Generator) -> list[Point]:
+def prior_points(target: Target, count: int, rng: np.random.Generator) -> list[Point]:
     """Points of finite density, dispersed about as widely as the prior."""
     found: list[Point] = []
     for _ in range(30):
-        trials = list(rng.standard_normal((count - len(found), density.size)))
-        found += [p for p in density.map(gradient_at, trials) if np.isfinite(p.potential)]
+        trials = list(rng.standard_normal((count - len(found), target.size)))
+        found += [p for p in target.map(gradient_at, trials) if np.isfinite(p.potential)]
         if len(found) == count:
             return found
     raise ValueError(
@@ -35,31 +36,29 @@ def prior_points(density: Density, count: int, rng: np.random.Generator) -> list
     )
 
 
-def find_modes(density: Density, rng: np.random.Generator, bar: Any = None) -> list[Mode]:
+def find_modes(target: Target, rng: np.random.Generator, bar: tqdm | None = None) -> list[Mode]:
     """The distinct modes reached from the best of some prior draws, the heaviest first."""
-    is_multimodal = density.model.is_multimodal
+    is_multimodal = target.is_multimodal
     # The first call compiles, and so comes alone.
-    starts = [density.at(np.zeros(density.size))]
-    starts += prior_points(density, 40 if is_multimodal else 4, rng)
+    starts = [target.at(np.zeros(target.size))]
+    starts += prior_points(target, 40 if is_multimodal else 4, rng)
     starts.sort(key=lambda point: point.potential)
-    peaks = (
-        density.map(climb, starts[:4], bar) if is_multimodal else [climb(density, starts[0], bar)]
-    )
+    peaks = target.map(climb, starts[:4], bar) if is_multimodal else [climb(target, starts[0], bar)]
     distinct: list[Point] = []
     for peak in sorted(peaks, key=lambda point: point.potential):
         is_new = all(np.abs(peak.z - other.z).max() > 0.02 for other in distinct)
         if is_new and (not distinct or peak.potential < distinct[0].potential + 15):
             distinct.append(peak)
-    modes = [Mode(peak, covariance_at(density, peak)) for peak in distinct]
+    modes = [Mode(peak, covariance_at(target, peak)) for peak in distinct]
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def climb(density: Density, start: Point, bar: Any = None) -> Point:
+def climb(target: Target, start: Point, bar: tqdm | None = None) -> Point:
     best = start
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        point = start if np.array_equal(z, start.z) else density.at(z.copy())
+        point = start if np.array_equal(z, start.z) else target.at(z.copy())
         if bar is not None:
             bar.update()
         if not np.isfinite(point.potential):
@@ -74,12 +73,12 @@ def climb(density: Density, start: Point, bar: Any = None) -> Point:
     return best
 
 
-def covariance_at(density: Density, peak: Point) -> np.ndarray:
+def covariance_at(target: Target, peak: Point) -> np.ndarray:
     """The inverse Hessian, from differences of the gradient, which is all that a callback has."""
-    beside = density.map(gradient_at, list(peak.z + _STEP * np.eye(density.size)))
+    beside = target.map(gradient_at, list(peak.z + _STEP * np.eye(target.size)))
     rows = [
         (point.gradient - peak.gradient) / _STEP if np.isfinite(point.potential) else 100 * unit
-        for point, unit in zip(beside, np.eye(density.size), strict=True)
+        for point, unit in zip(beside, np.eye(target.size), strict=True)
     ]
     curvatures, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 2)
     return axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T

@@ -7,25 +7,26 @@ not. If the importance sampling is unreliable, the chains pool their own draws t
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from spartan_bayes._parallel import progress_bar
 from spartan_bayes.inference.chains import (
     Chain,
-    Leg,
+    Segment,
     StepSize,
     advance,
     window_ends,
     with_common_step,
 )
-from spartan_bayes.inference.density import Density, Point, gradient_at, settled, stack_values
 from spartan_bayes.inference.importance_weights import fit_proposal, importance_sample
 from spartan_bayes.inference.mode import find_modes, prior_points
 from spartan_bayes.inference.proposal import Proposal
-from spartan_bayes.inference.trajectory import TARGET_ACCEPT, Trajectory
-from spartan_bayes.model.model import Run, Sampled, stack
+from spartan_bayes.inference.run import Run, Sampled
+from spartan_bayes.inference.target import Point, Target, gradient_at, in_numpy, stack_values
+from spartan_bayes.inference.trajectory import TARGET_ACCEPT, Statistics, Trajectory
+from spartan_bayes.model.draws import stack
 
 _JUMPS = 8
 _IMPORTANCE_ESS = (150, 1200)  # between these, as many as the draws
@@ -42,16 +43,16 @@ class Tuning(NamedTuple):
     is_fitted: bool = False  # whether importance sampling has given the first two
 
 
-def sample_nuts(density: Density, run: Run) -> Sampled:
+def sample_nuts(target: Target, run: Run) -> Sampled:
     rng = np.random.default_rng([run.seed, 0])
     with progress_bar("NUTS", run.chains * (run.warmup + run.draws), run.progress) as bar:
-        points, tuning = _start(density, run, rng)
-        step = StepSize.start(math.log(0.5 * density.size**-0.25))
+        points, tuning = _start(target, run, rng)
+        step = StepSize.start(math.log(0.5 * target.size**-0.25))
         chains = [Chain(number, 0, point, step) for number, point in enumerate(points)]
         stops = window_ends(run.warmup)
         history: list[list[Point]] = [[] for _ in chains]
         for window, stop in enumerate(stops):
-            chains, visited = advance(density, _run_leg, chains, tuning, run.seed, stop, bar)
+            chains, visited = advance(target, _run_segment, chains, tuning, run.seed, stop, bar)
             for past, new in zip(history, visited, strict=True):
                 past += [point for point, _ in new]
             if window < len(stops) - 1 and stop >= 10 and not tuning.is_fitted:
@@ -59,19 +60,19 @@ def sample_nuts(density: Density, run: Run) -> Sampled:
             chains = with_common_step(chains)
         tuning = tuning._replace(target_accept=None)
         _, visited = advance(
-            density, _run_leg, chains, tuning, run.seed, run.warmup + run.draws, bar
+            target, _run_segment, chains, tuning, run.seed, run.warmup + run.draws, bar
         )
     kept, stats = zip(*(entry for chain in visited for entry in chain), strict=True)
     return Sampled(stack_values(kept), stack(stats), {}, [])
 
 
-def _start(density: Density, run: Run, rng: np.random.Generator) -> tuple[list[Point], Tuning]:
-    if not density.is_small:
-        points = density.map(gradient_at, list(density.starts))
-        return points, Tuning(density.scales**2, None, run.target_accept or TARGET_ACCEPT)
-    modes = find_modes(density, rng)
+def _start(target: Target, run: Run, rng: np.random.Generator) -> tuple[list[Point], Tuning]:
+    if not target.is_small:
+        points = target.map(gradient_at, list(target.starts))
+        return points, Tuning(target.scales**2, None, run.target_accept or TARGET_ACCEPT)
+    modes = find_modes(target, rng)
     wanted = np.clip(run.chains * run.draws, *_IMPORTANCE_ESS)
-    found = importance_sample(density, modes, wanted, rng)
+    found = importance_sample(target, modes, wanted, rng)
     if found.is_reliable:
         covariance = np.atleast_2d(np.cov(found.z.T, aweights=found.weights))
         jumps = fit_proposal(found.points, np.log(found.weights + 1e-300), covariance, rng)
@@ -82,7 +83,7 @@ def _start(density: Density, run: Run, rng: np.random.Generator) -> tuple[list[P
         )
     accept = run.target_accept or (_ACCEPT_BESIDE_JUMPS if found.is_reliable else TARGET_ACCEPT)
     tuning = Tuning(covariance, jumps, accept, found.is_reliable)
-    return prior_points(density, run.chains, rng), tuning
+    return prior_points(target, run.chains, rng), tuning
 
 
 def _retune(tuning: Tuning, history: list[list[Point]], rng: np.random.Generator) -> Tuning:
@@ -99,36 +100,38 @@ def _retune(tuning: Tuning, history: list[list[Point]], rng: np.random.Generator
     return tuning._replace(inverse_mass=covariance, jumps=jumps)
 
 
-def _run_leg(density: Density, leg: Leg) -> tuple[Chain, list[tuple[Point, dict[str, Any]]]]:
-    number, iteration, point, step = leg.chain
-    inverse_mass, jumps, target_accept, is_fitted = leg.tuning
+def _run_segment(
+    target: Target, segment: Segment[Point, Tuning]
+) -> tuple[Chain[Point], list[tuple[Point, Statistics]]]:
+    chain, tuning = segment.chain, segment.tuning
+    point, step, inverse_mass = chain.state, chain.step, tuning.inverse_mass
     is_dense = inverse_mass.ndim == 2
     root = np.linalg.cholesky(np.linalg.inv(inverse_mass)) if is_dense else inverse_mass**-0.5
     visited = []
-    for rng in leg.iterations():
-        white = rng.standard_normal(density.size)
-        point, stats = Trajectory(density.at, inverse_mass, rng).run(
+    for rng in segment.iterations():
+        white = rng.standard_normal(target.size)
+        point, stats = Trajectory(target.at, inverse_mass, rng).run(
             point,
             root @ white if is_dense else root * white,
             math.exp(step.current),
-            _DEPTH_BESIDE_JUMPS if is_fitted else _MAX_DEPTH,
+            _DEPTH_BESIDE_JUMPS if tuning.is_fitted else _MAX_DEPTH,
         )
-        if jumps is not None:
-            point = _jump(density, point, jumps, rng)
-        if target_accept is not None:
-            step = step.update(target_accept - stats["acceptance_rate"])
+        if tuning.jumps is not None:
+            point = _jump(target, point, tuning.jumps, rng)
+        if tuning.target_accept is not None:
+            step = step.update(tuning.target_accept - stats["acceptance_rate"])
         stats["lp"] = -point.potential
-        visited.append((settled(point), stats))
-    return Chain(number, iteration + len(visited), point, step), visited
+        visited.append((in_numpy(point), stats))
+    return Chain(chain.number, chain.iteration + len(visited), point, step), visited
 
 
-def _jump(density: Density, point: Point, jumps: Proposal, rng: np.random.Generator) -> Point:
+def _jump(target: Target, point: Point, jumps: Proposal, rng: np.random.Generator) -> Point:
     trials = jumps.draw(_JUMPS, rng)
     here, *there = jumps.log_density(np.vstack([point.z, trials]))
     reached = point
     for z, log_proposal in zip(trials, there, strict=True):
-        trial = density.at(z, gradient=False)
+        trial = target.at(z, gradient=False)
         if -rng.exponential() < reached.potential + here - trial.potential - log_proposal:
             reached, here = trial, log_proposal
-    reached = point if reached is point else density.at(reached.z)
+    reached = point if reached is point else target.at(reached.z)
     return reached if np.isfinite(reached.potential) else point

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-_FREEDOM = 6.0
+_FREEDOM = 6.0  # degrees of freedom
 _SAFETY_SHARE = 0.08  # of a wide component, which bounds the weights
 
 
@@ -37,11 +37,11 @@ class Proposal:
     ) -> "Proposal":
         """Fit weighted draws by EM. `guess` is a covariance that counts for a few draws."""
         dim, weights = z.shape[1], weights / weights.sum()
-        worth = 1 / np.sum(weights**2)
-        counts = weights * worth
+        ess = effective_size(weights)
+        counts = weights * ess
         gaps = z - weights @ z
-        overall = (gaps.T * counts @ gaps + dim * guess) / (worth + dim)
-        parts = int(np.clip(worth / (dim * (dim + 8)), 1, 8))
+        overall = (gaps.T * counts @ gaps + dim * guess) / (ess + dim)
+        parts = int(np.clip(ess / (dim * (dim + 8)), 1, 8))
         # Seeds far from one another (k-means++), so that a thin arm gets components of its own.
         centres, frame = z[[rng.choice(len(z), p=weights)]], np.linalg.cholesky(overall)[None]
         while len(centres) < parts:
@@ -51,12 +51,12 @@ class Proposal:
         for _ in range(25 if parts > 1 else 1):
             factors = np.linalg.cholesky(covariances)
             log_joint = np.log(shares) - _half_log_det(factors) - _squares(z, centres, factors) / 2
-            belonging = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
-            belonging *= (counts / belonging.sum(axis=1))[:, None]
-            shares = belonging.sum(axis=0) + 1e-9
-            centres = belonging.T @ z / shares[:, None]
+            responsibility = np.exp(log_joint - log_joint.max(axis=1, keepdims=True))
+            responsibility *= (counts / responsibility.sum(axis=1))[:, None]
+            shares = responsibility.sum(axis=0) + 1e-9
+            centres = responsibility.T @ z / shares[:, None]
             gaps = z - centres[:, None]
-            scatter = (gaps * belonging.T[..., None]).mT @ gaps
+            scatter = (gaps * responsibility.T[..., None]).mT @ gaps
             covariances = (scatter + overall) / (shares + 1)[:, None, None]
         return cls.around(shares, centres, covariances)
 
@@ -84,6 +84,11 @@ class Proposal:
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
     return np.exp(log_weights - logsumexp(log_weights))
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Kish's effective sample size, for weights that sum to one."""
+    return float(1 / np.sum(weights**2))
 
 
 def _half_log_det(factors: np.ndarray) -> np.ndarray:

@@ -1,76 +1,122 @@
-"""Stochastic variational inference, started from the Laplace approximation and judged by k-hat."""
+"""Stochastic variational inference, started from the Laplace approximation and judged by k-hat.
 
-from typing import Any
+Each step takes one reparametrised gradient of the ELBO (Kucukelbir et al. 2017). The chain rule
+through a Gaussian is short, so it runs on the host, and only the target's gradient is compiled.
+"""
 
-import jax
-import jax.numpy as jnp
+from dataclasses import dataclass
+
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from numpyro.infer import SVI, Trace_ELBO
-from numpyro.infer.svi import SVIState
-from numpyro.optim import ClippedAdam
+from tqdm.auto import tqdm
 
-from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import one_blas_thread, progress_bar
 from spartan_bayes.inference import arviz_bridge
-from spartan_bayes.inference.density import Density, stack_values, value_at
 from spartan_bayes.inference.mode import find_modes
-from spartan_bayes.model.handler_lock import HANDLER_LOCK
-from spartan_bayes.model.model import Run, Sampled
+from spartan_bayes.inference.run import Run, Sampled
+from spartan_bayes.inference.target import Target, stack_values, value_at
+
+_FIRST_LOG_SCALE = -0.3
+_FULL_RANK_RATE, _MEAN_FIELD_RATE = 0.05, 0.03
+_RATE_DECAY = 0.05  # over all the steps
+_CLIP = 50.0  # for each entry of the gradient
 
 
-def sample_svi(density: Density, run: Run) -> Sampled:
+@dataclass(frozen=True)
+class _Guide:
+    """The Gaussians z = origin + frame (loc + exp(log_scale) * (I + shear) white).
+
+    Its parameters are one vector: loc, log_scale, and the shear's entries below the diagonal.
+    """
+
+    origin: np.ndarray
+    frame: np.ndarray  # a matrix; or for mean field, which has no shear, its diagonal
+
+    @property
+    def is_full_rank(self) -> bool:
+        return self.frame.ndim == 2
+
+    def first_parameters(self) -> np.ndarray:
+        size = len(self.origin)
+        shears = size * (size - 1) // 2 if self.is_full_rank else 0
+        return np.repeat([0.0, _FIRST_LOG_SCALE, 0.0], [size, size, shears])
+
+    def transform(self, parameters: np.ndarray, white: np.ndarray) -> np.ndarray:
+        """`white` is one vector of standard normals, or a row for each draw."""
+        framed = parameters[: len(self.origin)] + self._deviation(parameters, white)
+        return self.origin + (framed @ self.frame.T if self.is_full_rank else framed * self.frame)
+
+    def loss_gradient(
+        self, parameters: np.ndarray, white: np.ndarray, potential_gradient: np.ndarray
+    ) -> np.ndarray:
+        """Of the potential at this draw, less the guide's entropy."""
+        frame, size = self.frame, len(self.origin)
+        by_loc = potential_gradient @ frame if self.is_full_rank else potential_gradient * frame
+        parts = [by_loc, by_loc * self._deviation(parameters, white) - 1]
+        if self.is_full_rank:
+            by_shear = np.outer(by_loc * self._scale(parameters), white)
+            parts.append(by_shear[np.tri(size, k=-1, dtype=bool)])
+        return np.concatenate(parts)
+
+    def _scale(self, parameters: np.ndarray) -> np.ndarray:
+        return np.exp(parameters[len(self.origin) : 2 * len(self.origin)])
+
+    def _deviation(self, parameters: np.ndarray, white: np.ndarray) -> np.ndarray:
+        if self.is_full_rank:
+            size = len(self.origin)
+            sheared = np.eye(size)
+            sheared[np.tri(size, k=-1, dtype=bool)] = parameters[2 * size :]
+            white = white @ sheared.T
+        return self._scale(parameters) * white
+
+
+class _Adam:
+    """Kingma and Ba (2015), with their constants."""
+
+    def __init__(self, size: int) -> None:
+        self.count, self._mean, self._square = 0, np.zeros(size), np.zeros(size)
+
+    def direction(self, gradient: np.ndarray) -> np.ndarray:
+        self.count += 1
+        self._mean += 0.1 * (gradient - self._mean)
+        self._square += 0.001 * (gradient**2 - self._square)
+        root_mean_square = np.sqrt(self._square / (1 - 0.999**self.count))
+        return self._mean / (1 - 0.9**self.count) / (root_mean_square + 1e-8)
+
+
+def _maximise_elbo(
+    target: Target, guide: _Guide, steps: int, rng: np.random.Generator, bar: tqdm
+) -> np.ndarray:
+    """The guide's parameters, averaged over every tenth step of the second half."""
+    parameters, late = guide.first_parameters(), []
+    adam = _Adam(len(parameters))
+    first_rate = _FULL_RANK_RATE if guide.is_full_rank else _MEAN_FIELD_RATE
+    for step in range(steps):
+        white = rng.standard_normal(target.size)
+        point = target.at(guide.transform(parameters, white))
+        if np.isfinite(point.potential):
+            gradient = guide.loss_gradient(parameters, white, point.gradient)
+            rate = first_rate * _RATE_DECAY ** (adam.count / steps)
+            parameters = parameters - rate * adam.direction(gradient.clip(-_CLIP, _CLIP))
+        if step >= steps // 2 and (steps - step) % 10 == 1:
+            late.append(parameters)
+        bar.update()
+    return np.mean(late, axis=0)
+
+
+def sample_svi(target: Target, run: Run) -> Sampled:
     """A full-rank Gaussian on the unconstrained scale; mean field for many dimensions."""
     rng = np.random.default_rng([run.seed, 0])
-    size, is_small = density.size, density.is_small
-    steps = max(run.warmup, 1) * 10
-    if is_small:
-        mode = find_modes(density, rng)[0]
-        origin, frame = mode.point.z, np.linalg.cholesky(mode.covariance)
+    if target.is_small:
+        mode = find_modes(target, rng)[0]
+        guide = _Guide(mode.point.z, np.linalg.cholesky(mode.covariance))
     else:
-        origin, frame = density.starts.mean(axis=0), density.scales
-    start = {"loc": np.zeros(size), "log_scale": np.full(size, -0.3)}
-    start |= {"shear": np.zeros((size, size))} if is_small else {}
-
-    def place(params: dict[str, Any], white: Any, xp: Any) -> Any:
-        sheared = white + white @ xp.tril(params["shear"], -1).T if is_small else white
-        moved = params["loc"] + xp.exp(params["log_scale"]) * sheared
-        return origin + (moved @ frame.T if is_small else moved * frame)
-
-    def guide() -> None:
-        params = {name: numpyro.param(name, value) for name, value in start.items()}
-        white = numpyro.sample("white", dist.Normal().expand((size,)), infer={"is_auxiliary": True})
-        log_jacobian = -params["log_scale"].sum()
-        numpyro.sample("z", dist.Delta(place(params, white, jnp), log_jacobian, event_dim=1))
-
-    def model() -> None:
-        z = numpyro.sample("z", dist.ImproperUniform(dist.constraints.real_vector, (), (size,)))
-        numpyro.factor("posterior", -density.potential(z, density.response)[0])
-
-    rate = 0.05 if is_small else 0.03
-    optimiser = ClippedAdam(lambda step: rate * 0.05 ** (step / steps), clip_norm=50.0)
-    svi = SVI(model, guide, optimiser, Trace_ELBO())
-    # Set by hand, since SVI.init would run the model eagerly, which compiles each operation.
-    svi.constrain_fn = lambda params: params
-    state = SVIState(optimiser.init(start), None, jax.random.key(int(rng.integers(2**31))))
-
-    @quick_jit
-    def update(state: SVIState) -> SVIState:
-        with HANDLER_LOCK:
-            return svi.stable_update(state)[0]
-
-    late = []
+        guide = _Guide(target.starts.mean(axis=0), target.scales)
+    steps = max(run.warmup, 1) * 10
     with one_blas_thread(), progress_bar("SVI", steps, run.progress) as bar:
-        for step in range(steps):
-            state = jax.block_until_ready(update(state))
-            if step >= steps // 2 and (steps - step) % 10 == 1:
-                late.append(jax.device_get(svi.get_params(state)))
-            bar.update()
-    params = {name: np.mean([each[name] for each in late], axis=0) for name in start}
-    white = rng.standard_normal((run.chains * run.draws, size))
+        parameters = _maximise_elbo(target, guide, steps, rng, bar)
+    white = rng.standard_normal((run.chains * run.draws, target.size))
     with progress_bar("Drawing", len(white), run.progress) as bar:
-        points = density.map(value_at, list(place(params, white, np)), bar)
+        points = target.map(value_at, list(guide.transform(parameters, white)), bar)
     potential = np.array([point.potential for point in points])
     k_hat = float(arviz_bridge.pareto_smooth(0.5 * np.sum(white**2, axis=1) - potential)[1])
     valid = np.flatnonzero(np.isfinite(potential))

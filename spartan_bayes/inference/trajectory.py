@@ -6,14 +6,16 @@ bookkeeping, while compiling the tree around it would take longer than a small f
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from spartan_bayes.inference.density import Point
+from spartan_bayes.inference.target import Point
 
 DIVERGENCE = 1000.0  # an error in the energy
 TARGET_ACCEPT = 0.9
+
+Statistics: TypeAlias = dict[str, float]  # of one transition, named as in ArviZ's sample_stats
 
 
 class _State(NamedTuple):
@@ -46,7 +48,7 @@ class Trajectory:
 
     def run(
         self, point: Point, momentum: np.ndarray, step: float, max_depth: int
-    ) -> tuple[Point, dict[str, Any]]:
+    ) -> tuple[Point, Statistics]:
         start = self._state(point, momentum)
         self._energy = start.energy
         tree, depth = _Tree(start, start, start, 0.0, momentum), 0

@@ -21,24 +21,15 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from spartan_bayes._checks import warn
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import thread_map
+from spartan_bayes._types import Draws, Values
 from spartan_bayes.io.columns import matching_names
 from spartan_bayes.model.coded_columns import coded_column_notices
+from spartan_bayes.model.draws import count_draws, each_draw, thin
 from spartan_bayes.model.inputs import Inputs
 from spartan_bayes.model.likelihoods import count_summaries
 from spartan_bayes.model.likelihoods.count_data import count_design, read_sizes
 from spartan_bayes.model.likelihoods.families import FAMILIES
-from spartan_bayes.model.model import (
-    Draws,
-    Model,
-    Predictive,
-    Request,
-    Run,
-    Targets,
-    Values,
-    count_draws,
-    each_draw,
-    thin,
-)
+from spartan_bayes.model.model import Model, Predictive, Request, Targets
 from spartan_bayes.model.priors.declaration import log_normal_between
 from spartan_bayes.model.terms.coefficients import Coefficients
 from spartan_bayes.model.terms.point_field import PointField, joint_sampler
@@ -161,12 +152,12 @@ class CountModel(Model):
             raise ValueError("method='laplace' is for Gaussian data. For counts, leave it at auto.")
         return "gibbs" if method == "auto" else method
 
-    def check_run(self, run: Run) -> None:
+    def check_run(self, chains: int, draws: int) -> None:
         nodes = len(self.coords["node"])
-        needed = 8 * run.chains * run.draws * nodes
+        needed = 8 * chains * draws * nodes
         if needed > _MAX_DRAWS_BYTES:
             raise ValueError(
-                f"Keeping {run.chains} x {run.draws} draws of {nodes:,} nodes needs "
+                f"Keeping {chains} x {draws} draws of {nodes:,} nodes needs "
                 f"{needed / 1e9:.0f} GB, and the limit is {_MAX_DRAWS_BYTES / 1e9:.0f} GB. "
                 "Lower draws."
             )

@@ -12,22 +12,14 @@ import numpyro.distributions as dist
 
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import thread_map
+from spartan_bayes._types import Draws, Values
 from spartan_bayes.model.coded_columns import coded_column_notices
+from spartan_bayes.model.draws import count_draws, one_draw, runs_of_equal
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.inputs import Inputs
 from spartan_bayes.model.likelihoods import mixture
 from spartan_bayes.model.likelihoods.ties import find_ties
-from spartan_bayes.model.model import (
-    Draws,
-    Model,
-    Predictive,
-    Request,
-    Targets,
-    Values,
-    count_draws,
-    one_draw,
-    runs_of_equal,
-)
+from spartan_bayes.model.model import Model, Predictive, Request, Targets
 from spartan_bayes.model.terms.coefficients import Coefficients
 from spartan_bayes.solvers.points import Kriged
 from spartan_bayes.solvers.pooling import Repeats

@@ -8,9 +8,11 @@ import numpy as np
 
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import thread_map
+from spartan_bayes._types import Draws, Values
+from spartan_bayes.model.draws import each_draw
 from spartan_bayes.model.gaussian_model import GaussianModel
 from spartan_bayes.model.inputs import Inputs
-from spartan_bayes.model.model import Draws, Targets, Values, each_draw
+from spartan_bayes.model.model import Targets
 from spartan_bayes.model.terms.node_field import NodeField
 from spartan_bayes.solvers.latent import Conditioned
 from spartan_bayes.solvers.points import Kriged

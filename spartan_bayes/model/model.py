@@ -1,8 +1,7 @@
 """What the samplers and a `Fit` need of any model."""
 
 import abc
-import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,13 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from spartan_bayes._types import Draws, Values
+from spartan_bayes.model.draws import count_draws
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.inputs import Inputs
 from spartan_bayes.model.priors.declaration import Priors, PriorSource
 from spartan_bayes.model.terms.coefficients import Coefficients
-
-Draws = dict[str, np.ndarray]  # each value has the draws on its first axis
-Values = Mapping[str, Any]  # of one draw
 
 
 class Targets(NamedTuple):
@@ -36,28 +34,6 @@ class Request:
     prob: float = 0.95
     original_scale: bool = False
     exceed: np.ndarray | None = None  # thresholds, (t,)
-
-
-@dataclass(frozen=True)
-class Run:
-    """How much to sample."""
-
-    chains: int
-    warmup: int
-    draws: int
-    seed: int
-    progress: bool
-    target_accept: float | None  # None leaves it to the sampler
-    client: Any = None
-
-
-class Sampled(NamedTuple):
-    """What a sampler returns. Draws are on the first axis, one chain after another."""
-
-    draws: Draws
-    stats: Draws  # ArviZ's sample_stats, such as "diverging"
-    facts: dict[str, float]  # such as "k_hat"
-    warnings: list[str]
 
 
 class Predictive(NamedTuple):
@@ -163,7 +139,7 @@ class Model(abc.ABC):
         """The mean response, for Gaussian linear predictors."""
         return eta
 
-    def check_run(self, run: Run) -> None:  # noqa: B027
+    def check_run(self, chains: int, draws: int) -> None:  # noqa: B027
         """Refuse a run that would not fit in memory."""
 
     def check_targets(self, table: pd.DataFrame) -> None:  # noqa: B027
@@ -191,18 +167,6 @@ class Model(abc.ABC):
         return terms @ draw.get("beta", np.zeros(0))
 
 
-def one_draw(draws: Draws, index: int) -> dict[str, np.ndarray]:
-    return {name: values[index] for name, values in draws.items()}
-
-
-def stack(each: Sequence[Mapping[str, Any]]) -> Draws:
-    return {name: np.array([entry[name] for entry in each]) for name in each[0]}
-
-
-def each_draw(draws: Draws) -> list[dict[str, np.ndarray]]:
-    return [one_draw(draws, index) for index in range(count_draws(draws))]
-
-
 def as_dataset(draws: Draws, chains: int, model: Model) -> xr.Dataset:
     variables = {
         name: (
@@ -215,31 +179,3 @@ def as_dataset(draws: Draws, chains: int, model: Model) -> xr.Dataset:
     coords = {dim: labels for dim, labels in model.coords.items() if dim in used}
     counts = {"chain": np.arange(chains), "draw": np.arange(count_draws(draws) // chains)}
     return xr.Dataset(variables, counts | coords)
-
-
-def flat_draws(dataset: xr.Dataset) -> Draws:
-    return {
-        str(name): variable.to_numpy().reshape(-1, *variable.shape[2:])
-        for name, variable in dataset.items()
-    }
-
-
-def count_draws(draws: Draws) -> int:
-    return len(next(iter(draws.values())))
-
-
-def runs_of_equal(draws: Draws) -> list[slice]:
-    """Resampling and rejected moves repeat a draw, and work on it need be done only once."""
-    count = count_draws(draws)
-    is_new = np.arange(count) == 0
-    for values in draws.values():
-        is_new[1:] |= (values[1:] != values[:-1]).reshape(count - 1, values[0].size).any(axis=1)
-    return [slice(*ends) for ends in itertools.pairwise([*np.flatnonzero(is_new), count])]
-
-
-def thin(draws: Draws, count: int) -> Draws:
-    """At most `count` draws, evenly spread over all chains."""
-    total = count_draws(draws)
-    count = min(count, total)
-    chosen = ((np.arange(count) + 0.5) * total / count).astype(int)
-    return {name: values[chosen] for name, values in draws.items()}

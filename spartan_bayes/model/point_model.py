@@ -9,9 +9,11 @@ import numpy as np
 
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import thread_map
+from spartan_bayes._types import Draws, Values
+from spartan_bayes.model.draws import each_draw, thin
 from spartan_bayes.model.gaussian_model import GaussianModel
 from spartan_bayes.model.inputs import Inputs
-from spartan_bayes.model.model import Draws, Targets, Values, each_draw, thin
+from spartan_bayes.model.model import Targets
 from spartan_bayes.model.terms.point_field import PointField, joint_sampler
 from spartan_bayes.solvers.choice import choose_solver
 from spartan_bayes.solvers.dense.solver import DenseSolver

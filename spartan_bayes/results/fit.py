@@ -11,12 +11,15 @@ import xarray as xr
 
 from spartan_bayes._checks import check_choice, check_count, listing, warn
 from spartan_bayes._numerics import in_float64
+from spartan_bayes._types import Draws
 from spartan_bayes.inference import arviz_bridge
 from spartan_bayes.inference.cluster import Cluster
 from spartan_bayes.inference.diagnostics import summary_table
-from spartan_bayes.model.model import Draws, Model, Request, count_draws, flat_draws, thin
+from spartan_bayes.model.draws import count_draws, flat_draws, thin
+from spartan_bayes.model.model import Model, Request
 from spartan_bayes.results.checks import loo, replicates, validation
 from spartan_bayes.results.checks.scores import CrossValidation
+from spartan_bayes.results.deferred import deferred
 from spartan_bayes.results.prediction import places
 from spartan_bayes.results.prediction import predictive as prediction
 from spartan_bayes.results.prediction.zarr_maps import write_zarr
@@ -345,7 +348,7 @@ class Fit:
         }
         shape = (self._posterior.sizes["chain"], self._posterior.sizes["draw"], len(design.rows))
         if np.prod(shape) <= _MAX_LOG_TERMS:
-            terms = loo.deferred(lambda: self._log_terms, shape)
+            terms = deferred(lambda: self._log_terms, shape)
             coords = {dim: self._posterior[dim] for dim in ("chain", "draw")} | rows
             groups["log_likelihood"] = xr.Dataset({"y": xr.Variable(tuple(coords), terms)}, coords)
         return groups

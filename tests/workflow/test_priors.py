@@ -8,7 +8,7 @@ from scipy import stats
 import spartan_bayes as sb
 from spartan_bayes.model.arguments import as_inputs
 from spartan_bayes.model.building import build_model
-from spartan_bayes.model.model import each_draw
+from spartan_bayes.model.draws import each_draw
 from spartan_bayes.results.checks.replicates import prior_draws
 
 

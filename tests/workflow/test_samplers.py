@@ -1,17 +1,16 @@
 """The samplers, on densities whose answers are known."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
-from spartan_bayes.inference.density import Point
-from spartan_bayes.inference.importance_sampling import sample_laplace
+from spartan_bayes.inference.importance_sampling import sample_by_importance
+from spartan_bayes.inference.run import Run
+from spartan_bayes.inference.svi import sample_svi
+from spartan_bayes.inference.target import Point, Target
 from spartan_bayes.inference.trajectory import Trajectory
-from spartan_bayes.model.model import Run
 
 
 def test_trajectories_keep_a_skewed_density():
@@ -59,20 +58,44 @@ def test_nuts_on_a_field_with_a_cutoff_equals_quadrature(quick_fit, field, power
     assert not fit.idata["sample_stats"]["diverging"].any()
 
 
-class Shell:
+class Shell(Target):
     """A thin sphere, which no few Gaussians resemble."""
 
     size = 6
-    model = SimpleNamespace(importance_ess=200, default_draws=100, is_multimodal=False)
+    importance_ess, default_draws = 200, 100
 
     def at(self, z, gradient=True):
         radius = np.linalg.norm(z) + 1e-9
         return Point(z, 1e5 * (radius - 2) ** 2, 2e5 * (radius - 2) * z / radius, {"z": z})
 
-    def map(self, function, items, bar=None):
-        return [function(self, item) for item in items]
-
 
 def test_laplace_says_when_it_cannot_fit():
-    sampled = sample_laplace(Shell(), Run(4, 0, 100, 0, False, 0.9))
+    sampled = sample_by_importance(Shell(), Run(4, 0, 100, 0, False, 0.9))
     assert "could not fit" in sampled.warnings[0] and "method='nuts'" in sampled.warnings[0]
+
+
+class LogGamma(Target):
+    """A linear map of two log-gamma variables. Far out, its density is zero."""
+
+    size, shape = 2, 3.0
+
+    def __init__(self, mixing):
+        self.mixing = np.array(mixing)
+
+    def at(self, z, gradient=True):
+        x = self.mixing @ z
+        if x.max() > 3:
+            return Point(z, np.inf, np.full(2, np.nan), {"x": x})
+        slope = (np.exp(x) - self.shape) @ self.mixing
+        return Point(z, np.sum(np.exp(x) - self.shape * x), slope, {"x": x})
+
+
+@pytest.mark.parametrize("is_full_rank", [True, False])
+def test_svi_finds_the_gaussian_of_least_divergence(is_full_rank):
+    target = LogGamma([[1.0, 0.0], [0.8 * is_full_rank, 0.5]])
+    if not is_full_rank:
+        target.starts, target.scales = np.zeros((4, 2)), np.array([2.0, 0.5])
+    x = sample_svi(target, Run(4, 400, 1000, 0, False, None)).draws["x"]
+    # The ELBO is shape * mean - exp(mean + variance / 2) + log(variance) / 2.
+    np.testing.assert_allclose(x.mean(axis=0), np.log(3) - 1 / 6, atol=0.05)
+    np.testing.assert_allclose(np.cov(x.T), np.eye(2) / 3, atol=0.05)

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from spartan_bayes._checks import listing, warn
+from spartan_bayes._types import Draws
 from spartan_bayes.io.columns import as_numbers, find_column
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import FIELDS
 from spartan_bayes.model.inputs import Inputs
-from spartan_bayes.model.model import Draws, Model
+from spartan_bayes.model.model import Model
 from spartan_bayes.model.priors.anisotropy import (
     ANGLE,
     SCALES,

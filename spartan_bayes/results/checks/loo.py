@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import TypeVar
 
 import numpy as np
-import xarray as xr
 from scipy.special import logsumexp
-from xarray.core import indexing
 
 from spartan_bayes._checks import listing, warn
 from spartan_bayes._parallel import progress_bar, thread_map
+from spartan_bayes._types import Draws, Values
 from spartan_bayes.inference import arviz_bridge
-from spartan_bayes.model.model import Draws, one_draw, runs_of_equal
+from spartan_bayes.model.draws import one_draw, runs_of_equal
 
 T = TypeVar("T")
 
@@ -45,7 +44,7 @@ class Loo:
         )
 
 
-def for_each_draw(function: Callable[[Any], T], draws: Draws, label: str, show: bool) -> list[T]:
+def for_each_draw(function: Callable[[Values], T], draws: Draws, label: str, show: bool) -> list[T]:
     """Map over draws in parallel. A draw that repeats the one before it is not computed again."""
     first, *others = runs = runs_of_equal(draws)
 
@@ -75,27 +74,3 @@ def warn_of_unreliable(rows: np.ndarray, pareto_k: np.ndarray, good_k: float) ->
             f"{listing(unreliable)}, which the fit leans on heavily. Check those rows, or use "
             "cross_validate('kfold')."
         )
-
-
-class _Deferred(xr.backends.BackendArray):
-    def __init__(self, compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> None:
-        self._compute, self.shape, self.dtype = compute, shape, np.dtype(float)
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(
-            key,
-            self.shape,
-            indexing.IndexingSupport.BASIC,
-            lambda basic: self._compute().reshape(self.shape)[basic],
-        )
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self
-
-    def __reduce__(self) -> Any:
-        return indexing.NumpyIndexingAdapter, (self._compute().reshape(self.shape),)
-
-
-def deferred(compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> Any:
-    """An array for xarray that is computed when first read, as one in a file would be."""
-    return indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_Deferred(compute, shape)))

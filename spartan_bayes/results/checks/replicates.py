@@ -8,8 +8,10 @@ import pandas as pd
 from numpyro import handlers
 
 from spartan_bayes._numerics import quick_jit
+from spartan_bayes._types import Draws
+from spartan_bayes.model.draws import count_draws
 from spartan_bayes.model.handler_lock import HANDLER_LOCK
-from spartan_bayes.model.model import Draws, Model, count_draws
+from spartan_bayes.model.model import Model
 
 
 def prior_draws(model: Model, count: int, seed: int) -> Draws:

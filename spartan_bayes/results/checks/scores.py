@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spartan_bayes.model.model import Draws, Model, count_draws
+from spartan_bayes._types import Draws
+from spartan_bayes.model.draws import count_draws
+from spartan_bayes.model.model import Model
 
 _SAMPLES = 2000
 _NUMBERS_A_CHUNK = 2**22

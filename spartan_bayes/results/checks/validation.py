@@ -10,11 +10,13 @@ import pandas as pd
 
 from spartan_bayes._checks import listing, warn
 from spartan_bayes._parallel import progress_bar
+from spartan_bayes._types import Draws
 from spartan_bayes.inference import arviz_bridge
 from spartan_bayes.inference.cluster import Cluster, Worker
 from spartan_bayes.io.columns import as_numbers, find_column
+from spartan_bayes.model.draws import thin
 from spartan_bayes.model.inputs import Inputs
-from spartan_bayes.model.model import Draws, Model, Targets, thin
+from spartan_bayes.model.model import Model, Targets
 from spartan_bayes.results.checks.folds import assign_folds
 from spartan_bayes.results.checks.loo import for_each_draw, warn_of_unreliable
 from spartan_bayes.results.checks.scores import score_rows

@@ -9,11 +9,13 @@ import xarray as xr
 
 from spartan_bayes._checks import listing, warn
 from spartan_bayes._parallel import progress_bar, thread_map
+from spartan_bayes._types import Draws
 from spartan_bayes.inference.cluster import Cluster, Worker
 from spartan_bayes.io.sources import Source
 from spartan_bayes.model.count_model import CountModel
+from spartan_bayes.model.draws import count_draws, one_draw
 from spartan_bayes.model.formula.response import Transform
-from spartan_bayes.model.model import Draws, Model, Request, Targets, count_draws, one_draw
+from spartan_bayes.model.model import Model, Request, Targets
 from spartan_bayes.model.terms.point_field import PointField
 from spartan_bayes.results.prediction.places import labelled
 from spartan_bayes.space.sites import as_floats

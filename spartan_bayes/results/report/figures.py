@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 
 from spartan_bayes._checks import listing, warn
+from spartan_bayes._types import Draws
 from spartan_bayes.classical.variogram import empirical_variogram
 from spartan_bayes.io.crs import east_then_north
 from spartan_bayes.model.count_model import CountModel
-from spartan_bayes.model.model import Draws, Model, each_draw, thin
+from spartan_bayes.model.draws import each_draw, thin
+from spartan_bayes.model.model import Model
 from spartan_bayes.model.point_model import PointModel
 from spartan_bayes.model.terms.point_field import PointField, read_sites
 from spartan_bayes.plots import checks, maps, variogram

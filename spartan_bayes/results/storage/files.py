@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from spartan_bayes._numerics import in_float64
+from spartan_bayes._types import Draws
 from spartan_bayes._version import __version__
 from spartan_bayes.io.checked_arrays import read_arrays, read_whole_number
 from spartan_bayes.io.columns import find_column
@@ -23,7 +24,7 @@ from spartan_bayes.io.seal import has_broken_seal, seal_for
 from spartan_bayes.io.sources import Source
 from spartan_bayes.model.building import build_model
 from spartan_bayes.model.inputs import Inputs, Spec
-from spartan_bayes.model.model import Draws, Model, as_dataset
+from spartan_bayes.model.model import Model, as_dataset
 from spartan_bayes.results.fit import Fit
 from spartan_bayes.results.prediction.places import place_columns
 from spartan_bayes.results.storage import stored_priors
