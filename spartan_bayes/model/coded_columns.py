@@ -1,7 +1,5 @@
 """Which columns of a model to search for codes that stand for a missing value."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -14,7 +12,7 @@ from spartan_bayes.model.inputs import Inputs
 def coded_column_notices(design: Design, inputs: Inputs) -> list[str]:
     """A warning for each column that is used as numbers, and has such codes in fitted rows."""
     spec, table = inputs.spec, inputs.source.table
-    names = [*design.responses, *(name for name in design.covariates if _is_amount(name, design))]
+    names = [*design.responses, *design.amounts]
     names += [name for name in (spec.exposure, spec.trials) if name is not None]
     columns = [find_column(table, name, "The formula") for name in names]
     columns += [find_column(table, name, "coords") for name in inputs.source.coords or ()]
@@ -25,9 +23,3 @@ def coded_column_notices(design: Design, inputs: Inputs) -> list[str]:
             values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)
             notices += code_notices(f"Column {name!r}", values, design.rows)
     return notices
-
-
-def _is_amount(name: str, design: Design) -> bool:
-    """As a category, a code is one more level and does no harm."""
-    as_category = re.compile(rf"(^|:)(C\(`?{re.escape(name)}`?[,)]|{re.escape(name)}\[)")
-    return not any(map(as_category.search, design.terms))

@@ -1,16 +1,19 @@
 """From a formula and a table to a response and a design matrix."""
 
 import functools
+from collections.abc import Mapping
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
 
-from spartan_bayes._checks import listing, warn
+from spartan_bayes._checks import listing
 from spartan_bayes.io.columns import as_numbers, find_column, matching_names
-from spartan_bayes.model.formula.covariates import CovariateTypes, read_covariates
 from spartan_bayes.model.formula.expressions import Expression
-from spartan_bayes.model.formula.parsing import expressions_in, parse_formula
+from spartan_bayes.model.formula.parsing import parse_formula
+from spartan_bayes.model.formula.regressors import Regressors
 from spartan_bayes.model.formula.response import Transform
+from spartan_bayes.model.formula.specials import columns_in
 from spartan_bayes.model.formula.term_matrix import TermMatrix
 
 
@@ -22,24 +25,39 @@ class Design:
         rows: Positions in the table of the rows fitted.
         response: The left side on those rows; `left_side` has it for all, NaN where missing.
         responses: The columns that the left side reads.
-        matrix: The right side on those rows, one column for each of `terms`.
+        matrix: The fixed part on those rows, one column for each of `terms`.
+        term_slices: For each fixed term of the formula, its columns in `matrix`.
+        term_columns: For each of those, the table's columns that it reads.
+        offset: The sum on those rows of the offsets, whose labels are `offset_labels`.
+        specials: The other terms, in the formula's order.
         covariates: The columns that the right side reads, spelt as in the formula.
+        fixed_columns: Those that the fixed part and the offsets read.
+        amounts: Those that they use as numbers, and not only as categories.
         notices: What to tell the user of the rows left out, and of terms that may mislead.
 
     Args:
         usable: False for rows to leave out for reasons of the caller's.
+        calls: For each term function, whether its first argument also gets a coefficient.
     """
 
-    def __init__(self, formula: str, table: pd.DataFrame, usable: np.ndarray | None = None) -> None:
-        parsed = parse_formula(formula, functools.partial(_is_boolean, table))
-        factors = expressions_in(parsed.right)
-        self._left = parsed.left
+    def __init__(
+        self,
+        formula: str,
+        table: pd.DataFrame,
+        usable: np.ndarray | None = None,
+        calls: Mapping[str, bool] = MappingProxyType({}),
+    ) -> None:
+        parsed = parse_formula(formula, functools.partial(_is_boolean, table), calls)
+        self._left, self.specials = parsed.left, parsed.specials
         self.label = parsed.left.label
-        self.covariates = list(dict.fromkeys(name for each in factors for name in each.columns))
+        self.fixed_columns = columns_in(parsed.right + [each.arguments for each in parsed.offsets])
+        others = [name for special in self.specials for name in special.columns]
+        self.covariates = list(dict.fromkeys(self.fixed_columns + others))
         self.responses = parsed.left.columns
         self.left_side = response = _evaluate_response(parsed.left, table)
-        frame = read_covariates(table, self.covariates)
-        no_response, no_covariate = np.isnan(response), frame.isna().any(axis=1).to_numpy()
+        no_response, no_covariate = np.isnan(response), np.zeros(len(table), dtype=bool)
+        for name in self.covariates:
+            no_covariate |= table[find_column(table, name, "The formula")].isna().to_numpy()
         keep = ~(no_response | no_covariate) & (True if usable is None else usable)
         self.rows = np.flatnonzero(keep)
         self.notices = [
@@ -57,12 +75,18 @@ class Design:
                 f"row{'' if len(self.rows) == 1 else 's'}. Give more rows."
             )
         self.response = response[self.rows]
-        codes = {factor.category_column for factor in factors}
-        self._types = CovariateTypes(frame.iloc[self.rows], codes)
-        self._right = TermMatrix(parsed.right, self._types.fitted)
-        self.terms, self.matrix = self._right.names, self._right.fitted
-        self.notices += parsed.notices + self._right.notices
-        self._check_finite(self.matrix, self.rows)
+        self._fixed = fixed = Regressors(parsed.right, table, self.rows)
+        self.terms, self.matrix = fixed.names, fixed.fitted
+        self.term_slices, self.term_columns = fixed.slices, fixed.term_columns
+        self._offsets = [
+            Regressors.of(each.arguments[0], table, self.rows, each.label)
+            for each in parsed.offsets
+        ]
+        self.offset_labels = [each.label for each in parsed.offsets]
+        self.offset = sum((each.fitted[:, 0] for each in self._offsets), np.zeros(len(self.rows)))
+        amounts = (name for part in (fixed, *self._offsets) for name in part.amounts)
+        self.amounts = list(dict.fromkeys(amounts))
+        self.notices += parsed.notices + fixed.notices
         self._check_rank()
 
     @property
@@ -71,29 +95,12 @@ class Design:
         return Transform.of(self._left)
 
     def at(self, table: pd.DataFrame, *, warn_beyond: bool = True) -> np.ndarray:
-        """The right side for other rows. Those with a missing covariate hold NaN.
+        """The fixed part for other rows, as `Regressors.at` gives it."""
+        return self._fixed.at(table, warn_beyond=warn_beyond)
 
-        Args:
-            warn_beyond: Whether to warn of rows beyond the range of a spline. In cross-validation
-                some always are.
-        """
-        frame, rows = self._types.read(table)
-        matrix = np.full((len(table), len(self.terms)), np.nan)
-        if rows.size and self.terms:
-            values, beyond = self._right.at(frame)
-            self._check_finite(values, rows)
-            matrix[rows] = values
-            for message in beyond if warn_beyond else ():
-                warn(message)
-        return matrix
-
-    def _check_finite(self, matrix: np.ndarray, rows: np.ndarray) -> None:
-        for term, column in zip(self.terms, matrix.T, strict=True):
-            if not np.isfinite(column).all():
-                raise ValueError(
-                    f"The term {term} is infinite or undefined in row "
-                    f"{listing(rows[~np.isfinite(column)])}. Correct them, or change the term."
-                )
+    def offset_at(self, table: pd.DataFrame) -> np.ndarray:
+        """The sum of the offsets for other rows, NaN where a cell is missing."""
+        return sum((each.at(table)[:, 0] for each in self._offsets), np.zeros(len(table)))
 
     def _check_rank(self) -> None:
         count, width = self.matrix.shape

@@ -52,8 +52,17 @@ class Expression:
         return None
 
 
-def parse(text: str, is_boolean: Callable[[str], bool] = lambda _: False) -> Expression:
-    """Read and check an expression. `is_boolean` says whether a column holds True and False."""
+def parse(
+    text: str,
+    is_boolean: Callable[[str], bool] = lambda _: False,
+    term_functions: tuple[str, ...] = (),
+) -> Expression:
+    """Read and check an expression.
+
+    Args:
+        is_boolean: Whether a column holds True and False.
+        term_functions: Those that a formula has besides, which cannot be part of an expression.
+    """
     pieces, aliases = _with_aliases(tokenise(text.strip()))
     tree = _syntax_tree(pieces, text)
     carets = [index for index, piece in enumerate(pieces) if piece == "^"]
@@ -64,7 +73,7 @@ def parse(text: str, is_boolean: Callable[[str], bool] = lambda _: False) -> Exp
             if not all(_is_condition(side, aliases, is_boolean) for side in sides):
                 pieces[index] = "**"
         tree = _syntax_tree(pieces, text)
-    checked = _Checker(text, aliases).check(tree)
+    checked = _Checker(text, aliases, term_functions).check(tree)
     return Expression(_label(tree, aliases), checked)
 
 
@@ -174,6 +183,7 @@ class _Checker:
 
     text: str
     aliases: dict[str, str]
+    term_functions: tuple[str, ...]
 
     def check(self, node: ast.expr) -> ast.expr:
         match node:
@@ -191,6 +201,10 @@ class _Checker:
                 return ast.UnaryOp(node.op, self.check(node.operand))
             case ast.BinOp(op=ast.MatMult()):
                 return ast.BinOp(self.check(node.left), node.op, self._fixed(node.right, "after @"))
+            case ast.BinOp(
+                ast.Constant(0 | 1) | ast.BinOp(ast.Constant(0 | 1), ast.Add()), ast.BitOr()
+            ):
+                raise self._misplaced("A group term such as (1 | station)")
             case ast.BinOp():
                 return ast.BinOp(self.check(node.left), node.op, self.check(node.right))
             case ast.Compare(ops=[sign], comparators=[right]) if isinstance(sign, _COMPARISONS):
@@ -208,6 +222,12 @@ class _Checker:
             f"got {self.text!r}. {BACKTICKS}"
         )
 
+    def _misplaced(self, term: str) -> ValueError:
+        return ValueError(
+            f"{term} cannot stand inside a function or another term, as it does in "
+            f"{self.text!r}. Add it to the formula's right side by itself, with +."
+        )
+
     def _fixed(self, node: ast.expr, place: str) -> ast.expr:
         """A column in such a place would make each row depend on the rows that come with it."""
         checked = self.check(node)
@@ -220,9 +240,11 @@ class _Checker:
 
     def _call(self, node: ast.Call) -> ast.Call:
         called = ast.unparse(node.func)
+        if called in self.term_functions:
+            raise self._misplaced(f"The term {called}(...)")
         if called not in FUNCTIONS:
             called = self.aliases.get(called, called)
-            known = sorted(name for name in FUNCTIONS if "." not in name)
+            known = sorted(name for name in (*FUNCTIONS, *self.term_functions) if "." not in name)
             raise ValueError(
                 f"The formula calls {called}, which is not one of its functions."
                 f"{suggestion(called, known)} Compute that column first, put backticks around "

@@ -13,7 +13,7 @@ from spartan_bayes._silence import silenced
 from spartan_bayes.model.formula.categories import Categories
 from spartan_bayes.model.formula.expression_values import Evaluation, States, Value
 from spartan_bayes.model.formula.expressions import Expression
-from spartan_bayes.model.formula.parsing import Term, expressions_in
+from spartan_bayes.model.formula.specials import Product, expressions_in, name_of
 
 
 class TermMatrix:
@@ -22,10 +22,12 @@ class TermMatrix:
     Attributes:
         names: One for each column.
         fitted: The matrix on the rows of `frame`, which has no missing cell.
+        slices: For each term, its columns.
+        amounts: The columns of `frame` that are used as numbers, and not only as categories.
         notices: What to tell the user of rows that fall in no category.
     """
 
-    def __init__(self, terms: list[Term], frame: pd.DataFrame) -> None:
+    def __init__(self, terms: list[Product], frame: pd.DataFrame) -> None:
         self._factors = expressions_in(terms)
         self._states: States = {}
         evaluation = Evaluation(frame, self._states)
@@ -38,11 +40,25 @@ class TermMatrix:
                 column = _as_series(values[factor.label])
                 self._categories[factor.label] = Categories(_subject(factor), column)
                 self.notices += _unlisted(factor, column, evaluation)
-        formula = Formula([formulaic_types.Term(map(_lookup, term)) for term in terms])
+        self.has_categories = bool(self._categories)
+        amounts = (
+            name
+            for factor in self._factors
+            if factor.label not in self._categories or _column_of(factor) is None
+            for name in factor.columns
+            if frame[name].dtype.kind in "if"
+        )
+        self.amounts = list(dict.fromkeys(amounts))
+        lookups = [formulaic_types.Term(map(_lookup, term)) for term in terms]
+        formula = Formula(lookups)
         matrix = self._encode(ModelSpec(formula=formula), values, len(frame))
         self._spec = matrix.model_spec
         self.names = [str(name) for name in self._spec.column_names]
         self.fitted = self._as_floats(matrix, len(frame))
+        self.slices = {
+            name_of(term): self._spec.term_slices[lookup]
+            for term, lookup in zip(terms, lookups, strict=True)
+        }
 
     def at(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
         """The matrix on other rows, and a warning for each spline that they go beyond."""
@@ -121,8 +137,16 @@ def _as_series(value: Value) -> pd.Series:
     return pd.Series(value.__wrapped__ if isinstance(value, FactorValues) else value)
 
 
+def _column_of(factor: Expression) -> str | None:
+    """The column, if the factor is just that or its categories."""
+    match factor.tree:
+        case ast.Name(name) | ast.Call(func=ast.Name("C"), args=[ast.Name(name), *_]):
+            return name
+    return None
+
+
 def _subject(factor: Expression) -> str:
-    column = factor.tree.id if isinstance(factor.tree, ast.Name) else factor.category_column
+    column = _column_of(factor)
     return f"The term {factor.label}" if column is None else f"Column {column!r}"
 
 
