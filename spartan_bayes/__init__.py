@@ -6,7 +6,7 @@ does not import JAX.
 
 import threading
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from spartan_bayes._version import __version__ as __version__
 
@@ -118,7 +118,7 @@ __all__ = [
 _IMPORTING = threading.RLock()
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     with _IMPORTING:

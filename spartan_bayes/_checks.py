@@ -7,7 +7,6 @@ from importlib import import_module
 from pathlib import Path
 from sys import _getframe
 from types import FrameType, ModuleType
-from typing import Any
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
 
@@ -28,21 +27,21 @@ def warn(message: str) -> None:
     warnings.warn(message, SpartanWarning, stacklevel=level)
 
 
-def listing(items: Iterable[Any], limit: int = 5) -> str:
+def listing(items: Iterable[object], limit: int = 5) -> str:
     """Join the first few items, and count the rest."""
     texts = [str(item) for item in items]
     shown = ", ".join(texts[:limit])
     return shown if len(texts) <= limit else f"{shown} and {len(texts) - limit} more"
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """Return " Did you mean 'x'?" when a known name is close, and otherwise nothing."""
     by_folded = {str(item).casefold(): str(item) for item in known}
     close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
 
 
-def check_choice(argument: str, value: Any, choices: Sequence[str]) -> None:
+def check_choice(argument: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
             f"{argument} must be one of {', '.join(map(repr, choices))}; got {value!r}."
@@ -50,8 +49,8 @@ def check_choice(argument: str, value: Any, choices: Sequence[str]) -> None:
         )
 
 
-def check_count(argument: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+def check_count(argument: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:  # type: ignore[operator]
         raise ValueError(f"{argument} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,13 +44,13 @@ def precision_now() -> str:
     return jnp.result_type(float).name
 
 
-def quick_jit(function: Callable[..., Any]) -> Any:
+def quick_jit(function: Callable[..., object]) -> jax.stages.Wrapped:
     """`jax.jit` with shorter compilation, for a function that is never traced by another."""
     return jax.jit(function, compiler_options=_quick_options())
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
+def _quick_options() -> dict[str, bool]:
     # Where XLA still has its older CPU emitters, they compile our many small loops 40% sooner.
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
@@ -60,7 +60,7 @@ def _quick_options() -> dict[str, Any]:
     return options
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any value is unknown until run time, so that it cannot be validated now."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 

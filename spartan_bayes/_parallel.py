@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ContextDecorator, contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 from tqdm.auto import tqdm
 
 A = TypeVar("A")
@@ -34,7 +34,7 @@ def cores() -> int:
 
 
 @functools.cache
-def _blas_libraries() -> list[Any]:
+def _blas_libraries() -> list[LibController]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
@@ -75,7 +75,10 @@ def one_blas_thread() -> _OneBlasThread:
 
 
 def thread_map(
-    function: Callable[[A], B], items: Iterable[A], bar: Any = None, workers: int | None = None
+    function: Callable[[A], B],
+    items: Iterable[A],
+    bar: tqdm | None = None,
+    workers: int | None = None,
 ) -> list[B]:
     """Map in float64 over threads that have one BLAS thread each, advancing `bar` by one an item.
 

@@ -9,7 +9,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import cast
 
 
 class _Pattern:
@@ -30,7 +30,7 @@ def silenced(
     pattern = _Pattern() if in_every_thread else _ThreadPattern()
     pattern.match = re.compile(re.escape(message)).match
     entry = ("ignore", pattern, category, None, 0)
-    filters: Any = warnings.filters
+    filters = cast(list[tuple[object, ...]], warnings.filters)  # a list, declared read-only
     filters.insert(0, entry)
     try:
         yield

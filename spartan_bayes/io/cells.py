@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,7 +52,7 @@ class TextColumn:
         self.missing = self.shapes(lambda text: text.casefold() in spelling.MISSING_NUMBER)
         self.readable = {mark: self.shapes(spelling.NUMBER[mark].fullmatch) for mark in ".,"}
 
-    def shapes(self, test: Callable[[str], Any]) -> np.ndarray:
+    def shapes(self, test: Callable[[str], object]) -> np.ndarray:
         return np.array([bool(test(example)) for example in self.examples], dtype=bool)
 
     def count(self, shapes: np.ndarray) -> int:

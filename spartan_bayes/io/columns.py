@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,13 @@ import pandas as pd
 from spartan_bayes._checks import listing, suggestion, warn
 from spartan_bayes.io.dates import AmbiguousDates, looks_like_date, parse_dates
 from spartan_bayes.io.spelling import CENSORED, MISSING_NUMBER, NEARLY_A_NUMBER, PADDED_CODE
+from spartan_bayes.io.types import ColumnName
 
 _MONTH = re.compile(r"\d{4}-\d\d")
 _WITH_UNIT = re.compile(r"[-+]?\d+([.,]\d+)? ?([^\d\s.,+-][^\s]*)")
 
 
-def folded(name: Any) -> str:
+def folded(name: ColumnName) -> str:
     """A name without the differences that people do not see or mean."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
@@ -28,7 +28,7 @@ def matching_names(names: Iterable[Hashable], name: Hashable) -> list[Hashable]:
     return exact or [known for known in names if folded(known) == folded(name)]
 
 
-def find_column(table: pd.DataFrame, name: Hashable, argument: str) -> Any:
+def find_column(table: pd.DataFrame, name: Hashable, argument: str) -> ColumnName:
     """The label of the one column that `name`, given as `argument`, means."""
     found = matching_names(table.columns, name)
     if len(found) == 1:
@@ -176,7 +176,7 @@ def _distinct_cells(column: pd.Series) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return codes, texts, numbers, missing
 
 
-def _number(cell: Any, text: str) -> float:
+def _number(cell: object, text: str) -> float:
     if isinstance(cell, bool | np.bool_):
         return float(cell)
     try:

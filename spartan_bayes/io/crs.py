@@ -3,11 +3,16 @@
 import math
 import re
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spartan_bayes._checks import listing, require
+from spartan_bayes.io.types import ColumnName, CrsLike
+from spartan_bayes.space.lonlat import LATITUDE_NAMES, LONGITUDE_NAMES
+
+if TYPE_CHECKING:
+    import pyproj
 
 _WGS84_DATUM = (
     'DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
@@ -22,13 +27,11 @@ _UNDEFINED = re.compile(r'\w+\["(GCS_)?Undefined[ _](geographic[ _]|Cartesian[ _
 _ANGULAR_UNIT = re.compile(r'\b(?:ANGLE)?UNIT\["[^"]*", *(0\.0\d+|[\d.]+e-\d+|1\b)', re.I)
 _RESCALED = ", in units of "
 
-LONGITUDE_NAMES = {"lon", "lons", "long", "lng", "longitude", "longitudes", "xlon", "xlong"}
-LATITUDE_NAMES = {"lat", "lats", "latitude", "latitudes", "xlat"}
 _X_NAMES = {"x", "xc", "easting", "east", "rlon", *LONGITUDE_NAMES}
 _Y_NAMES = {"y", "yc", "northing", "north", "rlat", *LATITUDE_NAMES}
 
 
-def parse_crs(crs: Any) -> Any:
+def parse_crs(crs: CrsLike | None) -> "pyproj.CRS":
     """A pyproj.CRS from an EPSG code, WKT, or a CRS of any library."""
     pyproj = require("pyproj", "geo", "A coordinate reference system")
     try:
@@ -39,7 +42,7 @@ def parse_crs(crs: Any) -> Any:
         ) from None
 
 
-def as_wkt(crs: Any) -> str | None:
+def as_wkt(crs: CrsLike | None) -> str | None:
     return None if crs is None else defined(str(parse_crs(crs).to_wkt()))
 
 
@@ -158,7 +161,7 @@ def axis_of(name: Hashable) -> int | None:
     return None if east == north else int(north)
 
 
-def east_then_north(names: Iterable[Any]) -> list[Any]:
+def east_then_north(names: Iterable[ColumnName]) -> list[ColumnName]:
     """The two names that say that they are east and north, or else the first two."""
     names = list(names)
     axes = [axis_of(name) for name in names]

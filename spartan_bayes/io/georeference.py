@@ -6,15 +6,18 @@ from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from importlib.util import find_spec
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import listing, require, warn
 from spartan_bayes.io import crs as systems
-from spartan_bayes.io.crs import LATITUDE_NAMES, LONGITUDE_NAMES, WGS84
+from spartan_bayes.io.crs import WGS84
+from spartan_bayes.io.types import CrsLike
+from spartan_bayes.space.lonlat import DEGREE_NAMES
 
 Pair = tuple[Hashable, Hashable]  # east, then north
 
@@ -74,7 +77,8 @@ def crs_of_degrees(crs: str | None) -> str:
     """That of the true longitudes and latitudes of a raster, which may be projected or rotated."""
     if (systems.is_projected(crs) or systems.is_rotated(crs)) and find_spec("pyproj"):
         parsed = systems.parse_crs(crs)
-        crs = (parsed.geodetic_crs if parsed.is_projected else parsed.source_crs).to_wkt()
+        base = parsed.geodetic_crs if parsed.is_projected else parsed.source_crs
+        crs = None if base is None else base.to_wkt()
     return crs if crs and systems.is_lonlat(crs) and not systems.is_rotated(crs) else WGS84
 
 
@@ -201,7 +205,7 @@ def _is_named_degrees(raster: xr.Dataset, name: Hashable) -> bool:
     variable = raster[name]
     words = {str(name).casefold().removeprefix("nav_")}
     words |= systems.words_of(name) if name in raster.coords else set()
-    if not words & (LONGITUDE_NAMES | LATITUDE_NAMES) or variable.dtype.kind not in "iuf":
+    if not words & DEGREE_NAMES or variable.dtype.kind not in "iuf":
         return False
     # A result keeps the fit's names, whatever the CRS of its targets.
     is_projected = str(variable.attrs.get("standard_name")).startswith("projection_")
@@ -253,14 +257,14 @@ def _stated_crs(raster: xr.Dataset) -> str | None:
     return None
 
 
-def _from_attribute(stated: object) -> str | None:
+def _from_attribute(stated: CrsLike | None) -> str | None:
     if stated is None or not str(stated):
         return None
     is_wkt = isinstance(stated, str) and "[" in stated
     return systems.defined(str(stated)) if is_wkt else systems.as_wkt(stated)
 
 
-def _from_cf_parameters(raster: xr.Dataset, parameters: dict[str, Any]) -> str | None:
+def _from_cf_parameters(raster: xr.Dataset, parameters: dict[str, ArrayLike]) -> str | None:
     pyproj = require("pyproj", "geo", "A CF grid mapping")
     # CF states the false origin in the unit of the axes. pyproj and GDAL take it in metres, and
     # files written for them give themselves away by an origin beyond the Earth.

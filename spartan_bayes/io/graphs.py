@@ -12,6 +12,7 @@ from spartan_bayes.io.columns import as_numbers, find_column
 from spartan_bayes.io.neighbour_lists import NeighbourLists, read_neighbour_lists
 from spartan_bayes.io.rasters import RASTER_SUFFIXES
 from spartan_bayes.io.sources import read_file, split_layer
+from spartan_bayes.io.types import FilePath
 from spartan_bayes.io.vectors import VECTOR_SUFFIXES, is_geo_frame
 from spartan_bayes.space.graph import Graph, as_ids, match_labels
 
@@ -19,7 +20,7 @@ Labels = Iterable[Hashable]
 
 
 def read_graph(
-    path: str | os.PathLike[str],
+    path: FilePath,
     ids: Labels | str | None = None,
     *,
     symmetrize: bool = False,
@@ -43,7 +44,7 @@ def read_graph(
     return as_graph(read_neighbours(path), path, ids, symmetrize=symmetrize, tolerance=tolerance)
 
 
-def read_neighbours(path: str | os.PathLike[str]) -> NeighbourLists | pd.DataFrame:
+def read_neighbours(path: FilePath) -> NeighbourLists | pd.DataFrame:
     """Lists, a table of edges, or a GeoDataFrame."""
     file, layer = split_layer(path)
     is_text = layer is None and file.suffix.lower() not in (*VECTOR_SUFFIXES, *RASTER_SUFFIXES)
@@ -60,7 +61,7 @@ def read_neighbours(path: str | os.PathLike[str]) -> NeighbourLists | pd.DataFra
 
 def as_graph(
     content: NeighbourLists | pd.DataFrame,
-    path: str | os.PathLike[str],
+    path: FilePath,
     ids: Labels | str | None,
     *,
     symmetrize: bool,

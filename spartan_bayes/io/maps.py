@@ -3,11 +3,10 @@
 import csv
 import io
 import json
-import os
 import re
 from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
@@ -19,11 +18,12 @@ from spartan_bayes._version import __version__
 from spartan_bayes.io import results
 from spartan_bayes.io.crs import east_then_north, is_lonlat, is_rotated, parse_crs
 from spartan_bayes.io.output import replacing, write_file
+from spartan_bayes.io.types import FilePath
 
 _FORMULA_START = re.compile(r"'*[-+=@\t\r]")
 
 
-def write_geotiff(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+def write_geotiff(result: xr.Dataset, path: FilePath) -> None:
     rasterio = require("rasterio", "geo", "Writing a GeoTIFF")
     if is_rotated(result.attrs["crs"]):
         warn("A GeoTIFF cannot hold a rotated pole, so a GIS cannot place it. Write .nc or .gpkg.")
@@ -53,7 +53,7 @@ def write_geotiff(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         write_file(path, memory.getbuffer())
 
 
-def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+def write_netcdf(result: xr.Dataset, path: FilePath) -> None:
     crs, names = result.attrs["crs"], result.attrs["coords"]
     dataset = result.copy().drop_encoding()
     dataset.attrs = {**_description(result), "Conventions": "CF-1.8"}
@@ -108,7 +108,7 @@ def _axis_attributes(crs: str | None) -> list[dict[str, str]]:
     ]
 
 
-def write_geopackage(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+def write_geopackage(result: xr.Dataset, path: FilePath) -> None:
     geopandas = require("geopandas", "geo", "Writing a GeoPackage")
     table = results.as_table(result).rename(columns=str)
     if results.GEOMETRY in table:
@@ -129,7 +129,7 @@ def write_geopackage(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     write_file(path, memory.getbuffer())
 
 
-def write_csv(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+def write_csv(result: xr.Dataset, path: FilePath) -> None:
     table = results.as_table(result)
     # Excel needs the byte-order mark to read UTF-8; other programs are happier without one.
     texts = [table.columns, *(table[name] for name in table if table[name].dtype.kind == "O")]
@@ -149,7 +149,7 @@ def print_csv(result: xr.Dataset, file: TextIO) -> None:
     table.to_csv(file, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 
 
-def _kept_as_text(cell: Any) -> Any:
+def _kept_as_text(cell: object) -> object:
     """A spreadsheet would run =A1 or -x as a formula. read_table takes the apostrophe off."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA_START.match(cell) else cell
 
@@ -162,7 +162,7 @@ def _without_empty_cells(table: pd.DataFrame, result: xr.Dataset) -> pd.DataFram
     return table.dropna(subset=statistics, how="all").reset_index(drop=True)
 
 
-def _description(result: xr.Dataset) -> dict[str, Any]:
+def _description(result: xr.Dataset) -> dict[str, str | float]:
     described = {
         str(key): value if type(value) in (str, int, float) else json.dumps(value, default=str)
         for key, value in result.attrs.items()
@@ -171,7 +171,7 @@ def _description(result: xr.Dataset) -> dict[str, Any]:
     return {**described, "source": f"spartan-bayes {__version__}"}
 
 
-WRITERS: dict[str, Callable[[xr.Dataset, str | os.PathLike[str]], None]] = {
+WRITERS: dict[str, Callable[[xr.Dataset, FilePath], None]] = {
     ".tif": write_geotiff,
     ".tiff": write_geotiff,
     ".nc": write_netcdf,

@@ -1,11 +1,11 @@
 """Every way in which CF and GDAL mark a value as missing, and their packing of numbers."""
 
 from collections import ChainMap
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import warn
 
@@ -34,7 +34,7 @@ def unpacked(name: object, variable: xr.Variable, is_coordinate: bool = False) -
     is_unsigned = str(stated.get("_Unsigned")).lower() == "true" and stored_type.kind == "i"
     span = 2 ** (8 * stored_type.itemsize) if is_unsigned else 0
 
-    def as_stored(numbers: Any) -> np.ndarray:
+    def as_stored(numbers: ArrayLike) -> np.ndarray:
         numbers = np.asarray(numbers)
         if span:
             return np.where(numbers < 0, numbers.astype(float) + span, numbers)
@@ -88,27 +88,29 @@ def _limits_hold(name: object, invalid: np.ndarray, values: np.ndarray) -> bool:
     return holds
 
 
-def _scaling(stated: Mapping[Any, Any]) -> tuple[float, float]:
+def _scaling(stated: Mapping[Hashable, ArrayLike]) -> tuple[float, float]:
     scale, offset = (_numbers(stated.get(key)) for key in ("scale_factor", "add_offset"))
     return float(scale[0]) if scale else 1.0, float(offset[0]) if offset else 0.0
 
 
-def _limits(attrs: Mapping[Any, Any]) -> tuple[float, float]:
+def _limits(attrs: Mapping[Hashable, ArrayLike]) -> tuple[float, float]:
     both, low, high = (_numbers(attrs.get(key)) for key in _LIMITS)
     if len(both) == 2:
         return both[0], both[1]
     return low[0] if low else -np.inf, high[0] if high else np.inf
 
 
-def _limit_kind(attrs: Mapping[Any, Any]) -> str:
+def _limit_kind(attrs: Mapping[Hashable, ArrayLike]) -> str:
     return next(np.asarray(attrs[key]).dtype.kind for key in _LIMITS if key in attrs)
 
 
-def _numbers(attribute: Any) -> list[float]:
+def _numbers(attribute: ArrayLike | None) -> list[float]:
     """Some programs write numbers as text, such as "-9999" or "0, 100"."""
     if isinstance(attribute, str):
         try:
             return [float(word.rstrip("f")) for word in attribute.replace(",", " ").split()]
         except ValueError:
             return []
-    return [each for each in np.ravel(attribute).tolist() if isinstance(each, int | float)]
+    return [
+        each for each in np.asarray(attribute).ravel().tolist() if isinstance(each, int | float)
+    ]

@@ -11,13 +11,12 @@ from pathlib import Path
 from spartan_bayes._checks import warn
 from spartan_bayes.io.side_files import side_files
 from spartan_bayes.io.sources import split_layer
+from spartan_bayes.io.types import FilePath
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def check_output(
-    path: str | os.PathLike[str], inputs: Iterable[str | os.PathLike[str]] = ()
-) -> Path:
+def check_output(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
     """Refuse a path that cannot be written, or that is one of `inputs` under any name."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be the path of a file; got {type(path).__name__}.")
@@ -44,7 +43,7 @@ def check_output(
     return file
 
 
-def write_file(path: str | os.PathLike[str], *parts: bytes | memoryview) -> None:
+def write_file(path: FilePath, *parts: bytes | memoryview) -> None:
     """Write content that was made in memory.
 
     Give no library a path to write to: on a full disk GDAL says nothing, and HDF5 crashes.
@@ -54,7 +53,7 @@ def write_file(path: str | os.PathLike[str], *parts: bytes | memoryview) -> None
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replacing(path: FilePath) -> Iterator[Path]:
     """Give a path to write to, which takes the place of `path` once it is whole and on disk."""
     file = check_output(path)
     try:
@@ -89,7 +88,7 @@ def _flush(draft: Path) -> None:
                 os.fsync(written.fileno())
 
 
-def _explained(error: OSError, path: str | os.PathLike[str]) -> OSError:
+def _explained(error: OSError, path: FilePath) -> OSError:
     return OSError(
         error.errno,
         f"Cannot write {path}: {error.strerror}. Any earlier file of that name is unchanged. "

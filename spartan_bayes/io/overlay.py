@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -13,11 +13,16 @@ from spartan_bayes.io import rasters, vectors
 from spartan_bayes.io.columns import as_numbers, matching_names
 from spartan_bayes.io.crs import as_wkt, east_then_north, is_lonlat, reproject, same_crs
 from spartan_bayes.io.sources import Source, read_file
+from spartan_bayes.io.types import Outline, RasterLike
 from spartan_bayes.space.lonlat import unbroken_longitudes
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+    from shapely import Geometry
 
 
 def with_covariates(
-    source: Source, covariates: Mapping[str, Any] | None, crs: str | None
+    source: Source, covariates: Mapping[str, RasterLike] | None, crs: str | None
 ) -> Source:
     """Add a column for each raster. `crs` is that of the coordinate columns of the table.
 
@@ -50,7 +55,7 @@ def with_covariates(
     return replace(source, table=table)
 
 
-def inside(source: Source, outline: Any, crs: str | None) -> np.ndarray:
+def inside(source: Source, outline: Outline, crs: str | None) -> np.ndarray:
     """Which rows lie in the polygons of `outline`, their boundary included."""
     shapely = require("shapely", "geo", "Clipping")
     shape, shape_crs = read_outline(outline)
@@ -74,7 +79,7 @@ def inside(source: Source, outline: Any, crs: str | None) -> np.ndarray:
     return kept
 
 
-def read_outline(outline: Any) -> tuple[Any, str | None]:
+def read_outline(outline: Outline) -> tuple["Geometry", str | None]:
     """One shapely geometry, and its CRS."""
     shapely = require("shapely", "geo", "Clipping")
     if isinstance(outline, str | os.PathLike):
@@ -100,7 +105,7 @@ def plane_points(source: Source, argument: str) -> np.ndarray:
     return np.column_stack([as_numbers(source.table[name], "coords") for name in names])
 
 
-def _one_layer(given: Any, name: str, crs: str | None) -> tuple[xr.DataArray, str | None]:
+def _one_layer(given: RasterLike, name: str, crs: str | None) -> tuple[xr.DataArray, str | None]:
     """A layer over ascending (x, y), and its CRS, which is `crs` if it states none."""
     if isinstance(given, str | os.PathLike):
         given = read_file(given)
@@ -151,7 +156,7 @@ def _cell_values(layer: xr.DataArray, crs: str | None, points: np.ndarray) -> np
     return np.where(covered, layer.to_numpy()[across, up], np.nan)
 
 
-def _polygon_means(layer: xr.DataArray, crs: str | None, polygons: Any) -> np.ndarray:
+def _polygon_means(layer: xr.DataArray, crs: str | None, polygons: "GeoSeries") -> np.ndarray:
     shapely = require("shapely", "geo", "Covariates for polygons")
     if not same_crs(as_wkt(polygons.crs), crs):
         polygons = polygons.to_crs(crs)

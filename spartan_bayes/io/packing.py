@@ -1,19 +1,34 @@
 """Columns of a table as plain numbers and JSON, and back, with their types kept."""
 
 import datetime
-from typing import Any
+from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+
+from spartan_bayes.io.types import Json
+
+Restored: TypeAlias = Any  # JSON has no schema: only the caller knows what it gave to `plain`
 
 
-def pack(column: Any) -> tuple[np.ndarray, dict[str, Any]]:
+class Form(TypedDict):
+    """How a packed column is restored. It is saved as JSON."""
+
+    kind: Literal["number", "time", "category", "labels"]
+    labels: NotRequired[list[Json]]
+    ordered: NotRequired[bool]
+    dtype: NotRequired[str]
+    utc: NotRequired[bool]
+
+
+def pack(column: pd.Index | pd.Series | ArrayLike) -> tuple[np.ndarray, Form]:
     """A numeric array, and what `unpack` needs beside it."""
     values = column if isinstance(column, pd.Index) else pd.Index(column, tupleize_cols=False)
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         labels = [plain(label) for label in dtype.categories]
-        form = {"kind": "category", "labels": labels, "ordered": bool(dtype.ordered)}
+        form: Form = {"kind": "category", "labels": labels, "ordered": bool(dtype.ordered)}
         return np.asarray(values.codes, np.int64), form
     if isinstance(dtype, pd.PeriodDtype):
         return pack(values.to_timestamp())
@@ -33,7 +48,7 @@ def pack(column: Any) -> tuple[np.ndarray, dict[str, Any]]:
     return codes.astype(np.int64), {"kind": "labels", "labels": [plain(each) for each in labels]}
 
 
-def unpack(array: np.ndarray, form: dict[str, Any]) -> Any:
+def unpack(array: np.ndarray, form: Form) -> np.ndarray | pd.Index | pd.Categorical:
     if form["kind"] == "number":
         return array
     if form["kind"] == "time":
@@ -48,7 +63,7 @@ def unpack(array: np.ndarray, form: dict[str, Any]) -> Any:
     return pd.Series(objects[array], dtype=object).infer_objects().to_numpy()
 
 
-def plain(label: Any) -> Any:
+def plain(label: object) -> Json:
     """A label, or a column's name, as JSON can hold it."""
     if isinstance(label, datetime.date | np.datetime64):
         return {"time": pd.Timestamp(label).isoformat()}
@@ -60,7 +75,7 @@ def plain(label: Any) -> Any:
     return label if label is None or isinstance(label, str | int | float) else str(label)
 
 
-def restore(label: Any) -> Any:
+def restore(label: Json) -> Restored:
     if isinstance(label, list):
         return tuple(map(restore, label))
     if isinstance(label, dict) and "time" in label:

@@ -1,7 +1,5 @@
 """A raster's cells as rows, located as its georeference says."""
 
-from typing import Any
-
 import xarray as xr
 
 from spartan_bayes._checks import listing
@@ -13,10 +11,11 @@ from spartan_bayes.io.crs import (
 )
 from spartan_bayes.io.georeference import crs_of_degrees, degrees_pair, numbers_places
 from spartan_bayes.io.source_table import Source, find_coords
+from spartan_bayes.io.types import ColumnName
 
 
 def from_raster(
-    data: xr.DataArray | xr.Dataset, names: list[Any] | None, frame: str | None
+    data: xr.DataArray | xr.Dataset, names: list[ColumnName] | None, frame: str | None
 ) -> Source:
     """`frame` is the CRS of the fit whose targets these are."""
     raster = rasters.as_raster(data)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from spartan_bayes.io.georeference import (
 )
 from spartan_bayes.io.limits import check_cells
 from spartan_bayes.io.nodata import unpacked
+
+if TYPE_CHECKING:
+    from affine import Affine
 
 GDAL_SUFFIXES = {".tif": "GTiff", ".tiff": "GTiff", ".asc": "AAIGrid"}
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -141,8 +144,8 @@ def _named_as_placed(raster: xr.Dataset) -> xr.Dataset:
 
 
 def _centres(
-    affine: Any, shape: tuple[int, int], dims: tuple[str, str], names: tuple[str, str]
-) -> dict[str, Any]:
+    affine: "Affine", shape: tuple[int, int], dims: tuple[str, str], names: tuple[str, str]
+) -> dict[str, np.ndarray | tuple[tuple[str, str], np.ndarray]]:
     """Axes y and x; or for a rotated raster, each cell's position over `dims`, under `names`."""
     down, across = np.arange(shape[0]) + 0.5, np.arange(shape[1]) + 0.5
     if affine.b == affine.d == 0:
@@ -162,7 +165,7 @@ def _split_bands(raster: xr.DataArray, name: Hashable) -> xr.Dataset:
     return xr.Dataset({name: raster.isel(band=band, drop=True) for band, name in enumerate(names)})
 
 
-def _band_names(described: list[Any], count: int, lone: Hashable) -> list[Any]:
+def _band_names(described: list[Hashable], count: int, lone: Hashable) -> list[Hashable]:
     if len(set(described)) == count and all(described):
         return described
     return [lone] if count == 1 else [f"band_{band + 1}" for band in range(count)]

@@ -1,7 +1,6 @@
 """Predictions, rearranged as a table or as a north-up image."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from spartan_bayes.io import rasters
 from spartan_bayes.io.crs import east_then_north, in_unit, is_lonlat, is_rescaled, metres_a_unit
 from spartan_bayes.io.georeference import georeference
 from spartan_bayes.io.limits import check_cells
+from spartan_bayes.io.types import ColumnName, Raster
 from spartan_bayes.space.lonlat import unbroken_longitudes
 
 ROW = "row"
@@ -19,7 +19,7 @@ GEOMETRY = "geometry"  # The coordinate that holds each area's polygon, as WKT.
 _OF_A_CRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 
 
-def as_result(result: Any) -> xr.Dataset:
+def as_result(result: Raster) -> xr.Dataset:
     """A Dataset with a list in attrs["coords"] and WKT or None in attrs["crs"]."""
     if not isinstance(result, xr.Dataset | xr.DataArray):
         raise ValueError(
@@ -78,7 +78,7 @@ def layers(result: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(split, attrs=result.attrs)
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
@@ -100,7 +100,7 @@ def has_plane(result: xr.Dataset) -> bool:
     return len(names) == 2 and all(result[name].dtype.kind in "iuf" for name in names)
 
 
-def plane_names(result: xr.Dataset, product: str) -> list[Any]:
+def plane_names(result: xr.Dataset, product: str) -> list[ColumnName]:
     """The names of the east and north coordinates."""
     names = result.attrs["coords"]
     if not has_plane(result):

@@ -2,13 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from spartan_bayes._checks import listing
 from spartan_bayes.io.columns import find_column
+from spartan_bayes.io.types import ColumnName, TableLike
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
 
 
 @dataclass(frozen=True)
@@ -31,19 +35,19 @@ class Source:
     """
 
     table: pd.DataFrame
-    coords: tuple[Any, ...] | None = None
+    coords: tuple[ColumnName, ...] | None = None
     crs: str | None = None
     lonlat: bool | None = None
-    grid: dict[Any, np.ndarray] | None = None
-    polygons: Any = None
-    own_coords: dict[Any, np.ndarray] | None = None
-    own_names: dict[Any, Any] | None = None
-    units: dict[Any, str] | None = None
+    grid: dict[ColumnName, np.ndarray] | None = None
+    polygons: "GeoSeries | None" = None
+    own_coords: dict[ColumnName, np.ndarray] | None = None
+    own_names: dict[ColumnName, ColumnName] | None = None
+    units: dict[ColumnName, str] | None = None
     at_centroids: bool = False
     notices: tuple[str, ...] = ()
 
 
-def as_table(data: Any) -> pd.DataFrame:
+def as_table(data: TableLike) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         data = data.to_frame()
     elif isinstance(data, Mapping):
@@ -72,5 +76,7 @@ def as_table(data: Any) -> pd.DataFrame:
     return table
 
 
-def find_coords(table: pd.DataFrame, names: list[Any] | None) -> tuple[Any, ...] | None:
+def find_coords(
+    table: pd.DataFrame, names: list[ColumnName] | None
+) -> tuple[ColumnName, ...] | None:
     return None if names is None else tuple(find_column(table, name, "coords") for name in names)

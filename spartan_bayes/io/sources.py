@@ -4,9 +4,10 @@ import os
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from spartan_bayes.io import rasters, vectors
@@ -23,17 +24,19 @@ from spartan_bayes.io.limits import check_input_file, check_rows
 from spartan_bayes.io.raster_sources import from_raster
 from spartan_bayes.io.source_table import Source as Source
 from spartan_bayes.io.source_table import as_table, find_coords
-from spartan_bayes.io.tables import read_quietly
+from spartan_bayes.io.tables import TableOptions, read_quietly
+from spartan_bayes.io.types import Data, FilePath, Raster
 from spartan_bayes.io.vector_sources import from_geometry
 
 
 def as_source(
-    data: Any, coords: Sequence[Hashable] | str | None = None, *, crs: str | None = None
+    data: Data | Source, coords: Sequence[Hashable] | str | None = None, *, crs: str | None = None
 ) -> Source:
     """Read or convert `data`. With `crs`, a fit's, the coordinate columns are moved into it."""
     if isinstance(data, str | os.PathLike):
         data = read_file(data)
-    names = None if coords is None else [coords] if isinstance(coords, str) else list(coords)
+    coords = [coords] if isinstance(coords, str) else coords
+    names = None if coords is None else list(coords)
     if isinstance(data, Source):
         source = replace(data, coords=find_coords(data.table, names) or data.coords)
     elif isinstance(data, xr.DataArray | xr.Dataset):
@@ -55,7 +58,7 @@ def as_source(
     return _reprojected(replace(source, lonlat=is_lonlat(source.crs)), crs)
 
 
-def read_file(path: str | os.PathLike[str], **table_options: Any) -> Any:
+def read_file(path: FilePath, **table_options: Unpack[TableOptions]) -> pd.DataFrame | Raster:
     """A table, GeoDataFrame or raster, by the file's suffix. "file|name" picks a layer or sheet."""
     file, layer = split_layer(path)
     check_input_file(file)
@@ -64,11 +67,12 @@ def read_file(path: str | os.PathLike[str], **table_options: Any) -> Any:
     if file.suffix.lower() in rasters.RASTER_SUFFIXES:
         return rasters.read_raster(file, layer)
     # Odd cells are reported by whatever uses their column; in other columns they do no harm.
-    sheet: dict[str, Any] = {"sheet": layer} if layer else {}
-    return read_quietly(file, **sheet | table_options)
+    if layer:
+        table_options.setdefault("sheet", layer)
+    return read_quietly(file, **table_options)
 
 
-def split_layer(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+def split_layer(path: FilePath) -> tuple[Path, str | None]:
     file = Path(path).expanduser()
     if "|" not in file.name or file.exists():
         return file, None

@@ -5,11 +5,11 @@ import os
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, Unpack
 
 import pandas as pd
 
@@ -17,22 +17,36 @@ from spartan_bayes._checks import check_choice, check_count, warn
 from spartan_bayes.io import layout, limits
 from spartan_bayes.io.decoding import find_encoding, open_text
 from spartan_bayes.io.records import Records, gather
-from spartan_bayes.io.typed import Conventions, typed_table
+from spartan_bayes.io.typed import Conventions, LabelColumns, MissingMarks, typed_table
+from spartan_bayes.io.types import FilePath
 from spartan_bayes.io.workbooks import open_sheet, sheet_rows, warn_of_merged_cells
 
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
+class TableOptions(TypedDict, total=False):
+    """The options of `read_table`."""
+
+    sheet: str | int | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    header_line: int | None
+    missing: MissingMarks | None
+    labels: LabelColumns | None
+    dayfirst: bool | None
+
+
 def read_table(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     header_line: int | None = None,
-    missing: Sequence[str | float] | str | float = (),
-    labels: Sequence[str] | str = (),
+    missing: MissingMarks = (),
+    labels: LabelColumns = (),
     dayfirst: bool | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, whitespace-separated, GeoEAS/GSLIB or xlsx file.
@@ -67,36 +81,34 @@ def read_table(
         encoding=encoding,
         delimiter=delimiter,
         header_line=header_line,
-        conventions=Conventions.checked(decimal, missing, labels, dayfirst),
+        decimal=decimal,
+        missing=missing,
+        labels=labels,
+        dayfirst=dayfirst,
     )
     for report in odd_cell_reports:
         warn(report)
     return table
 
 
-def read_quietly(
-    path: str | os.PathLike[str],
-    *,
-    decimal: str | None = None,
-    missing: Any = (),
-    labels: Any = (),
-    dayfirst: bool | None = None,
-    **options: Any,
-) -> pd.DataFrame:
+def read_quietly(path: FilePath, **options: Unpack[TableOptions]) -> pd.DataFrame:
     """As `read_table`, but odd cells are left to be reported by whatever uses their column."""
-    conventions = Conventions.checked(decimal, missing, labels, dayfirst)
-    return read_with_reports(path, conventions=conventions, **options)[0]
+    return read_with_reports(path, **options)[0]
 
 
 def read_with_reports(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
-    conventions: Conventions,
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
+    decimal: str | None = None,
     header_line: int | None = None,
+    missing: MissingMarks | None = (),
+    labels: LabelColumns | None = (),
+    dayfirst: bool | None = None,
 ) -> tuple[pd.DataFrame, list[str]]:
+    conventions = Conventions.checked(decimal, missing, labels, dayfirst)
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be the path of a file; got {type(path).__name__}.")
     if header_line is not None:

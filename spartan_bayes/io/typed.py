@@ -2,9 +2,10 @@
 
 import numbers
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,9 @@ _SENTINELS = (
 )
 _GSLIB_TRIMMING_LIMIT = 1e21
 
+MissingMarks: TypeAlias = Sequence[str | float] | str | float
+LabelColumns: TypeAlias = Sequence[str] | str
+
 
 @dataclass(frozen=True)
 class Conventions:
@@ -44,12 +48,20 @@ class Conventions:
     dayfirst: bool | None
 
     @classmethod
-    def checked(cls, decimal: str | None, missing: Any, labels: Any, dayfirst: bool | None) -> Self:
+    def checked(
+        cls,
+        decimal: str | None,
+        missing: MissingMarks | None,
+        labels: LabelColumns | None,
+        dayfirst: bool | None,
+    ) -> Self:
         if decimal is not None:
             check_choice("decimal", decimal, [".", ","])
         if dayfirst not in (None, True, False):
             raise ValueError(f"dayfirst must be True, False or None; got {dayfirst!r}.")
-        missing = [missing] if isinstance(missing, str | numbers.Real) else missing or ()
+        missing = (
+            [missing] if isinstance(missing, str | float | int | numbers.Real) else missing or ()
+        )
         texts = tuple(str(value).strip() for value in missing)
         values = tuple(
             float(text) for text in texts if re.fullmatch(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?", text)
@@ -122,7 +134,7 @@ def _warn_of_dropped_limits(records: Records, conventions: Conventions, path: Pa
                 )
 
 
-def _decimal_mark(column: TextColumn, habits: set[Any], kind: str, where: str) -> str:
+def _decimal_mark(column: TextColumn, habits: set[str | None], kind: str, where: str) -> str:
     """Whether 1.234 is about one or about a thousand."""
     points, commas = column.ambiguous("."), column.ambiguous(",")
     evident = column.evident_decimal()
@@ -166,7 +178,7 @@ def _without_sentinels(
     others = values[~suspect & ~gone & np.isfinite(values)]
     # Longitude -99 or a depth of -999 lies among its neighbours; a code lies far from them.
     if others.size:
-        suspect &= values < 5 * min(others.min(), 0)
+        suspect &= values / 5 < min(others.min(), 0)
     if others.size and suspect.any():
         code = values[suspect][0]
         found = f"{where} has {code:g} in {suspect.sum()} of its rows, far below its other values."

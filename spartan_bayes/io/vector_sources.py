@@ -1,6 +1,6 @@
 """Points or polygons as rows, located by their geometry."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,13 @@ from spartan_bayes.io.crs import (
     is_lonlat,
 )
 from spartan_bayes.io.source_table import Source, as_table, find_coords
+from spartan_bayes.io.types import ColumnName, GeoFrame
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
 
 
-def from_geometry(data: Any, names: list[Any] | None, geometry_wins: bool) -> Source:
+def from_geometry(data: GeoFrame, names: list[ColumnName] | None, geometry_wins: bool) -> Source:
     frame = data.to_frame("geometry") if isinstance(data, pd.Series) else data
     if frame.active_geometry_name is None:
         raise ValueError("The GeoDataFrame has no active geometry. Call its set_geometry first.")
@@ -52,7 +56,7 @@ def from_geometry(data: Any, names: list[Any] | None, geometry_wins: bool) -> So
 
 
 def _unused_heights(
-    table: pd.DataFrame, heights: np.ndarray, names: list[Any], in_degrees: bool
+    table: pd.DataFrame, heights: np.ndarray, names: list[ColumnName], in_degrees: bool
 ) -> tuple[str, ...]:
     """Many programs write a Z of zero, and many files repeat it as a column: no loss either way."""
     known = heights[~np.isnan(heights)]
@@ -66,7 +70,7 @@ def _unused_heights(
     )
 
 
-def _names_for(table: pd.DataFrame, located: np.ndarray, in_degrees: bool) -> list[Any]:
+def _names_for(table: pd.DataFrame, located: np.ndarray, in_degrees: bool) -> list[ColumnName]:
     """The columns that repeat the geometry, or else names that overwrite no column."""
     periods = (360.0 if in_degrees else None, None)
     repeats = [
@@ -88,7 +92,7 @@ def _equal(column: pd.Series, values: np.ndarray, period: float | None = None) -
     )
 
 
-def _lie_on(columns: pd.DataFrame, geometry: Any, located: np.ndarray) -> bool:
+def _lie_on(columns: pd.DataFrame, geometry: "GeoSeries", located: np.ndarray) -> bool:
     """Whether columns are in the geometry's CRS, allowing for rounding and for polygons' size."""
     if any(dtype.kind not in "iuf" for dtype in columns.dtypes) or columns.empty:
         return False

@@ -1,24 +1,28 @@
 """Points and polygons in: GeoPackage, shapefile and GeoJSON files, and GeoDataFrames."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from spartan_bayes._checks import listing, require, suggestion
 from spartan_bayes.io.crs import as_wkt, is_lonlat
 from spartan_bayes.io.limits import check_rows
 from spartan_bayes.space.lonlat import unbroken_longitudes
 
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb")
 
 
-def is_geo_frame(data: Any) -> bool:
+def is_geo_frame(data: object) -> bool:
     """Recognise a GeoDataFrame or GeoSeries without importing geopandas."""
     return any(kind.__name__ in ("GeoDataFrame", "GeoSeries") for kind in type(data).__mro__)
 
 
-def read_vector(path: Path, layer: str | None = None) -> Any:
+def read_vector(path: Path, layer: str | None = None) -> pd.DataFrame:
     """Read one layer as a GeoDataFrame, or as a DataFrame if it has no geometry."""
     geopandas = require("geopandas", "geo", f"Reading {path.name}")
     pyogrio = require("pyogrio", "geo", f"Reading {path.name}")
@@ -44,7 +48,7 @@ def read_vector(path: Path, layer: str | None = None) -> Any:
         raise ValueError(f"Cannot read {path} as points or polygons: {reason}") from None
 
 
-def holds_polygons(geometry: Any) -> bool:
+def holds_polygons(geometry: "GeoSeries") -> bool:
     """True for polygons and False for points. Anything else is refused."""
     absent = np.flatnonzero((geometry.isna() | geometry.is_empty).to_numpy())
     if absent.size:
@@ -61,7 +65,7 @@ def holds_polygons(geometry: Any) -> bool:
     )
 
 
-def locations(geometry: Any) -> np.ndarray:
+def locations(geometry: "GeoSeries") -> np.ndarray:
     """x, y and z (NaN without one) of points, or of the centroids of polygons."""
     shapely = require("shapely", "geo", "Reading geometry")
     shapes = geometry.to_numpy()

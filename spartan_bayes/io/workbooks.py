@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from spartan_bayes._checks import listing, suggestion, warn
 from spartan_bayes._silence import silenced
@@ -17,6 +17,11 @@ from spartan_bayes.io.layout import Row, sample
 from spartan_bayes.io.limits import check_bytes
 from spartan_bayes.io.records import Records
 from spartan_bayes.io.spelling import is_number
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
@@ -88,7 +93,7 @@ def _warn_of_uncomputed_formulas(archive: zipfile.ZipFile, path: Path) -> None:
                     return
 
 
-def _choose_sheet(book: Any, path: Path, sheet: str | int | None) -> Any:
+def _choose_sheet(book: "Workbook", path: Path, sheet: str | int | None) -> "Worksheet":
     titles = [each.title for each in book.worksheets]
     if isinstance(sheet, int) and 0 <= sheet < len(titles):
         return book.worksheets[sheet]
@@ -130,7 +135,7 @@ def sheet_rows(sheet: "ReadOnlyWorksheet") -> Iterator[Row]:
         yield number, cells + [""] * (width - len(cells))
 
 
-def _text(cell: Any) -> str:
+def _text(cell: "Cell") -> str:
     value = cell.value
     if value is None:
         return ""

@@ -108,6 +108,7 @@ def _graph_of(source: Source, id: Any) -> Graph:
     """An area may have several rows, such as one a year."""
     labels = _labels(source, id)
     is_first = ~np.asarray(labels.duplicated())
+    assert source.polygons is not None
     return Graph.from_polygons(source.polygons[is_first], np.asarray(labels)[is_first])
 
 

@@ -224,9 +224,9 @@ class Fit:
                 "method": method is not None,
                 "client": client is not None,
             }
-            if any(given.values()):
+            if ignored := [name for name in given if given[name]]:
                 warn(
-                    f"by='loo' refits nothing, so it ignores {listing(filter(given.get, given))}. "
+                    f"by='loo' refits nothing, so it ignores {listing(ignored)}. "
                     "For refits, pass by='kfold' or by='blocks'."
                 )
             pointwise = validation.by_loo(self._model, self._draws, *options)

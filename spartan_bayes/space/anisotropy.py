@@ -1,13 +1,13 @@
 """Geometric anisotropy."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spartan_bayes._numerics import is_traced
+from spartan_bayes._types import Array, RealLike
 
 
 class Anisotropy(eqx.Module):
@@ -19,10 +19,10 @@ class Anisotropy(eqx.Module):
             dimensions the rotation is about the third axis.
     """
 
-    scales: Any
-    angle: Any
+    scales: Array
+    angle: RealLike
 
-    def __init__(self, scales: Any, angle: Any = 0.0) -> None:
+    def __init__(self, scales: ArrayLike, angle: RealLike = 0.0) -> None:
         if is_traced(scales):
             self.scales = jnp.asarray(scales)
         else:

@@ -1,17 +1,43 @@
 """Areas and their neighbours."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Protocol, Self, TypeAlias, Union, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spartan_bayes._checks import check_choice, listing, require, suggestion
 from spartan_bayes.space.sites import as_floats
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame, GeoSeries
+    from shapely import Geometry
+
+
+class SpatialWeights(Protocol):
+    """A `Graph` or a `W` of libpysal."""
+
+    @property
+    def sparse(self) -> sparse.sparray | sparse.spmatrix: ...
+
+
+Labels: TypeAlias = Iterable[Hashable]
+LabelPairs: TypeAlias = pd.DataFrame | Iterable[Labels]
+Polygons: TypeAlias = Union["GeoDataFrame", "GeoSeries", Sequence["Geometry"], np.ndarray]
+# A mapping gives each label's neighbours, as labels or as a mapping from those to weights.
+Adjacency: TypeAlias = (
+    ArrayLike
+    | sparse.sparray
+    | sparse.spmatrix
+    | pd.DataFrame
+    | SpatialWeights
+    | Mapping[Hashable, Collection[Hashable]]
+)
 
 
 class Graph:
@@ -27,7 +53,13 @@ class Graph:
         polygons: A GeoSeries indexed by `ids`, or None.
     """
 
-    def __init__(self, ids: Any, pairs: Any, weights: Any = None, polygons: Any = None) -> None:
+    def __init__(
+        self,
+        ids: Labels,
+        pairs: ArrayLike,
+        weights: ArrayLike | None = None,
+        polygons: Polygons | None = None,
+    ) -> None:
         self.ids = as_ids(ids)
         ends = np.asarray(pairs).reshape(-1, 2)
         if ends.size and (ends.dtype.kind not in "iu" or ends.min() < 0 or ends.max() >= len(self)):
@@ -41,7 +73,12 @@ class Graph:
 
     @classmethod
     def from_edges(
-        cls, pairs: Any, ids: Any = None, *, weights: Any = None, symmetrize: bool = False
+        cls,
+        pairs: LabelPairs,
+        ids: Labels | None = None,
+        *,
+        weights: ArrayLike | str | None = None,
+        symmetrize: bool = False,
     ) -> Self:
         """Build a graph from pairs of labels.
 
@@ -78,7 +115,9 @@ class Graph:
         return cls(index, *_merge_edges(index, ends.reshape(2, -1).T, weights, symmetrize))
 
     @classmethod
-    def from_adjacency(cls, matrix: Any, ids: Any = None, *, symmetrize: bool = False) -> Self:
+    def from_adjacency(
+        cls, matrix: Adjacency, ids: Labels | None = None, *, symmetrize: bool = False
+    ) -> Self:
         """Build a graph from a symmetric matrix of weights.
 
         Args:
@@ -103,8 +142,8 @@ class Graph:
     @classmethod
     def from_polygons(
         cls,
-        polygons: Any,
-        ids: Any = None,
+        polygons: Polygons,
+        ids: Labels | str | None = None,
         *,
         contiguity: str = "queen",
         tolerance: float | None = None,
@@ -125,17 +164,16 @@ class Graph:
         shapely = require("shapely", "geo", "A graph from polygons")
         from spartan_bayes.space import contiguity as touching
 
-        is_labelled = isinstance(polygons, pd.DataFrame | pd.Series)
         if isinstance(ids, str):
             columns = list(getattr(polygons, "columns", []))
             if ids not in columns:
                 raise ValueError(
                     f"ids={ids!r} is not a column of polygons." + suggestion(ids, columns)
                 )
-            ids = polygons[ids]
-        elif ids is None:
-            ids = polygons.index if is_labelled else range(len(polygons))
-        index = as_ids(ids)
+            ids = cast("GeoDataFrame", polygons)[ids]
+        elif ids is None and isinstance(polygons, pd.DataFrame | pd.Series):
+            ids = polygons.index
+        index = as_ids(range(len(polygons)) if ids is None else ids)
         outlines = _as_polygons(polygons, index)
         shapes = shapely.make_valid(outlines.to_numpy())
         ends = touching.neighbour_pairs(shapes, contiguity, float(tolerance or 0))
@@ -172,7 +210,7 @@ class Graph:
         """The connected component of each node, numbered from 0."""
         return connected_components(self.adjacency, directed=False)[1]
 
-    def positions(self, labels: Any, *, argument: str = "labels") -> np.ndarray:
+    def positions(self, labels: Labels, *, argument: str = "labels") -> np.ndarray:
         """The position in `ids` of each label.
 
         A number matches its text, as 1001 does "01001", where that is unambiguous.
@@ -209,7 +247,7 @@ def _sorted(labels: pd.Index) -> pd.Index:
         return labels[np.argsort(labels.astype(str))]
 
 
-def as_ids(ids: Any) -> pd.Index:
+def as_ids(ids: Labels) -> pd.Index:
     if not pd.api.types.is_list_like(ids) or getattr(ids, "ndim", 1) != 1:
         raise ValueError(f"ids must be a sequence with one label a node; got {ids!r}.")
     index = pd.Index(list(ids), tupleize_cols=False)
@@ -239,7 +277,7 @@ def match_labels(ids: pd.Index, labels: pd.Index) -> np.ndarray:
     return found
 
 
-def _edge_table(pairs: Any) -> pd.DataFrame:
+def _edge_table(pairs: LabelPairs) -> pd.DataFrame:
     if isinstance(pairs, pd.DataFrame):
         return pairs
     if not pd.api.types.is_list_like(pairs) or isinstance(pairs, Mapping):
@@ -251,7 +289,7 @@ def _edge_table(pairs: Any) -> pd.DataFrame:
     return pd.DataFrame(rows) if len(rows) else pd.DataFrame(np.empty((0, 2), dtype=int))
 
 
-def _as_matrix(matrix: Any) -> tuple[sparse.csr_array, Any]:
+def _as_matrix(matrix: Adjacency) -> tuple[sparse.csr_array, Labels]:
     """The weights, and the labels that came with them."""
     ids = None
     if isinstance(matrix, Mapping):
@@ -282,21 +320,22 @@ def _as_matrix(matrix: Any) -> tuple[sparse.csr_array, Any]:
                 )
             matrix = matrix.iloc[:, columns] if len(ids) == matrix.shape[1] else matrix
     elif hasattr(matrix, "unique_ids") or hasattr(matrix, "id_order"):  # libpysal
-        ids = matrix.unique_ids if hasattr(matrix, "unique_ids") else matrix.id_order
-        matrix = matrix.sparse
-    if not sparse.issparse(matrix):
-        matrix = as_floats(matrix, "matrix")
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        ids = getattr(matrix, "unique_ids" if hasattr(matrix, "unique_ids") else "id_order")
+        matrix = cast(SpatialWeights, matrix).sparse
+    weights: np.ndarray | sparse.sparray = matrix
+    if not sparse.issparse(weights):
+        weights = as_floats(weights, "matrix")
+    if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
         raise ValueError(
-            f"matrix must be square; got shape {matrix.shape}. "
+            f"matrix must be square; got shape {weights.shape}. "
             "For a list of pairs, use Graph.from_edges."
         )
-    entries = sparse.csr_array(matrix, dtype=np.float64)
+    entries = sparse.csr_array(weights, dtype=np.float64)
     return entries, range(entries.shape[0]) if ids is None else ids
 
 
 def _merge_edges(
-    ids: pd.Index, ends: np.ndarray, weights: Any, symmetrize: bool = False
+    ids: pd.Index, ends: np.ndarray, weights: ArrayLike | None, symmetrize: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Validate edges, and return each once, sorted, with the lower position first."""
     values = np.ones(len(ends)) if weights is None else as_floats(weights, "weights")
@@ -306,7 +345,7 @@ def _merge_edges(
             f"got shape {values.shape}."
         )
 
-    def pair(row: Any) -> str:
+    def pair(row: np.integer) -> str:
         return f"({_quoted(ids[ends[row]])})"
 
     for row in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
@@ -337,7 +376,7 @@ def _merge_edges(
     return np.column_stack(np.divmod(keys, len(ids)))[merged > 0], merged[merged > 0]
 
 
-def _as_polygons(polygons: Any, ids: pd.Index) -> Any:
+def _as_polygons(polygons: Polygons, ids: pd.Index) -> "GeoSeries":
     geopandas = require("geopandas", "geo", "A graph with polygons")
     try:
         shapes = geopandas.GeoSeries(getattr(polygons, "geometry", polygons))

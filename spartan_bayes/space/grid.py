@@ -1,16 +1,22 @@
 """Regular grids, and recognising sites that lie on one."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import check_count
 from spartan_bayes.space.sites import as_floats, as_sites
 
 _ROUNDING = 0.1  # how far from its line a rounded coordinate may lie, in steps
 _NOISE = 1e-3  # coordinates this close, in steps, are two spellings of one line
+
+Shape: TypeAlias = (
+    int | np.integer | Sequence[int | np.integer] | np.ndarray
+)  # a lone count is a line
 
 
 @dataclass(frozen=True, init=False)
@@ -27,11 +33,11 @@ class Grid:
     spacing: tuple[float, ...]
     origin: tuple[float, ...]
 
-    def __init__(self, shape: Any, spacing: Any = 1.0, origin: Any = 0.0) -> None:
-        counts = [shape] if np.ndim(shape) == 0 else list(shape)
-        if not counts:
+    def __init__(self, shape: Shape, spacing: ArrayLike = 1.0, origin: ArrayLike = 0.0) -> None:
+        given = list(shape) if np.ndim(shape) else [shape]  # type: ignore[arg-type]
+        if not given:
             raise ValueError("shape needs one count for each axis, such as (64, 32); got none.")
-        counts = [check_count("Each entry of shape", count) for count in counts]
+        counts = [check_count("Each entry of shape", count) for count in given]
         steps = _per_axis("spacing", spacing, len(counts))
         if min(steps) <= 0:
             raise ValueError(
@@ -67,7 +73,10 @@ class Grid:
         return np.stack(mesh, axis=-1).reshape(self.size, self.dim)
 
 
-def _per_axis(argument: str, value: Any, dim: int) -> tuple[float, ...]:
+Places: TypeAlias = ArrayLike | Grid  # an array holds one point a row
+
+
+def _per_axis(argument: str, value: ArrayLike, dim: int) -> tuple[float, ...]:
     numbers = as_floats(value, argument)
     if numbers.shape not in ((), (dim,)) or not np.isfinite(numbers).all():
         raise ValueError(
@@ -77,7 +86,7 @@ def _per_axis(argument: str, value: Any, dim: int) -> tuple[float, ...]:
     return tuple(np.broadcast_to(numbers, dim).tolist())
 
 
-def as_points(where: Any, argument: str) -> tuple[np.ndarray, tuple[int, ...]]:
+def as_points(where: Places, argument: str) -> tuple[np.ndarray, tuple[int, ...]]:
     """The sites of a Grid or of an array of points, and the shape that values there take."""
     if isinstance(where, Grid):
         return where.points, where.shape

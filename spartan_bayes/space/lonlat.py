@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -16,18 +16,9 @@ REGION_RADIUS_KM = 1500.0
 # Sites that leave no wider range of longitudes empty circle the globe.
 _LEAST_OPEN_DEGREES = 45.0
 
-_DEGREE_WORDS = {
-    "lon",
-    "lons",
-    "long",
-    "lng",
-    "longitude",
-    "xlong",
-    "lat",
-    "lats",
-    "latitude",
-    "xlat",
-}
+LONGITUDE_NAMES = {"lon", "lons", "long", "lng", "longitude", "longitudes", "xlon", "xlong"}
+LATITUDE_NAMES = {"lat", "lats", "latitude", "latitudes", "xlat"}
+DEGREE_NAMES = LONGITUDE_NAMES | LATITUDE_NAMES
 _LENGTH_WORDS = {"m", "km", "ft", "utm", "easting", "northing", "east", "north", "row", "col"}
 
 
@@ -77,7 +68,7 @@ def unbroken_longitudes(longitudes: np.ndarray) -> np.ndarray:
     return near_longitude(longitudes, west + width / 2)
 
 
-def looks_like_degrees(sites: np.ndarray, column_names: Sequence[Any] | None = None) -> bool:
+def looks_like_degrees(sites: np.ndarray, column_names: Sequence[Hashable] | None = None) -> bool:
     """Whether coordinates given as plain lengths are probably longitude and latitude."""
     if sites.shape[1] < 2 or len(sites) == 0:
         return False
@@ -86,7 +77,7 @@ def looks_like_degrees(sites: np.ndarray, column_names: Sequence[Any] | None = N
     words = [{word.lower() for word in found} for found in words]
     if any(found & _LENGTH_WORDS for found in words):
         return False
-    named = [axis for axis, found in enumerate(words) if found & _DEGREE_WORDS]
+    named = [axis for axis, found in enumerate(words) if found & DEGREE_NAMES]
     if len(named) >= 2:
         pair = sites[:, named[:2]]
         return _in_degree_range(pair) or _in_degree_range(pair[:, ::-1])

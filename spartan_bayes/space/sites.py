@@ -1,18 +1,17 @@
 """Scattered sites: validation, distances and extent."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.distance import pdist
 
 from spartan_bayes._checks import listing
 
 
-def as_floats(values: Any, argument: str) -> np.ndarray:
+def as_floats(values: ArrayLike, argument: str) -> np.ndarray:
     """Convert to float64, with masked and pandas NA entries as NaN."""
     try:
         if isinstance(
@@ -26,7 +25,7 @@ def as_floats(values: Any, argument: str) -> np.ndarray:
         raise ValueError(f"{argument} must hold numbers only ({error}).") from None
 
 
-def as_sites(coords: Any, argument: str = "coords") -> np.ndarray:
+def as_sites(coords: ArrayLike, argument: str = "coords") -> np.ndarray:
     """Return finite float64 coordinates of shape (n, d). A vector is n sites on a line."""
     sites = as_floats(coords, argument)
     if sites.ndim == 1:

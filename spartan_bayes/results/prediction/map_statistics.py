@@ -93,7 +93,7 @@ def _for_each_place(values: Any, maps: xr.DataArray, argument: str) -> np.ndarra
 def _cell_areas(maps: xr.DataArray) -> np.ndarray:
     names = maps.attrs.get("coords", [])
     names = east_then_north(names) if in_degrees(maps) else names
-    columns = [_for_each_place(maps[name], maps, name) for name in names]
+    columns = [_for_each_place(maps[name], maps, str(name)) for name in names]
     try:
         sites = np.column_stack(columns).astype(float)
         if in_degrees(maps):

@@ -142,6 +142,7 @@ def labelled(
 ) -> xr.Dataset:
     """Arrays with one row a place, in the places' own shape. A second axis becomes `extra_dim`."""
     names = [find_column(places.table, name, "The fit") for name in place_columns(model)]
+    coords: dict[Any, Any]
     if places.grid is not None:
         dims, coords = tuple(places.grid), dict(places.grid)
         shape = tuple(len(axis) for axis in places.grid.values())

@@ -117,7 +117,7 @@ def _own_group(fit: Fit) -> xr.Dataset:
     # What "auto" chose is kept, so that a later version's rules do not change the predictions.
     solver = "vecchia" if model.facts["solver"] == "vecchia" else "exact"
     spec = dataclasses.replace(inputs.spec, solver=solver)
-    description = {
+    description: dict[str, Any] = {
         "spec": {name: plain(value) for name, value in dataclasses.asdict(spec).items()},
         "priors": {name: stored_priors.encode(prior) for name, prior in inputs.priors.items()},
         "columns": plain(tuple(columns)),

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from spartan_bayes._parallel import cores, thread_map
+from spartan_bayes._types import RealLike
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.dense import pairs
 from spartan_bayes.solvers.native import lapack
@@ -33,7 +34,7 @@ def drift_lift(kernel: Kernel, points: Any, sites: np.ndarray) -> Any:
     terms = polynomial_terms(points, sites, kernel.drift_order)
     if kernel.drift_order < 0:
         return terms
-    extent = np.linalg.norm(np.ptp(sites, axis=0)) or 1.0
+    extent: RealLike = np.linalg.norm(np.ptp(sites, axis=0)) or 1.0
     if kernel.anisotropy is not None:
         extent = extent / kernel.anisotropy.scales.min()
     # The factor costs three digits, and serves a power variogram up to alpha = 1.999.
