@@ -11,6 +11,7 @@ from spartan_bayes import Graph
 from spartan_bayes.solvers.sparse.cholesky import SparseFamily, factorise, solve_half
 from spartan_bayes.solvers.sparse.graph import LargeGraph, SmallGraph
 from spartan_bayes.solvers.sparse.lattice import LatticeLaplacian
+from spartan_bayes.solvers.sparse.terms import Terms
 
 
 def check_against_dense(family, matrix, coefficients, diagonal):
@@ -27,7 +28,7 @@ def test_any_pattern_in_any_order_matches_dense_algebra(size, degree, seed, shuf
     rng = np.random.default_rng(seed)
     half = sparse.random_array((size, size), density=min(1, degree / size), rng=rng)
     term = half @ half.T
-    family = SparseFamily([term], rng.permutation(size) if shuffled else None)
+    family = SparseFamily(Terms.of([term]), rng.permutation(size) if shuffled else None)
     check_against_dense(family, 2 * term, [2.0], rng.uniform(0.5, 1, size))
 
 

@@ -2,49 +2,59 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from spartan_bayes._types import Array
 from spartan_bayes.solvers.native.host import host_call, host_fill
-from spartan_bayes.solvers.sparse import fronts
+from spartan_bayes.solvers.sparse import assembly, fronts
 from spartan_bayes.solvers.sparse.elimination import analyse, locate, minimum_degree
+from spartan_bayes.solvers.sparse.terms import Terms
+
+_Pair: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 class SparseFamily:
-    """The matrices A = sum of coefficients[k] * terms[k] + diag(diagonal), and A = G G'.
+    """The matrices A = terms(coefficients) + design' diag(weights) design, and A = G G'.
 
-    The terms are symmetric. G is triangular once its rows and columns are put in `order`. A
-    factor is a flat array; that of a matrix which is not positive definite is the identity's,
-    with a log determinant of +inf. The methods take and return NumPy arrays.
+    The design is by default the identity. G is triangular once its rows and columns are put in
+    `order`. A factor is a flat array; that of a matrix which is not positive definite is the
+    identity's, with a log determinant of +inf. The methods take and return NumPy arrays.
     """
 
-    def __init__(self, terms: Sequence[sparse.sparray], order: np.ndarray | None = None) -> None:
-        self.size = terms[0].shape[0]
-        pattern = sparse.csr_array(sum(map(abs, terms), sparse.eye_array(self.size)))
+    def __init__(
+        self, terms: Terms, order: np.ndarray | None = None, design: sparse.csr_array | None = None
+    ) -> None:
+        design = sparse.eye_array(terms.size, format="csr") if design is None else design
+        self.size, self.coefficient_count = terms.size, terms.count
+        self.weight_count: int = design.shape[0]
+        pattern = terms.pattern(design)
         self.order, self.fronts = analyse(
             pattern, minimum_degree(pattern) if order is None else order
         )
         self.rank = np.argsort(self.order)
         self.stored = int(self.fronts.panel_start[-1])
-        entries = sparse.tril(pattern).tocoo()
-        ends = self.rank[entries.row], self.rank[entries.col]
-        self._slots = locate(self.fronts, np.maximum(*ends), np.minimum(*ends))
+        self.operations = float(np.diff(self.fronts.panel_start) @ np.diff(self.fronts.row_start))
+        ends = self.rank[terms.rows], self.rank[terms.columns]
+        slots = locate(self.fronts, np.maximum(*ends), np.minimum(*ends))
+        owners, is_diagonal = terms.owners.astype(np.int32), terms.rows == terms.columns
+        self._entries = assembly.Entries(slots, terms.values, owners, is_diagonal)
         self._pivots = locate(self.fronts, self.rank, self.rank)
-        self._values = np.stack([sparse.csr_array(t)[entries.row, entries.col] for t in terms])
-        self._traces = self._values * np.where(entries.row == entries.col, 1.0, 2.0)
+        self._design = assembly.Rows.of(design, self.rank, self.fronts)
 
     def factorise(
-        self, coefficients: Any, diagonal: Any, out: np.ndarray | None = None
+        self, coefficients: ArrayLike, weights: ArrayLike, out: np.ndarray | None = None
     ) -> tuple[np.ndarray, float]:
         """The factor and log det A."""
         factor = np.empty(self.stored) if out is None else out
         factor[:] = 0.0
-        factor[self._slots] = np.dot(coefficients, self._values)
-        factor[self._pivots] += diagonal
+        assembly.add_entries(self._entries, _vector(coefficients, self.coefficient_count), factor)
+        assembly.add_outer(self.fronts, self._design, _vector(weights, self.weight_count), factor)
         if fronts.factorise(self.fronts, factor):
             log_det = 2 * np.log(factor[self._pivots]).sum()
             if np.isfinite(log_det):
@@ -64,15 +74,45 @@ class SparseFamily:
 
     def inverse_diagonal(self, factor: np.ndarray) -> np.ndarray:
         """The diagonal of A^-1, exactly, at about twice the cost of the factorisation."""
-        return self.pull_back(factor, np.zeros(self.stored), 1.0)[1]
+        return self._selected_inverse(factor)[self._pivots]
+
+    def inverse_forms(self, factor: np.ndarray, rows: sparse.csr_array) -> tuple[np.ndarray, ...]:
+        """a' A^-1 a for each of some rows that the family `covers`, and the diagonal of A^-1."""
+        inverse = self._selected_inverse(factor)
+        return self._forms(rows, inverse), inverse[self._pivots]
+
+    def covers(self, rows: sparse.csr_array) -> bool:
+        """Whether the factor has an entry for every two columns that share one of the rows."""
+        return not np.isnan(self._forms(rows, np.zeros(self.stored))).any()
 
     def pull_back(
-        self, factor: np.ndarray, bar: np.ndarray, log_det_bar: Any
+        self, factor: np.ndarray, bar: np.ndarray, log_det_bar: float | np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Turn gradients in `factorise`'s results into those in its arguments. Spoils `bar`."""
+        self._pull_to_matrix(factor, bar, log_det_bar)
+        traces = np.zeros(self.coefficient_count)
+        assembly.add_traces(self._entries, bar, traces)
+        return traces, assembly.quadratic_forms(self.fronts, self._design, bar)
+
+    def negative_outer(self, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+        """Write -left' right on the pattern of the factor."""
+        out[:] = 0.0
+        fronts.subtract_outer(self.fronts, self._ordered(left), self._ordered(right), out)
+
+    def _selected_inverse(self, factor: np.ndarray) -> np.ndarray:
+        inverse = np.zeros(self.stored)
+        self._pull_to_matrix(factor, inverse, 1.0)
+        return inverse
+
+    def _pull_to_matrix(
+        self, factor: np.ndarray, bar: np.ndarray, log_det_bar: float | np.ndarray
+    ) -> None:
         bar[self._pivots] += 2 * log_det_bar / factor[self._pivots]
         fronts.pull_back(self.fronts, _read_only(factor), bar)
-        return self._traces @ bar[self._slots], bar[self._pivots]
+
+    def _forms(self, rows: sparse.csr_array, panels: np.ndarray) -> np.ndarray:
+        ordered = assembly.Rows.of(rows, self.rank, self.fronts)
+        return assembly.quadratic_forms(self.fronts, ordered, panels)
 
     def _ordered(self, vectors: np.ndarray) -> np.ndarray:
         return vectors.reshape(-1, self.size).take(self.order, axis=1)
@@ -85,25 +125,37 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
+def _vector(values: ArrayLike, size: int) -> np.ndarray:
+    """Of a checked size, since the compiled loops check no bounds."""
+    array = np.asarray(values, np.float64)
+    array = array if array.shape == (size,) else np.broadcast_to(array, size)
+    return _read_only(np.ascontiguousarray(array))
+
+
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def factorise(family: SparseFamily, coefficients: Any, diagonal: Any) -> tuple[jax.Array, ...]:
+def factorise(family: SparseFamily, coefficients: Array, weights: Array) -> tuple[jax.Array, ...]:
     """`SparseFamily.factorise`, differentiable in reverse mode."""
 
-    def fill(outputs: Sequence[np.ndarray], *inputs: np.ndarray) -> None:
-        outputs[1][...] = family.factorise(inputs[0], inputs[1], outputs[0])[1]
+    def fill(outputs: Sequence[np.ndarray], coefficients: np.ndarray, weights: np.ndarray) -> None:
+        factor, log_det = outputs
+        log_det[...] = family.factorise(coefficients, weights, factor)[1]
 
-    return host_fill(fill, [(family.stored,), ()], coefficients, diagonal)
+    return host_fill(fill, [(family.stored,), ()], coefficients, weights)
 
 
-def _factorise_forward(family: SparseFamily, coefficients: Any, diagonal: Any) -> Any:
-    factor, log_det = factorise(family, coefficients, diagonal)
+def _factorise_forward(
+    family: SparseFamily, coefficients: Array, weights: Array
+) -> tuple[_Pair, jax.Array]:
+    factor, log_det = factorise(family, coefficients, weights)
     return (factor, log_det), factor
 
 
-def _factorise_backward(family: SparseFamily, factor: jax.Array, bars: Any) -> Any:
+def _factorise_backward(
+    family: SparseFamily, factor: jax.Array, bars: _Pair
+) -> tuple[jax.Array, ...]:
     return host_call(
         lambda factor, bar, log_det_bar: family.pull_back(factor, bar.copy(), log_det_bar),
-        [(len(family._values),), (family.size,)],
+        [(family.coefficient_count,), (family.weight_count,)],
         factor,
         *bars,
     )
@@ -113,7 +165,7 @@ factorise.defvjp(_factorise_forward, _factorise_backward)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 3))
-def solve_half(family: SparseFamily, factor: Any, vectors: Any, transposed: bool) -> jax.Array:
+def solve_half(family: SparseFamily, factor: Array, vectors: Array, transposed: bool) -> jax.Array:
     """`SparseFamily.solve_half`, differentiable in reverse mode."""
     return host_call(
         lambda factor, vectors: [family.solve_half(factor, vectors, transposed)],
@@ -123,19 +175,19 @@ def solve_half(family: SparseFamily, factor: Any, vectors: Any, transposed: bool
     )[0]
 
 
-def _solve_forward(family: SparseFamily, factor: Any, vectors: Any, transposed: bool) -> Any:
+def _solve_forward(
+    family: SparseFamily, factor: jax.Array, vectors: Array, transposed: bool
+) -> tuple[jax.Array, _Pair]:
     solution = solve_half(family, factor, vectors, transposed)
     return solution, (factor, solution)
 
 
-def _solve_backward(family: SparseFamily, transposed: bool, saved: Any, bar: jax.Array) -> Any:
+def _solve_backward(family: SparseFamily, transposed: bool, saved: _Pair, bar: jax.Array) -> _Pair:
     factor, solution = saved
     vectors_bar = solve_half(family, factor, bar, not transposed)
 
-    def fill(outputs: Sequence[np.ndarray], *sides: np.ndarray) -> None:
-        outputs[0][:] = 0.0
-        left, right = map(family._ordered, sides)
-        fronts.subtract_outer(family.fronts, left, right, outputs[0])
+    def fill(outputs: Sequence[np.ndarray], left: np.ndarray, right: np.ndarray) -> None:
+        family.negative_outer(left, right, outputs[0])
 
     # A call of its own, which the compiler drops when the factor is held fixed.
     sides = (solution, vectors_bar) if transposed else (vectors_bar, solution)

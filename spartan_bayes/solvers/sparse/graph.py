@@ -21,6 +21,7 @@ from spartan_bayes.solvers.sparse.cholesky import (
     solve_half,
 )
 from spartan_bayes.solvers.sparse.laplacian import Laplacian, Spectral
+from spartan_bayes.solvers.sparse.terms import Terms
 from spartan_bayes.space.graph import Graph
 
 MOST_NODES_TO_DIAGONALISE = 500
@@ -240,7 +241,7 @@ class Intrinsic:
 
     @functools.cached_property
     def family(self) -> SparseFamily:
-        return SparseFamily([self.matrix], self.laplacian.family(1).order)
+        return SparseFamily(Terms.of([self.matrix]), self.laplacian.family(1).order)
 
     def quadratic(self, x: jax.Array) -> jax.Array:
         free = (x[..., np.flatnonzero(self.is_free)] ** 2).sum(-1)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from spartan_bayes.solvers.sparse.cholesky import SparseFamily
+from spartan_bayes.solvers.sparse.terms import Terms
 
 
 class Laplacian(abc.ABC):
@@ -61,8 +62,14 @@ class Laplacian(abc.ABC):
     def family(self, degree: int) -> SparseFamily:
         """For factorising Q plus any diagonal."""
         if degree not in self._families:
-            self._families[degree] = SparseFamily(self.powers(degree), self._order(degree))
+            terms = Terms.of(self.powers(degree))
+            self._families[degree] = SparseFamily(terms, self._order(degree))
         return self._families[degree]
+
+    def ordering(self, degree: int) -> np.ndarray:
+        """A good order of elimination for Q."""
+        order = self._order(degree)
+        return self.family(degree).order if order is None else order
 
     def _order(self, degree: int) -> np.ndarray | None:
         return None

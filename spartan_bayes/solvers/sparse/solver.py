@@ -1,0 +1,297 @@
+"""Any components at once, exactly, through the sparse precision of all their effects."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from spartan_bayes._numerics import quick_jit
+from spartan_bayes._parallel import thread_map
+from spartan_bayes._types import Array
+from spartan_bayes.solvers.base import Effort, JointSampler, Priors, Problem, Review, Solver
+from spartan_bayes.solvers.components import Component, Levels, Loading
+from spartan_bayes.solvers.native.host import host_call
+from spartan_bayes.solvers.points import Kriged
+from spartan_bayes.solvers.sparse.systems import Factors, System, side_by_side, system_of
+
+# From the priors and the effects of one draw, and a generator, to one joint draw at the targets.
+ExtensionSampler: TypeAlias = Callable[
+    [Priors, Sequence[np.ndarray], np.random.Generator], np.ndarray
+]
+
+_NUMBERS_A_CHUNK = 2**23
+# The diagonal of K^-1 must be this many times its rounding error.
+_LEAST_SIGNAL = 1e4
+_MOST_NOISE_RAISES = 6
+_MOST_NODES_FOR_NUTS = 2500
+_MOST_SITES_FOR_NUTS = 250
+_MANY_NODES = 20_000
+_LOADINGS_A_NODE = 20
+_OPERATIONS_A_NODE = 10_000
+
+
+class Conditioned(NamedTuple):
+    log_det: jax.Array  # of K; +inf if it cannot be factorised
+    gram: jax.Array  # columns' K^-1 columns
+    means: jax.Array  # (latent, columns): the posterior mean of the effects
+    factors: Factors
+
+
+class SparseSolver(Solver):
+    """All the effects make one latent vector. A `Continuous` field is a dense block of it.
+
+    Without components nothing tells how many rows or targets there are, so a result for them has
+    length one, to be broadcast. `Levels` of width zero give it its full length.
+
+    Attributes:
+        white_size: How many standard normal numbers `fluctuation` takes.
+    """
+
+    def __init__(self, components: Sequence[Component], loadings: Sequence[Loading]) -> None:
+        self._system = system = system_of(components, loadings, _count(loadings))
+        self._levels = [k for k, each in enumerate(components) if isinstance(each, Levels)]
+        self.white_size, self.effort = system.white_size, _effort(system)
+        is_sparse = system.size and not any(block.is_interpolated for block in system.blocks)
+        self.name = "exact (sparse)" if is_sparse else "exact"
+        self._condition_now = quick_jit(self.condition)
+        self._draw_now, self._solve_now = quick_jit(self._draw), quick_jit(system.solve)
+
+    def condition(self, priors: Priors, noise_var: Array, columns: Array) -> Conditioned:
+        """The posterior of the effects given each column, traceable and differentiable."""
+        return _condition(self._system, priors, noise_var, columns)
+
+    def fluctuation(self, factors: Factors, white: jax.Array) -> jax.Array:
+        """A posterior draw of the latent vector less its mean, linear in `white`."""
+        return self._system.fluctuation(factors, white)
+
+    def at_rows(self, latent: jax.Array) -> jax.Array:
+        """The sum of the components at the fitted rows."""
+        return self._system.at_rows(jnp.asarray(latent))
+
+    def effects(self, latent: Array) -> list[Array]:
+        """Each component's share of the latent vector, in the shape that the component states."""
+        return self._system.effects(latent)
+
+    def gram(self, priors: Priors, noise_var: Array, columns: Array) -> tuple[jax.Array, jax.Array]:
+        conditioned = self.condition(priors, noise_var, columns)
+        return conditioned.log_det, conditioned.gram
+
+    def precision_terms(
+        self, priors: Priors, noise_var: Array, columns: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Where a row's noise is so small that its terms would cancel, it is raised.
+
+        That moves them about as little as rounding then does. They have no derivative.
+        """
+
+        def attempt(state: _Attempt) -> _Attempt:
+            weights = 1 / state.noise_var
+            conditioned = self.condition(priors, state.noise_var, columns)
+            solved = weights[:, None] * (columns - self._system.at_rows(conditioned.means.T).T)
+            variances, magnitudes = self._row_variances(conditioned.factors)
+            share, rounding = 1 - weights * variances, np.finfo(float).eps * weights * magnitudes
+            # The share grows as the noise does, and its rounding error falls as fast.
+            shortfall = _LEAST_SIGNAL * rounding / jnp.maximum(share, rounding)
+            raised = state.noise_var * jnp.sqrt(jnp.fmax(2 * shortfall, 1.0))
+            return _Attempt(raised, solved, weights * share, state.count + 1, (shortfall > 1).any())
+
+        noise_var, columns = jnp.asarray(noise_var, float), jnp.asarray(columns, float)
+        last = jax.lax.while_loop(
+            lambda state: state.cancels & (state.count <= _MOST_NOISE_RAISES),
+            attempt,
+            _Attempt(noise_var, columns, noise_var, jnp.zeros((), int), jnp.ones((), bool)),
+        )
+        return last.solved, last.diagonal
+
+    def prior_draw(self, priors: Priors, key: jax.Array) -> jax.Array:
+        blocks = self._system.blocks
+        draws = zip(blocks, priors, jax.random.split(key, len(blocks)), strict=True)
+        parts = (block.at_rows(block.prior_draw(prior, key)) for block, prior, key in draws)
+        return sum(parts, jnp.zeros(self._system.rows))
+
+    def krige(
+        self, problems: Sequence[Problem], columns: np.ndarray, targets: Sequence[Loading]
+    ) -> tuple[np.ndarray, Iterator[Kriged]]:
+        """Each chunk factorises anew, so one factor a thread is held."""
+        count, blocks = _count(targets), self._system.blocks
+        parts = [block.target_design(each) for block, each in zip(blocks, targets, strict=True)]
+        design = side_by_side(parts, count)
+        system, condition, solve = self._system, self._condition_now, self._solve_now
+        if (wider := system.covering(design)) is not system:
+            system, condition = wider, quick_jit(functools.partial(_condition, wider))
+            solve = quick_jit(wider.solve)
+
+        def krige_chunk(rows: np.ndarray) -> tuple[np.ndarray, Kriged]:
+            loads, chunk = design[rows], [each.take(rows) for each in targets]
+
+            def one(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+                conditioned = condition(problem.priors, problem.noise_var, columns)
+                kriged = _krige(system, solve, problem.priors, conditioned, loads, chunk)
+                return np.asarray(conditioned.gram), *kriged
+
+            grams, means, variances = map(np.array, zip(*thread_map(one, problems), strict=True))
+            return grams, Kriged(rows, means, variances)
+
+        size = max(_NUMBERS_A_CHUNK // (len(problems) * (columns.shape[1] + 1)), system.size)
+        first_rows, *later_rows = np.split(np.arange(count), range(size, count, size))
+        grams, first = krige_chunk(first_rows)
+        return grams, itertools.chain([first], (krige_chunk(rows)[1] for rows in later_rows))
+
+    def sampler(self, targets: Sequence[Loading]) -> JointSampler:
+        extension = self.extension_sampler(targets)
+
+        def sample(problem: Problem, residual: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+            (latent,) = self._draws(problem, residual[:, None], rng)
+            return extension(problem.priors, list(map(np.asarray, self.effects(latent))), rng)
+
+        return sample
+
+    def draw_levels(
+        self, problem: Problem, residuals: np.ndarray, rng: np.random.Generator
+    ) -> dict[int, np.ndarray]:
+        if not self._levels:
+            return {}
+        effects = self.effects(self._draws(problem, residuals, rng))
+        return {position: np.array(effects[position]) for position in self._levels}
+
+    def review(self, problems: Sequence[Problem], residuals: Sequence[np.ndarray]) -> Review:
+        shifts = [
+            sum(b.table_shift(prior) for b, prior in zip(self._system.blocks, priors, strict=True))
+            for priors, _ in problems
+        ]
+        return Review(float(np.quantile(shifts, 0.9)))
+
+    def extend(
+        self,
+        priors_of_each_draw: Sequence[Priors],
+        effects: Sequence[np.ndarray],
+        targets: Sequence[Loading],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of the sum at the targets, (draws, targets), given the effects.
+
+        `effects` has an array for each component, with the draws on its first axis.
+        """
+        mean, variance = np.zeros((2, len(priors_of_each_draw), _count(targets)))
+        for k, block in enumerate(self._system.blocks):
+            if targets[k].weights.any():
+                priors = [each[k] for each in priors_of_each_draw]
+                own_mean, own_variance = block.extend(priors, effects[k], targets[k])
+                mean += own_mean
+                variance += own_variance
+        return mean, variance
+
+    def extension_sampler(self, targets: Sequence[Loading]) -> ExtensionSampler:
+        """Prepare joint draws of the sum at the targets, given one draw of the effects."""
+        extensions = {
+            k: block.extension(targets[k])
+            for k, block in enumerate(self._system.blocks)
+            if targets[k].weights.any()
+        }
+
+        def sample(
+            priors: Priors, effects: Sequence[np.ndarray], rng: np.random.Generator
+        ) -> np.ndarray:
+            parts = (extend(priors[k], effects[k], rng) for k, extend in extensions.items())
+            return sum(parts, np.zeros(_count(targets)))
+
+        return sample
+
+    def _draws(self, problem: Problem, columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """One latent vector for each column. A column at a time, no shape compiles anew."""
+        priors, noise_var = problem
+        factors = self._condition_now(priors, noise_var, columns[:, :1]).factors
+        whites = rng.standard_normal((columns.shape[1], self.white_size))
+        draw = functools.partial(self._draw_now, factors)
+        return np.array(list(map(draw, columns.T / noise_var, whites)))
+
+    def _draw(self, factors: Factors, weighted_data: jax.Array, white: jax.Array) -> jax.Array:
+        mean = self._system.solve(factors, self._system.from_rows(weighted_data))
+        return mean + self.fluctuation(factors, white)
+
+    def _row_variances(self, factors: Factors) -> tuple[jax.Array, ...]:
+        system, (leaves, tree) = self._system, jax.tree.flatten(factors)
+        design = system.design
+        return host_call(
+            lambda *leaves: system.variances(tree.unflatten(leaves), design),
+            [(system.rows,)] * 2,
+            *leaves,
+        )
+
+
+class _Attempt(NamedTuple):
+    noise_var: jax.Array  # for the next attempt
+    solved: jax.Array
+    diagonal: jax.Array
+    count: jax.Array  # type: ignore[assignment]
+    cancels: jax.Array
+
+
+def _condition(system: System, priors: Priors, noise_var: Array, columns: Array) -> Conditioned:
+    weights, data = 1 / jnp.asarray(noise_var), jnp.asarray(columns).T
+    posterior = system.condition(priors, weights, system.from_rows(weights * data))
+    # The Gram matrix is the least value of r' W r + x' Q x, so its slope in x is zero. Unlike
+    # y' W y - x' J x, that does not cancel as the noise vanishes.
+    residuals = data - system.at_rows(jax.lax.stop_gradient(posterior.means))
+    gram = (weights * residuals) @ residuals.T + posterior.penalty
+    log_det = posterior.log_det - jnp.log(weights).sum()
+    is_valid = jnp.isfinite(log_det)
+    return Conditioned(
+        jnp.where(is_valid, log_det, jnp.inf),
+        jnp.where(is_valid, (gram + gram.T) / 2, 0.0),
+        posterior.means.T,
+        posterior.factors,
+    )
+
+
+def _krige(
+    system: System,
+    solve: Callable[[Factors, np.ndarray], jax.Array],
+    priors: Priors,
+    conditioned: Conditioned,
+    design: sparse.csr_array,
+    targets: Sequence[Loading],
+) -> tuple[np.ndarray, np.ndarray]:
+    """A target is its row of the design times the effects, plus what is interpolated from some."""
+    means = np.asarray(conditioned.means)
+    mean, variance = design @ means, system.variances(conditioned.factors, design).values
+    chosen = [
+        k for k, b in enumerate(system.blocks) if b.is_interpolated and targets[k].weights.any()
+    ]
+    if not chosen:
+        return mean, variance
+    sources = np.concatenate([np.arange(system.size)[system.spans[k]] for k in chosen])
+    units = (sources[:, None] == np.arange(system.size)).astype(float)
+    covariances = np.ascontiguousarray(np.asarray(solve(conditioned.factors, units)).T)
+    step = max(_NUMBERS_A_CHUNK // len(sources), len(sources))
+    for start in range(0, len(mean), step):
+        rows = slice(start, start + step)
+        parts = [system.blocks[k].interpolate(priors[k], targets[k].take(rows)) for k in chosen]
+        weights = np.hstack([weights for weights, _ in parts])
+        mean[rows] += weights @ means[sources]
+        variance[rows] += sum(unexplained for _, unexplained in parts)
+        spread = weights @ covariances[sources] + 2 * (design[rows] @ covariances)
+        variance[rows] += np.vecdot(spread, weights)
+    return mean, np.maximum(variance, 0.0)
+
+
+def _count(loadings: Sequence[Loading]) -> int:
+    return len(loadings[0].weights) if loadings else 1
+
+
+def _effort(system: System) -> Effort:
+    """By the number of nodes on a map that would cost about as much."""
+    sites = sum(block.size for block in system.blocks if block.is_interpolated)
+    vectors = [block.count for block in system.blocks if not block.is_interpolated]
+    nodes = max(sum(vectors), system.design.nnz / _LOADINGS_A_NODE)
+    if len(vectors) > 1:  # crossed groups fill the factor far more than a map does
+        nodes = max(nodes, system.operations / _OPERATIONS_A_NODE)
+    if nodes > _MANY_NODES:
+        return Effort(affords_nuts=False, importance_ess=150, mixture_size=16)
+    if sites > _MOST_SITES_FOR_NUTS:
+        return Effort(affords_nuts=False, mixture_size=40)
+    return Effort(affords_nuts=nodes <= _MOST_NODES_FOR_NUTS)

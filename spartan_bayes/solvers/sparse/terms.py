@@ -1,0 +1,70 @@
+"""Symmetric sparse matrices that are linear in some coefficients."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+
+class Terms(NamedTuple):
+    """The sum over k of coefficients[k] T_k, as a list of the entries in one triangle."""
+
+    size: int
+    count: int  # of the coefficients
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    owners: np.ndarray  # which coefficient multiplies each entry
+
+    @staticmethod
+    def of(matrices: Sequence[sparse.sparray]) -> "Terms":
+        """One coefficient for each symmetric matrix."""
+        lower = [sparse.tril(matrix).tocoo() for matrix in matrices]
+        for part in lower:
+            part.eliminate_zeros()
+        return Terms(
+            matrices[0].shape[0],
+            len(lower),
+            np.concatenate([part.row for part in lower]),
+            np.concatenate([part.col for part in lower]),
+            np.concatenate([part.data for part in lower], dtype=float),
+            np.repeat(np.arange(len(lower), dtype=np.int32), [part.nnz for part in lower]),
+        )
+
+    @staticmethod
+    def tiled(count: int, width: int) -> "Terms":
+        """`count` copies along the diagonal of a square, whose flat entries are the coefficients."""
+        rows, columns = (ends.astype(np.int32) for ends in np.tril_indices(width))
+        starts = width * np.arange(count, dtype=np.int32)[:, None]
+        return Terms(
+            count * width,
+            width**2,
+            (starts + rows).ravel(),
+            (starts + columns).ravel(),
+            np.ones(count * len(rows)),
+            np.tile(rows * width + columns, count),
+        )
+
+    @staticmethod
+    def block_diagonal(blocks: Sequence["Terms"]) -> "Terms":
+        """The coefficients of the blocks follow each other too."""
+        total = Terms(0, 0, *(np.zeros(0, kind) for kind in (np.int32, np.int32, float, np.int32)))
+        for block in blocks:
+            total = Terms(
+                total.size + block.size,
+                total.count + block.count,
+                np.append(total.rows, total.size + block.rows),
+                np.append(total.columns, total.size + block.columns),
+                np.append(total.values, block.values),
+                np.append(total.owners, total.count + block.owners),
+            )
+        return total
+
+    def pattern(self, design: sparse.csr_array) -> sparse.csr_array:
+        """Which entries can be nonzero once design' W design is added, and the diagonal."""
+        is_entry = np.ones(len(self.rows), bool)
+        half = sparse.csr_array((is_entry, (self.rows, self.columns)), (self.size, self.size))
+        loads = design.astype(bool)
+        diagonal = sparse.eye_array(self.size, dtype=bool)
+        return sparse.csr_array(half + half.T + loads.T @ loads + diagonal)
