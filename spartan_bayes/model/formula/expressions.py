@@ -43,6 +43,14 @@ class Expression:
         return list(dict.fromkeys(node.id for node in _column_nodes(self.tree)))
 
     @property
+    def plain_column(self) -> str | None:
+        """The column, if this is just that or its categories."""
+        match self.tree:
+            case ast.Name(name) | ast.Call(func=ast.Name("C"), args=[ast.Name(name), *_]):
+                return name
+        return None
+
+    @property
     def category_column(self) -> str | None:
         """The column, if this is `C(column, ...)`."""
         match self.tree:
@@ -73,7 +81,7 @@ def parse(
             if not all(_is_condition(side, aliases, is_boolean) for side in sides):
                 pieces[index] = "**"
         tree = _syntax_tree(pieces, text)
-    checked = _Checker(text, aliases, term_functions).check(tree)
+    checked = _Checker(text, aliases, is_boolean, term_functions).check(tree)
     return Expression(_label(tree, aliases), checked)
 
 
@@ -183,6 +191,7 @@ class _Checker:
 
     text: str
     aliases: dict[str, str]
+    is_boolean: Callable[[str], bool]
     term_functions: tuple[str, ...]
 
     def check(self, node: ast.expr) -> ast.expr:
@@ -203,7 +212,7 @@ class _Checker:
                 return ast.BinOp(self.check(node.left), node.op, self._fixed(node.right, "after @"))
             case ast.BinOp(
                 ast.Constant(0 | 1) | ast.BinOp(ast.Constant(0 | 1), ast.Add()), ast.BitOr()
-            ):
+            ) if not _is_condition(node.right, self.aliases, self.is_boolean):
                 raise self._misplaced("A group term such as (1 | station)")
             case ast.BinOp():
                 return ast.BinOp(self.check(node.left), node.op, self.check(node.right))

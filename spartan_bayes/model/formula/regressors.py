@@ -57,8 +57,9 @@ class Regressors:
         needs = f"The term {owner or expression.label} needs one number a row"
         if regressors._matrix.has_categories:
             raise ValueError(
-                f"{needs}, but {expression.label} is a category. Give it a column of numbers or "
-                "dates. A category can be an ordinary term, or a group as in (1 | station)."
+                f"{needs}, but {expression.label} is a category. If it holds numbers or dates, "
+                "convert it with pandas.to_numeric or pandas.to_datetime. A category can be an "
+                "ordinary term, or a group as in (1 | station)."
             )
         if len(regressors.names) != 1:
             raise ValueError(

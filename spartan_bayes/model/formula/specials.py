@@ -32,6 +32,16 @@ class TermCall:
         return columns_in([self.arguments])
 
     @property
+    def stem(self) -> list[str]:
+        """The words that start its names in a posterior."""
+        return [self.function, self.arguments[0].label]
+
+    @property
+    def endings(self) -> list[str]:
+        """What follows the stem in each of those names."""
+        return [""]
+
+    @property
     def effects(self) -> set[Hashable]:
         """What it adds to a model, whatever its spelling. No two terms may share any."""
         arguments = tuple(argument.label for argument in self.arguments)
@@ -58,6 +68,16 @@ class Bar:
     @property
     def columns(self) -> list[str]:
         return columns_in([*self.terms, self.factors])
+
+    @property
+    def stem(self) -> list[str]:
+        """The words that start its names in a posterior."""
+        return labels_of(self.factors)
+
+    @property
+    def endings(self) -> list[str]:
+        """What follows the stem in each of those names."""
+        return ["" if term == INTERCEPT else name_of(term) for term in self.terms]
 
     @property
     def effects(self) -> set[Hashable]:

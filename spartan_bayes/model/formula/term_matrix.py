@@ -44,7 +44,7 @@ class TermMatrix:
         amounts = (
             name
             for factor in self._factors
-            if factor.label not in self._categories or _column_of(factor) is None
+            if factor.label not in self._categories or factor.plain_column is None
             for name in factor.columns
             if frame[name].dtype.kind in "if"
         )
@@ -101,6 +101,20 @@ class TermMatrix:
         )
 
 
+def as_column(label: str, value: Value, count: int) -> pd.Series:
+    """The value of the expression `label`, which must be one number or category a row."""
+    plain = value.__wrapped__ if isinstance(value, FactorValues) else value
+    if not isinstance(plain, pd.Series | np.ndarray) or plain.shape != (count,):
+        raise _not_one_a_row(label)
+    return pd.Series(plain)
+
+
+def _not_one_a_row(label: str) -> ValueError:
+    return ValueError(
+        f"The formula's term {label} does not give one value a row. Correct it, or remove it."
+    )
+
+
 def _lookup(factor: Expression | str) -> Factor:
     if isinstance(factor, str):
         return Factor(factor, eval_method="literal")
@@ -122,9 +136,7 @@ def _check_shape(label: str, value: Value, count: int) -> None:
     dimensions = (1,) if _is_categorical(value) else (1, 2)
     is_array = isinstance(value, pd.Series | np.ndarray) and value.ndim in dimensions
     if not is_array or len(value) != count:
-        raise ValueError(
-            f"The formula's term {label} does not give one value a row. Correct it, or remove it."
-        )
+        raise _not_one_a_row(label)
 
 
 def _is_categorical(value: Value) -> bool:
@@ -137,16 +149,8 @@ def _as_series(value: Value) -> pd.Series:
     return pd.Series(value.__wrapped__ if isinstance(value, FactorValues) else value)
 
 
-def _column_of(factor: Expression) -> str | None:
-    """The column, if the factor is just that or its categories."""
-    match factor.tree:
-        case ast.Name(name) | ast.Call(func=ast.Name("C"), args=[ast.Name(name), *_]):
-            return name
-    return None
-
-
 def _subject(factor: Expression) -> str:
-    column = _column_of(factor)
+    column = factor.plain_column
     return f"The term {factor.label}" if column is None else f"Column {column!r}"
 
 

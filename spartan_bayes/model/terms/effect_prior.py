@@ -1,0 +1,45 @@
+"""The Gaussian prior of a vector of effects, from their sds and partial correlations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spartan_bayes._types import Real
+from spartan_bayes.solvers.covariance import array_module
+from spartan_bayes.solvers.trend import Trend
+
+# Priors reach an sd of zero and a correlation of one, where the precision must stay finite.
+_LEAST_SD = 1e-8  # of the typical size
+_LEAST_UNEXPLAINED = 1e-10  # of an effect's variance, given the effects before it
+
+
+def effect_prior(
+    sds: Sequence[Real],
+    typical: np.ndarray,
+    partial_correlations: Sequence[Real] = (),
+    repeats: Sequence[int] | None = None,
+) -> Trend:
+    """A prior with a mean of zero. It is in JAX only if a value is.
+
+    Args:
+        typical: The size expected of each sd.
+        partial_correlations: Of effects i > j given those before j, in the order of
+            `np.tril_indices`. With none, the effects are independent.
+        repeats: How many effects share each sd, if not one.
+    """
+    xp = array_module(sds, partial_correlations)
+    variances = xp.asarray(sds) ** 2 + (_LEAST_SD * typical) ** 2
+    if repeats is not None:
+        variances = variances[np.repeat(np.arange(len(sds)), repeats)]
+    width, log_det = len(variances), -xp.log(variances).sum()
+    if not partial_correlations:
+        return Trend(np.zeros(width), xp.diag(1 / variances), log_det)
+    places = np.zeros((width, width), dtype=int)
+    places[np.tril_indices(width, -1)] = 1 + np.arange(len(partial_correlations))
+    partial = xp.asarray([0.0, *partial_correlations])[places]
+    # Row i of the correlation's Cholesky factor shares out what the earlier columns leave.
+    log_shares = xp.log1p(-(1 - _LEAST_UNEXPLAINED) * partial**2)
+    log_left = xp.cumsum(log_shares, axis=1) - log_shares
+    factor = (partial + np.eye(width)) * xp.exp(log_left / 2)
+    whitening = xp.linalg.inv(factor) / xp.sqrt(variances)
+    return Trend(np.zeros(width), whitening.T @ whitening, log_det - log_shares.sum())
