@@ -15,11 +15,12 @@ from spartan_bayes.classical.pairs import exact_lattice, pair_differences, round
 from spartan_bayes.classical.variogram import binned_variogram
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.simulation.simulate import choose_sampler
+from spartan_bayes.solvers.covariance_tables import Form, Tabulated
 from spartan_bayes.solvers.dense import pairs
+from spartan_bayes.solvers.dense.matrix import Assembly
 from spartan_bayes.solvers.dense.solver import check_size
-from spartan_bayes.solvers.native import lapack
 from spartan_bayes.solvers.pooling import Repeats
-from spartan_bayes.solvers.table import Ruler
+from spartan_bayes.solvers.table import TableLayout
 from spartan_bayes.solvers.tabulated import tabulated
 from spartan_bayes.space.sites import diameter, nearest_distances
 
@@ -154,32 +155,30 @@ class Likelihood(Objective):
         self._scatter = np.sum((values - self._values[repeats.site_of]) ** 2)
         reach, self.weight = diameter(sites), len(values)
         unit = (sites - sites.mean(axis=0)) / reach
-        self._ruler = Ruler(resolution, float(nearest_distances(unit).min()))
-        self._positions = pairs.packed_positions(unit, self._ruler.marks)
-        self.distances = reach * self._ruler.nodes
+        self._layout = TableLayout(resolution, float(nearest_distances(unit).min()))
+        self._positions = pairs.positions(unit, unit, True, self._layout.position_map)
+        self.distances = reach * self._layout.nodes
 
     def __call__(self, curves: np.ndarray) -> np.ndarray:
         n, (variogram, sill, noise_var) = len(self._values), np.split(curves, [-2, -1], axis=1)
         is_intrinsic = sill[0, 0] == 0
         if is_intrinsic:  # any large constant serves, since contrasts do not see it
             sill = np.eye(len(curves), 1) * 100 * variogram[0].max()
-        tables = np.array([self._ruler.expand(row, np).values for row in sill - variogram])
+        tables = np.array([self._layout.expand(row, np).values for row in sill - variogram])
         matrix, of_a_row = np.zeros((n, n)), noise_var[0, 0] + 1e-12 * sill[0, 0]
-        pairs.fill_lower(matrix, tables[0], self._positions, of_a_row / self._counts)
-        if not lapack.factorise(matrix):
+        tabulated = Tabulated(tables[:1], np.zeros((1, n, 0)), np.zeros((n, 0)), np.zeros((n, 0)))
+        assembly = Assembly(Form(self._layout.position_map), tabulated, isotropic=self._positions)
+        if (factor := assembly.factorise(matrix, of_a_row / self._counts)) is None:
             return np.append(np.inf, np.zeros(len(curves) - 1))
-        log_det = 2 * np.log(matrix.diagonal()).sum()
-        rows = np.array([self._values, np.ones(n)])
-        lapack.solve_rows(matrix, rows)
+        log_det, rows = factor.log_det, factor.whiten(np.column_stack([self._values, np.ones(n)]))
         rows[0] -= rows[0] @ rows[1] / (rows[1] @ rows[1]) * rows[1]
         squares, level = np.sum(rows**2, axis=1)
-        lapack.solve_rows(matrix, rows, transpose=True)
-        lapack.invert_from_factor(matrix)
+        rows = factor.solve_and_invert(rows).T
         matrix -= np.outer(rows[0], rows[0])
         if is_intrinsic:
             log_det += np.log(level / (2 * np.pi * self.weight))
             matrix -= np.outer(rows[1], rows[1] / level)
-        slopes = tables[1:] @ pairs.pull_to_table(matrix, self._positions, tables.shape[1])
+        slopes = tables[1:] @ np.asarray(assembly.pull_back(matrix).tables[0])
         contrasts, within = self.weight - n, self._scatter / of_a_row
         log_det += np.log(self._counts).sum() + contrasts * np.log(of_a_row)
         of_noise = np.sum(matrix.diagonal() / self._counts) + (contrasts - within) / of_a_row

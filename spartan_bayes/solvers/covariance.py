@@ -30,7 +30,7 @@ class Points(NamedTuple):
     weights: Array | None = None  # (n, terms); None stands for ones
     times: Array | None = None  # (n,)
 
-    def take(self, rows: Array | slice | None) -> "Points":
+    def take(self, rows: Array | slice) -> "Points":
         coords, weights, times = (None if part is None else part[rows] for part in self)
         assert coords is not None
         return Points(coords, weights, times)
@@ -100,6 +100,16 @@ class Covariance(eqx.Module):
             whole.times,
             whole.target_times,
         )
+
+    def in_numpy(self) -> "Covariance":
+        """The same concrete covariance, with weights and times that host code can use."""
+
+        def convert(array: Array | None) -> np.ndarray | None:
+            return None if array is None else np.asarray(array, np.float64)
+
+        weights, target_weights = convert(self.weights), convert(self.target_weights)
+        times, target_times = convert(self.times), convert(self.target_times)
+        return Covariance(self.kernels, weights, target_weights, self.in_time, times, target_times)
 
     @property
     def factors(self) -> tuple[Kernel, ...]:

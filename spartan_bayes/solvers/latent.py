@@ -13,11 +13,11 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.covariance_tables import reach_of
 from spartan_bayes.solvers.sparse import cholesky as sparse
 from spartan_bayes.solvers.sparse.graph import Intrinsic
 from spartan_bayes.solvers.sparse.laplacian import Laplacian
-from spartan_bayes.solvers.table import Ruler
-from spartan_bayes.solvers.vecchia.rows import reach_of
+from spartan_bayes.solvers.table import TableLayout
 from spartan_bayes.space.sites import lengths
 
 
@@ -153,7 +153,7 @@ class DenseLatent:
 
     def __init__(self, sites: np.ndarray, resolution: int) -> None:
         self.sites, self.size = sites - sites.mean(axis=0), len(sites)
-        self.nodes, self._ruler = np.arange(len(sites)), Ruler(resolution)
+        self.nodes, self._layout = np.arange(len(sites)), TableLayout(resolution)
 
     def condition(self, prior: Kernel, noise_var: Any, columns: Any) -> Conditioned:
         matrix = self._matrix(prior)
@@ -178,16 +178,16 @@ class DenseLatent:
         return white[: self.size] @ _cholesky(self._matrix(prior))
 
     def table_error(self, kernel: Kernel) -> float:
-        return float(self._ruler.tabulate_now(kernel, float(reach_of(kernel, self.sites))).error)
+        return float(self._layout.tabulate_now(kernel, float(reach_of(kernel, self.sites))).error)
 
     def _matrix(self, kernel: Kernel) -> jax.Array:
         reach = reach_of(kernel, self.sites)
-        table = self._ruler.tabulate(kernel, reach)
+        table = self._layout.tabulate(kernel, reach)
         # The barrier keeps the compiler from working out all the distances as constants.
         sites = jax.lax.optimization_barrier(self.sites)
         # Differences come first: fused with a scaling, they would part a site from itself.
         lags = kernel.isotropic_coords(sites[:, None] - sites)
-        matrix = self._ruler.look_up(table.values, lengths(lags) / reach)
+        matrix = self._layout.look_up(table.values, lengths(lags) / reach)
         slack = jax.lax.stop_gradient(table.error) * np.sqrt(self.size)
         return matrix + (self.JITTER * table.values[0] + slack) * jnp.eye(self.size)
 

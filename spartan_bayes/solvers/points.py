@@ -1,16 +1,17 @@
 """The contract between a Gaussian process on points and the algebra that serves it."""
 
 import abc
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from spartan_bayes.kernels.base import Kernel
+from spartan_bayes._types import Array
+from spartan_bayes.solvers.covariance import CovarianceLike
 
 # From (kernel, noise_var, residual, rng) to one joint draw of the noise-free field, (m,).
-Sampler = Callable[[Kernel, np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
+Sampler = Callable[[CovarianceLike, np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
 
 
 class Kriged(NamedTuple):
@@ -20,9 +21,14 @@ class Kriged(NamedTuple):
     mean: np.ndarray  # (kernels, targets, columns)
     variance: np.ndarray  # (kernels, targets), without the noise
 
+    @staticmethod
+    def empty(chunk: slice, kernels: int, columns: int) -> "Kriged":
+        rows = np.arange(chunk.start, chunk.stop)
+        return Kriged(rows, np.empty((kernels, len(rows), columns)), np.empty((kernels, len(rows))))
+
 
 class PointSolver(abc.ABC):
-    """Algebra with K = C + diag(noise_var), for the covariance C of a kernel on fixed sites.
+    """Algebra with K = C + diag(noise_var), for a kernel or a `Covariance` C on fixed sites.
 
     A solver is built once from the sites, and compares by identity, so it can be a static
     argument. `noise_var` has shape (n,) and `columns` has shape (n, p), in the sites' order.
@@ -30,54 +36,56 @@ class PointSolver(abc.ABC):
     """
 
     name: str
-    sites: Any
+    sites: np.ndarray
 
     @abc.abstractmethod
     def gram(
-        self, kernel: Kernel, noise_var: jax.Array, columns: jax.Array
+        self, kernel: CovarianceLike, noise_var: Array, columns: Array
     ) -> tuple[jax.Array, jax.Array]:
         """log det K and columns' K^-1 columns, differentiable in all three arguments.
 
         Where K cannot be factorised the log determinant is +inf, and nothing is NaN.
         """
 
-    def gram_now(self, kernel: Kernel, noise_var: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def gram_now(
+        self, kernel: CovarianceLike, noise_var: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
         """The second result of `gram`, for concrete parameters, to go with `krige_chunks`."""
         return np.asarray(jax.jit(self.gram)(kernel, noise_var, columns)[1])
 
     @abc.abstractmethod
     def precision_terms(
-        self, kernel: Kernel, noise_var: jax.Array, columns: jax.Array
+        self, kernel: CovarianceLike, noise_var: Array, columns: Array
     ) -> tuple[jax.Array, jax.Array]:
         """K^-1 columns and the diagonal of K^-1: all that leave-one-out needs."""
 
     @abc.abstractmethod
-    def colour(self, kernel: Kernel, noise_var: jax.Array, white: jax.Array) -> jax.Array:
+    def colour(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
         """Turn standard normal columns, (n, p), into draws with covariance K."""
 
     @abc.abstractmethod
     def krige(
-        self, kernel: Kernel, noise_var: jax.Array, columns: jax.Array, targets: Any
+        self, kernel: CovarianceLike, noise_var: Array, columns: Array, targets: Array
     ) -> tuple[jax.Array, jax.Array]:
         """Simple kriging of each column, (m, p), and its variance without the noise, (m,)."""
 
     @abc.abstractmethod
     def condition(
-        self, kernel: Kernel, noise_var: jax.Array, residual: jax.Array, targets: Any
+        self, kernel: CovarianceLike, noise_var: Array, residual: Array, targets: Array
     ) -> tuple[jax.Array, jax.Array]:
         """Mean and a Cholesky factor of the joint covariance of the field at the targets."""
 
     @abc.abstractmethod
     def krige_chunks(
         self,
-        kernels: list[Kernel],
+        kernels: Sequence[CovarianceLike],
         noise_vars: np.ndarray,
         columns: np.ndarray,
         targets: np.ndarray,
     ) -> Iterator[Kriged]:
         """`krige` for many kernels of one structure, in chunks of targets of bounded memory.
 
-        `noise_vars` broadcasts to (kernels, n).
+        `noise_vars` broadcasts to (kernels, n). Weights may differ among kernels; times may not.
         """
 
     @abc.abstractmethod

@@ -3,13 +3,16 @@
 The contrasts are free of the field and independent of the means, so the split loses nothing.
 """
 
-from typing import Any
+from types import ModuleType
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array = np.ndarray | jax.Array
+from spartan_bayes._types import Array
+
+A = TypeVar("A", np.ndarray, jax.Array)
 
 
 class Repeats:
@@ -36,7 +39,7 @@ class Repeats:
         return len(self.sites) < len(self.site_of)
 
 
-class Pooling:
+class Pooling(Generic[A]):
     """The split for one noise variance a row, in JAX or in NumPy, as that variance is.
 
     All is measured from each site's least noisy row, its lead, which may thus have no noise.
@@ -46,10 +49,10 @@ class Pooling:
         shares: Each row's weight in the mean of its site.
     """
 
-    def __init__(self, repeats: Repeats, noise_var: Array) -> None:
+    def __init__(self, repeats: Repeats, noise_var: A) -> None:
         rows = np.arange(len(repeats.site_of))
-        self._xp: Any = jnp if isinstance(noise_var, jax.Array) else np
-        self._site_of: Any = repeats.site_of
+        self._xp: ModuleType = jnp if isinstance(noise_var, jax.Array) else np
+        self._site_of: Array = repeats.site_of
         self._count, xp = len(repeats.sites), self._xp
         noise_var = ranked = xp.broadcast_to(xp.asarray(noise_var, float), rows.shape)
         if xp is jnp:
@@ -66,40 +69,40 @@ class Pooling:
         self._weights = ~self._is_lead / self._other_var  # zero for the leads
         self._lead_var, self._total_weight = noise_var[self._leads], self._sum(self._weights)
         self._lead_share = 1 / (1 + self._lead_var * self._total_weight)
-        self.noise_var = self._lead_var * self._lead_share
+        self.noise_var: A = self._lead_var * self._lead_share
         self.shares = self._by_row(self._lead_share, self._weights * self.noise_var[self._site_of])
 
-    def means(self, columns: Array) -> Any:
+    def means(self, columns: Array) -> A:
         """(sites, p), from columns of shape (rows, p)."""
         return self._sum(self.shares[:, None] * columns)
 
-    def gram(self, log_det: Array, gram: Array, columns: Array) -> tuple[Any, Any]:
+    def gram(self, log_det: Array, gram: Array, columns: Array) -> tuple[A, A]:
         """log det K and columns' K^-1 columns for the rows, from those for the means."""
-        xp, (contrasts, pulls) = self._xp, self._contrasts(columns)
+        xp, (contrasts, scores) = self._xp, self._contrasts(columns)
         log_det = log_det + xp.log(self._other_var).sum() - xp.log(self._lead_share).sum()
         gram = gram + contrasts.T @ (self._weights[:, None] * contrasts)
-        gram += pulls.T @ ((self.noise_var * self._lead_share)[:, None] * pulls)
+        gram += scores.T @ ((self.noise_var * self._lead_share)[:, None] * scores)
         is_valid = xp.isfinite(log_det) & ~self._is_singular
         return xp.where(is_valid, log_det, xp.inf), xp.where(is_valid, gram, 0.0)
 
-    def solved(self, of_means: Array, columns: Array) -> Any:
+    def solved(self, of_means: Array, columns: Array) -> A:
         """K^-1 columns for the rows, from that for the means."""
-        contrasts, pulls = self._contrasts(columns)
-        of_leads = -self._lead_share[:, None] * pulls
+        contrasts, scores = self._contrasts(columns)
+        of_leads = -self._lead_share[:, None] * scores
         within = self._by_row(of_leads, self._weights[:, None] * contrasts)
         return within + self.shares[:, None] * of_means[self._site_of]
 
-    def precision_diagonal(self, of_means: Array) -> Any:
+    def precision_diagonal(self, of_means: Array) -> A:
         """The diagonal of K^-1 for the rows, from that for the means."""
         of_leads = self._lead_share * self._total_weight
         within = self._by_row(of_leads, self._weights * (1 - self.shares))
         return within + self.shares**2 * of_means[self._site_of]
 
-    def white_of_means(self, white: Array) -> Any:
+    def white_of_means(self, white: Array) -> A:
         """The rows of standard normal columns that `scatter` leaves for the means."""
         return white[self._leads]
 
-    def scatter(self, means: Array, white: Array) -> Any:
+    def scatter(self, means: Array, white: Array) -> A:
         """Draws for the rows, about draws of their means."""
         xp, site_of = self._xp, self._site_of
         own = (~self._is_lead * xp.sqrt(self._other_var))[:, None] * white
@@ -109,24 +112,24 @@ class Pooling:
         offsets *= ~self._is_lead[:, None]
         return (means - self.means(offsets))[site_of] + offsets
 
-    def _contrasts(self, columns: Array) -> tuple[Any, Any]:
+    def _contrasts(self, columns: Array) -> tuple[A, A]:
         """Each row less its site's mean, and each site's weighted sum of offsets from its lead."""
         offsets = columns - self._xp.asarray(columns)[self._leads[self._site_of]]
-        pulls = self._sum(self._weights[:, None] * offsets)
-        return offsets - (self.noise_var[:, None] * pulls)[self._site_of], pulls
+        scores = self._sum(self._weights[:, None] * offsets)
+        return offsets - (self.noise_var[:, None] * scores)[self._site_of], scores
 
-    def _by_row(self, of_leads: Array, of_others: Array) -> Any:
+    def _by_row(self, of_leads: Array, of_others: Array) -> A:
         is_lead = self._is_lead.reshape(-1, *[1] * (of_others.ndim - 1))
         return self._xp.where(is_lead, of_leads[self._site_of], of_others)
 
-    def _sum(self, values: Array) -> Any:
+    def _sum(self, values: Array) -> A:
         if self._xp is jnp:
             return jax.ops.segment_sum(values, self._site_of, self._count)
         totals = np.zeros((self._count, *values.shape[1:]))
         np.add.at(totals, self._site_of, values)
         return totals
 
-    def _least(self, values: Array) -> Any:
+    def _least(self, values: Array) -> A:
         if self._xp is jnp:
             return jax.ops.segment_min(values, self._site_of, self._count)
         least = np.full(self._count, values.max())

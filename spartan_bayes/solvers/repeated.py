@@ -1,56 +1,65 @@
 """Solvers for rows that share sites, which give another solver one mean a site."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spartan_bayes._types import Array
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.covariance import CovarianceLike
 from spartan_bayes.solvers.latent import Conditioned, DenseLatent
 from spartan_bayes.solvers.points import Kriged, PointSolver, Sampler
-from spartan_bayes.solvers.pooling import Array, Pooling, Repeats
+from spartan_bayes.solvers.pooling import Pooling, Repeats
 
 
 class RepeatedSites(PointSolver):
-    """As exact as `distinct`, the solver of the distinct sites, and linear in the rows."""
+    """As exact as `distinct`, the solver of the distinct sites, and linear in the rows.
+
+    The weights and times of a `Covariance` are those of the distinct sites.
+    """
 
     def __init__(self, distinct: PointSolver, repeats: Repeats) -> None:
         self.distinct, self._repeats = distinct, repeats
         self.name, self.sites = distinct.name, repeats.sites[repeats.site_of]
 
-    def gram(self, kernel: Kernel, noise_var: Array, columns: Array) -> tuple[jax.Array, jax.Array]:
+    def gram(
+        self, kernel: CovarianceLike, noise_var: Array, columns: Array
+    ) -> tuple[jax.Array, jax.Array]:
         pooling = self._in_jax(noise_var)
         of_means = self.distinct.gram(kernel, pooling.noise_var, pooling.means(columns))
         return pooling.gram(*of_means, columns)
 
-    def gram_now(self, kernel: Kernel, noise_var: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def gram_now(
+        self, kernel: CovarianceLike, noise_var: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
         pooling = Pooling(self._repeats, noise_var)
         of_means = self.distinct.gram_now(kernel, pooling.noise_var, pooling.means(columns))
         return pooling.gram(np.zeros(()), of_means, columns)[1]
 
     def precision_terms(
-        self, kernel: Kernel, noise_var: Array, columns: Array
+        self, kernel: CovarianceLike, noise_var: Array, columns: Array
     ) -> tuple[jax.Array, jax.Array]:
         pooling = self._in_jax(noise_var)
-        problem = kernel, pooling.noise_var, pooling.means(columns)
-        solved, diagonal = self.distinct.precision_terms(*problem)
+        means = pooling.means(columns)
+        solved, diagonal = self.distinct.precision_terms(kernel, pooling.noise_var, means)
         return pooling.solved(solved, columns), pooling.precision_diagonal(diagonal)
 
-    def colour(self, kernel: Kernel, noise_var: Array, white: Array) -> jax.Array:
+    def colour(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
         pooling, white = self._in_jax(noise_var), jnp.asarray(white)
         means = self.distinct.colour(kernel, pooling.noise_var, pooling.white_of_means(white))
         return pooling.scatter(means, white)
 
     def krige(
-        self, kernel: Kernel, noise_var: Array, columns: Array, targets: Array
+        self, kernel: CovarianceLike, noise_var: Array, columns: Array, targets: Array
     ) -> tuple[jax.Array, jax.Array]:
         pooling = self._in_jax(noise_var)
         return self.distinct.krige(kernel, pooling.noise_var, pooling.means(columns), targets)
 
     def condition(
-        self, kernel: Kernel, noise_var: Array, residual: Array, targets: Array
+        self, kernel: CovarianceLike, noise_var: Array, residual: Array, targets: Array
     ) -> tuple[jax.Array, jax.Array]:
         pooling = self._in_jax(noise_var)
         means = pooling.means(residual[:, None])[:, 0]
@@ -58,7 +67,7 @@ class RepeatedSites(PointSolver):
 
     def krige_chunks(
         self,
-        kernels: list[Kernel],
+        kernels: Sequence[CovarianceLike],
         noise_vars: np.ndarray,
         columns: np.ndarray,
         targets: np.ndarray,
@@ -118,7 +127,10 @@ def pooled_sampler(of_means: Sampler, repeats: Repeats) -> Sampler:
         return of_means
 
     def sample(
-        kernel: Kernel, noise_var: np.ndarray, residual: np.ndarray, rng: np.random.Generator
+        kernel: CovarianceLike,
+        noise_var: np.ndarray,
+        residual: np.ndarray,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         pooling = Pooling(repeats, np.asarray(noise_var))
         return of_means(kernel, pooling.noise_var, pooling.means(residual[:, None])[:, 0], rng)

@@ -8,8 +8,10 @@ the error, and their polynomials fill a fine, even table in which a cubic look-u
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +21,9 @@ from numpy.polynomial import chebyshev
 from scipy.special import wrightomega
 
 from spartan_bayes._numerics import quick_jit
+from spartan_bayes._types import Array, Real
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.native.lanes import if_greater
+from spartan_bayes.solvers.native.lanes import Lanes, if_greater
 
 _NODES = 16  # kernel evaluations a panel
 _FINE = 256  # table entries a panel
@@ -38,13 +41,19 @@ _TO_FINE = (
 )
 
 
+# (a, b, c) such that the fraction x lies at position a log x + b x + c of a table.
+PositionMap: TypeAlias = tuple[float, float, float]
+_Method: TypeAlias = Callable[[Kernel, Array], jax.Array]
+_Numbers = TypeVar("_Numbers", float, jax.Array, Lanes)
+
+
 class Table(NamedTuple):
-    values: Any
-    error: Any  # estimated largest error of a look-up, in the units of the covariance
+    values: Array
+    error: Real  # estimated largest error of a look-up, in the units of the covariance
 
 
 @dataclass(frozen=True)
-class Ruler:
+class TableLayout:
     """Where the entries of a table lie.
 
     Attributes:
@@ -65,19 +74,18 @@ class Ruler:
         return 4 + self.panels * _FINE
 
     @functools.cached_property
-    def marks(self) -> tuple[float, float, float]:
-        """(a, b, c) such that x lies at position a log x + b x + c of the table."""
+    def position_map(self) -> PositionMap:
         a, b = (self.resolution * _FINE * weight for weight in (_LOG_PANELS, _LINEAR_PANELS))
         return float(a), float(b), self.size - 6.0 - b
 
     @functools.cached_property
     def nodes(self) -> np.ndarray:
         """The fractions of the reach at which the kernel is evaluated; the first is zero."""
-        a, b, c = self.marks
+        a, b, c = self.position_map
         positions = 3.5 + _FINE * (np.arange(self.panels)[:, None] + (_UNIT_NODES + 1) / 2)
         return np.append(0.0, a / b * wrightomega((positions - c) / a + math.log(b / a)))
 
-    def tabulate(self, kernel: Kernel, reach: Any) -> Table:
+    def tabulate(self, kernel: Kernel, reach: Real) -> Table:
         """The table for distances up to `reach`, differentiable in the kernel."""
         return self.expand(kernel.covariance(reach * self.nodes), jnp)
 
@@ -87,16 +95,16 @@ class Ruler:
 
     def look_up(self, values: jax.Array, fractions: jax.Array) -> jax.Array:
         """Covariances at `fractions` of the reach, in JAX, differentiable in both arguments."""
-        a, b, c = self.marks
+        a, b, c = self.position_map
         apart = fractions > 0
         safe = jnp.where(apart, fractions, 1.0)
         position = jnp.clip(a * jnp.log(safe) + b * safe + c, 5.0, self.size - 4.0)
         position = jnp.where(apart, position, AT_ZERO)
         index = position.astype(jnp.int32)
-        weights = _weights.py_func(position - index)
+        weights = cubic_weights.py_func(position - index)
         return sum(weight * values[index + shift - 1] for shift, weight in enumerate(weights))  # type: ignore[return-value]
 
-    def expand(self, at_nodes: Any, xp: Any) -> Table:
+    def expand(self, at_nodes: Array, xp: ModuleType) -> Table:
         """The table, from a function's values at `nodes`."""
         fine = _TO_FINE.view()  # as in `cached_arrays`
         by_panel = at_nodes[1:].reshape(self.panels, _NODES)
@@ -115,11 +123,11 @@ def evaluate_density(kernel: Kernel, wavenumbers: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _compiled(method: Any) -> Any:
+def _compiled(method: _Method) -> _Method:
     return quick_jit(method)
 
 
-def _in_blocks(method: Any, kernel: Kernel, arguments: np.ndarray) -> np.ndarray:
+def _in_blocks(method: _Method, kernel: Kernel, arguments: np.ndarray) -> np.ndarray:
     flat = np.ravel(arguments)
     kernel = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), kernel)
     blocks = np.pad(flat, (0, -len(flat) % _BLOCK)).reshape(-1, _BLOCK)
@@ -129,18 +137,19 @@ def _in_blocks(method: Any, kernel: Kernel, arguments: np.ndarray) -> np.ndarray
 
 
 def accurate_tables(
-    kernels: list[Kernel], reach: float, tolerance: float = 1e-8
-) -> tuple[Ruler, list[Table]] | None:
-    """Tables on the coarsest ruler whose error is within `tolerance` of each variance, if any."""
+    kernels: Sequence[Kernel], reach: float | Sequence[float], tolerance: float = 1e-8
+) -> tuple[TableLayout, list[Table]] | None:
+    """Tables on the coarsest layout whose error is within `tolerance` of each variance, if any."""
+    reaches = np.broadcast_to(reach, len(kernels))
     for resolution in (1, 2, 4, 8, 16, 64):
-        ruler, tables = Ruler(resolution), []
-        for kernel in kernels:
-            table = ruler.tabulate_now(kernel, reach)
+        layout, tables = TableLayout(resolution), []
+        for kernel, own_reach in zip(kernels, reaches, strict=True):
+            table = layout.tabulate_now(kernel, own_reach)
             if not table.error <= tolerance * np.abs(table.values).max():
                 break
             tables.append(table)
         else:
-            return ruler, tables
+            return layout, tables
     return None
 
 
@@ -148,17 +157,9 @@ def accurate_tables(
 
 
 @numba.njit(inline="always")
-def position_of(fraction: float, marks: tuple[float, float, float]) -> float:
-    a, b, c = marks
-    if not fraction > 0:
-        return AT_ZERO
-    return min(max(a * math.log(fraction) + b * fraction + c, 5.0), b + c + 2.0)
-
-
-@numba.njit(inline="always")
-def positions_of(distance: Any, log_distance: Any, marks: tuple[float, float, float]) -> Any:
-    """`position_of` for lanes. Even NaN lands inside the table."""
-    a, b, c = marks
+def positions_of(distance: Lanes, log_distance: Lanes, position_map: PositionMap) -> Lanes:
+    """Where fractions of the reach lie in the table. Even NaN lands inside it."""
+    a, b, c = position_map
     position = log_distance * a + (distance * b + c)
     position = if_greater(position, 5.0, position, 5.0)
     position = if_greater(position, b + c + 2.0, b + c + 2.0, position)
@@ -166,7 +167,7 @@ def positions_of(distance: Any, log_distance: Any, marks: tuple[float, float, fl
 
 
 @numba.njit(inline="always")
-def _weights(t: Any) -> tuple[Any, Any, Any, Any]:
+def cubic_weights(t: _Numbers) -> tuple[_Numbers, _Numbers, _Numbers, _Numbers]:
     """Lagrange weights of the entries at -1, 0, 1 and 2."""
     inner, outer = t * (t - 1) * (1 / 6), (t + 1) * (t - 2) * 0.5
     return inner * (2 - t), outer * (t - 1), -outer * t, inner * (t + 1)
@@ -175,7 +176,7 @@ def _weights(t: Any) -> tuple[Any, Any, Any, Any]:
 @numba.njit(inline="always")
 def value_at(values: np.ndarray, position: float) -> float:
     index = int(position)
-    w0, w1, w2, w3 = _weights(position - index)
+    w0, w1, w2, w3 = cubic_weights(position - index)
     near = np.uint64(index - 1)  # unsigned, so that numba does not test for negative indices
     one = np.uint64(1)
     return (w0 * values[near] + w1 * values[near + one]) + (
@@ -184,25 +185,26 @@ def value_at(values: np.ndarray, position: float) -> float:
 
 
 @numba.njit(inline="always")
+def cubic_slope(t: _Numbers, entries: tuple[_Numbers, _Numbers, _Numbers, _Numbers]) -> _Numbers:
+    """The derivative in t of the cubic through the entries at -1, 0, 1 and 2."""
+    before, here, after, last = entries
+    second, third = before - here * 2 + after, last - before + (here - after) * 3
+    return after - here + second * (t - 0.5) + third * (t * t * 0.5 - 1 / 6)
+
+
+@numba.njit(inline="always")
 def slope_at(values: np.ndarray, position: float) -> float:
     """The derivative of `value_at` in the position, which moves by a / x + b for a unit of x."""
     index = int(position)
-    t = position - index
-    before, here, after, last = (
-        values[index - 1],
-        values[index],
-        values[index + 1],
-        values[index + 2],
-    )
-    second, third = before - 2 * here + after, last - before + 3 * (here - after)
-    return after - here + second * (t - 0.5) + third * (t * t * 0.5 - 1 / 6)
+    entries = values[index - 1], values[index], values[index + 1], values[index + 2]
+    return cubic_slope(position - index, entries)
 
 
 @numba.njit(inline="always")
 def add_at(cotangent: np.ndarray, position: float, amount: float) -> None:
     """The transpose of `value_at`."""
     index = int(position)
-    w0, w1, w2, w3 = _weights(position - index)
+    w0, w1, w2, w3 = cubic_weights(position - index)
     near = np.uint64(index - 1)
     one = np.uint64(1)
     cotangent[near] += w0 * amount

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.dense.pairs import cross_positions, fill_cross
+from spartan_bayes.solvers.dense import pairs
 from spartan_bayes.solvers.table import accurate_tables, evaluate
 
 
@@ -15,12 +15,13 @@ def tabulated(kernel: Kernel, reach: float) -> Callable[[np.ndarray], np.ndarray
     found = accurate_tables([kernel], reach)
     if found is None:
         return functools.partial(evaluate, kernel)
-    ruler, (table,) = found
+    layout, (table,) = found
 
     def covariance(distances: np.ndarray) -> np.ndarray:
         fractions = np.reshape(distances / reach, (-1, 1))
         values = np.empty((1, len(fractions)))
-        fill_cross(values, table.values, cross_positions(np.zeros((1, 1)), fractions, ruler.marks))
+        positions = pairs.positions(np.zeros((1, 1)), fractions, False, layout.position_map)
+        pairs.add_term(values, False, True, table.values, positions, None, None)
         return values.reshape(distances.shape)
 
     return covariance

@@ -4,7 +4,7 @@ import pytest
 
 import spartan_bayes as sb
 from spartan_bayes.solvers import table
-from spartan_bayes.solvers.table import Ruler, accurate_tables
+from spartan_bayes.solvers.table import TableLayout, accurate_tables
 
 FRACTIONS = np.concatenate([[0.0, 1.0], np.geomspace(1e-11, 1, 500), np.linspace(0, 1, 2000)])
 
@@ -14,25 +14,25 @@ FRACTIONS = np.concatenate([[0.0, 1.0], np.geomspace(1e-11, 1, 500), np.linspace
     [sb.Exponential(2.0, 1e-4), sb.Matern(1.0, 0.1, 0.3), sb.Spartan(1.0, -1.9, 0.02, dim=1)],
 )
 def test_look_up_matches_the_kernel(kernel):
-    ruler = Ruler()
-    found = ruler.look_up(ruler.tabulate(kernel, 1.0).values, FRACTIONS)
+    layout = TableLayout()
+    found = layout.look_up(layout.tabulate(kernel, 1.0).values, FRACTIONS)
     np.testing.assert_allclose(found, kernel.covariance(FRACTIONS), atol=2e-9 * kernel.variance)
 
 
 @pytest.mark.parametrize("xi", [1e-2, 3e-3, 1e-3, 1e-4])
 def test_the_error_estimate_bounds_the_error(xi):
-    kernel, ruler = sb.Spartan(1.0, -1.999, xi, dim=1), Ruler()
-    values, estimate = ruler.tabulate_now(kernel, 1.0)
-    error = np.abs(ruler.look_up(np.asarray(values), FRACTIONS) - kernel.covariance(FRACTIONS))
+    kernel, layout = sb.Spartan(1.0, -1.999, xi, dim=1), TableLayout()
+    values, estimate = layout.tabulate_now(kernel, 1.0)
+    error = np.abs(layout.look_up(np.asarray(values), FRACTIONS) - kernel.covariance(FRACTIONS))
     assert error.max() <= 5 * estimate + 1e-9 * kernel.variance
 
 
-def test_a_fast_oscillation_gets_a_finer_ruler():
+def test_a_fast_oscillation_gets_a_finer_layout():
     kernel = sb.Spartan(1.0, -1.999, 5e-4, dim=1)
-    ruler, (found,) = accurate_tables([kernel], 1.0)
-    assert ruler.resolution > 1
+    layout, (found,) = accurate_tables([kernel], 1.0)
+    assert layout.resolution > 1
     np.testing.assert_allclose(
-        ruler.look_up(found.values, FRACTIONS),
+        layout.look_up(found.values, FRACTIONS),
         kernel.covariance(FRACTIONS),
         atol=3e-8 * kernel.variance,
     )

@@ -1,22 +1,23 @@
 """Exact kriging on the host, for many kernels and any number of targets."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from spartan_bayes._numerics import in_float64
 from spartan_bayes._parallel import cores, thread_map
-from spartan_bayes._types import RealLike
+from spartan_bayes._types import Array
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, Points
+from spartan_bayes.solvers.covariance_tables import CovarianceTables, Tabulated, stretch_of
 from spartan_bayes.solvers.dense import pairs
+from spartan_bayes.solvers.dense.matrix import Assembly, Cholesky
 from spartan_bayes.solvers.native import lapack
 from spartan_bayes.solvers.points import Kriged
-from spartan_bayes.solvers.table import Ruler, Table, accurate_tables, evaluate
-from spartan_bayes.solvers.trend import polynomial_terms
+from spartan_bayes.solvers.table import evaluate
 
 # Added to the diagonal, as fractions of the variance, until a factorisation succeeds.
 JITTERS = (0.0, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
@@ -24,210 +25,180 @@ _NUMBERS_A_CHUNK = 2**23
 _NUMBERS_A_BLOCK = 2**17
 
 
-def is_radial(kernel: Kernel) -> bool:
-    """Whether one table describes the kernel. A sum's terms may be stretched differently."""
-    return getattr(kernel, "shares_anisotropy", True)
-
-
-def drift_lift(kernel: Kernel, points: Any, sites: np.ndarray) -> Any:
-    """F such that C + F F' is positive definite on the sites, for an intrinsic kernel."""
-    terms = polynomial_terms(points, sites, kernel.drift_order)
-    if kernel.drift_order < 0:
-        return terms
-    extent: RealLike = np.linalg.norm(np.ptp(sites, axis=0)) or 1.0
-    if kernel.anisotropy is not None:
-        extent = extent / kernel.anisotropy.scales.min()
-    # The factor costs three digits, and serves a power variogram up to alpha = 1.999.
-    size = 1e3 * jnp.abs(kernel.covariance(extent * np.linspace(0, 1, 5))).max()
-    return terms * jnp.sqrt(size)
-
-
 class _System:
-    """The covariances of one kernel: from a table where it has one, and otherwise directly."""
+    """One concrete covariance: from tables where they are accurate, and otherwise directly."""
 
     def __init__(
-        self, kernel: Kernel, sites: np.ndarray, table: tuple[Ruler, Table, float] | None
+        self, covariance: Covariance, sites: np.ndarray, tables: CovarianceTables | None
     ) -> None:
-        self.kernel, self.sites, self.table = kernel, sites, table
-        self.terms = [kernel] if is_radial(kernel) else list(kernel.terms)  # type: ignore[attr-defined]
-        self.lift_size = (
-            float(drift_lift(kernel, sites[:1], sites)[0, 0]) if kernel.drift_order >= 0 else 0.0
-        )
-        self.at_zero = table[1].values[0] if table else float(evaluate(kernel, np.zeros(1))[0])
-
-    def lift(self, points: np.ndarray) -> np.ndarray:
-        return self.lift_size * np.asarray(
-            polynomial_terms(points, self.sites, self.kernel.drift_order)
-        )
-
-    def positions(self, first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
-        if self.table is None:
-            return None
-        ruler, _, reach = self.table
-        first, second = (_stretched(self.kernel, points) / reach for points in (first, second))
-        return pairs.cross_positions(first, second, ruler.marks)
-
-    def cross(
-        self, first: np.ndarray, second: np.ndarray, positions: np.ndarray | None = None
-    ) -> np.ndarray:
-        if self.table is None:
-            matrix = np.zeros((len(first), len(second)))
-            for term in self.terms:
-                matrix += evaluate(term, cdist(_stretched(term, first), _stretched(term, second)))
+        self.covariance, self.tables = covariance, tables
+        self.sites, self._drift = covariance.at_sites(sites), covariance.drift(sites)
+        self._site_drift = self._drift(self.sites)
+        if tables is None:
+            self._at_zero = [evaluate(kernel, np.zeros(1))[0] for kernel in covariance.factors]
         else:
-            matrix = np.empty((len(first), len(second)))
-            found: Any = self.positions(first, second) if positions is None else positions
-            pairs.fill_cross(matrix, self.table[1].values, found)
-        if self.lift_size:
-            matrix += self.lift(first) @ self.lift(second).T
+            self._at_zero = [table.values[0] for table in tables.tables]
+
+    def variances(self, points: Points) -> Array:
+        squares = None if points.weights is None else list(points.weights.T**2)
+        of_drift = np.sum(self._drift(points) ** 2, axis=1)
+        return self.covariance.combine(self._at_zero, squares) + of_drift
+
+    def isotropic_positions(self, targets: np.ndarray) -> np.ndarray | None:
+        """For `cross`, a row a target. They serve every covariance of the same `_systems`."""
+        if (tables := self.tables) is None:
+            return None
+        for frame, kernel in zip(tables.frames, self.covariance.kernels, strict=False):
+            if kernel.anisotropy is None:
+                coords = targets @ frame, self.sites.coords @ frame
+                found = pairs.positions(*coords, False, tables.layout.position_map)
+                return found.reshape(len(targets), -1)
+        return None
+
+    def cross(self, targets: Points, isotropic: np.ndarray | None) -> np.ndarray:
+        """Covariances of the targets with the sites."""
+        if (tables := self.tables) is None:
+            matrix = np.asarray(self.covariance.matrix(targets, self.sites, _evaluated))
+        else:
+            rows, columns = self._tabulated(tables, targets), self._tabulated(tables, self.sites)
+            matrix = np.empty((len(targets.coords), len(self.sites.coords)))
+            Assembly(tables.form, rows, columns, isotropic).fill(matrix)
+        if self._site_drift.size:
+            matrix += self._drift(targets) @ self._site_drift.T
         return matrix
 
-    def factor(self, points: np.ndarray, noise_var: np.ndarray, tolerance: float) -> np.ndarray:
-        """The Cholesky factor, in the lower triangle. Drops a table that proves too coarse."""
+    def factor(self, points: Points, noise_var: np.ndarray, tolerance: float) -> Cholesky:
+        """With the least jitter that it needs. Drops tables that prove too coarse."""
+        size = self.covariance.bound(np.abs(self._at_zero).tolist(), points)
+        size += 1e-3 * np.max(self._site_drift**2, initial=0.0)
         for jitter in JITTERS:
-            matrix = self.cross(points, points)
-            diagonal = np.einsum("ii->i", matrix)
-            diagonal += noise_var + jitter * (abs(self.at_zero) + 1e-3 * self.lift_size**2)
-            succeeded = lapack.factorise(matrix)
-            if self.table is not None and np.isfinite(tolerance):
-                pivot = diagonal.min() ** 2 if succeeded else 0.0
-                rounding = 1e-14 * np.abs(self.table[1].values).max()
-                if self.table[1].error > max(tolerance * pivot, rounding):
-                    self.table = None
+            noisier = noise_var + jitter * size
+            if (tables := self.tables) is None:
+                matrix = np.asarray(self.covariance.matrix(points, points, _evaluated))
+                factor = Cholesky.of(matrix, noisier, self._drift(points))
+            else:
+                assembly = Assembly(tables.form, self._tabulated(tables, points))
+                factor = assembly.factorise(np.zeros((len(points.coords),) * 2), noisier)
+                least = 0.0 if factor is None else factor.least_variance
+                if np.isfinite(tolerance) and tables.are_too_coarse(points, tolerance * least):
+                    self.tables = None
                     return self.factor(points, noise_var, tolerance)
-            if succeeded:
-                return matrix
+            if factor is not None:
+                return factor
         raise ValueError(
             "The covariance matrix of the sites is not positive definite, even with jitter. "
             "Add noise, or check that the kernel is permissible."
         )
 
-
-def _stretched(kernel: Kernel, points: np.ndarray) -> np.ndarray:
-    if kernel.anisotropy is None:
-        return np.ascontiguousarray(points)
-    return points @ np.asarray(_stretch(kernel.anisotropy))
+    def _tabulated(self, tables: CovarianceTables, points: Points) -> Tabulated:
+        return tables.at(points, self._drift(points)).in_numpy()
 
 
-@jax.jit
-def _stretch(anisotropy: Any) -> jax.Array:
-    return anisotropy.matrix
+@in_float64
+def _evaluated(kernel: Kernel, first: Array, second: Array) -> np.ndarray:
+    stretch = stretch_of(kernel, first.shape[1])
+    return evaluate(kernel, cdist(first @ stretch, second @ stretch))
 
 
-def _systems(kernels: list[Kernel], sites: np.ndarray, targets: np.ndarray) -> list[_System]:
-    if not is_radial(kernels[0]):
-        return [_System(kernel, sites, None) for kernel in kernels]
-    reach = float(np.linalg.norm(np.ptp(np.vstack([sites, targets]), axis=0))) or 1.0
-    reach /= min(1 if k.anisotropy is None else float(k.anisotropy.scales.min()) for k in kernels)
-    found = accurate_tables(kernels, reach)
-    return [
-        _System(kernel, sites, found and (found[0], found[1][index], reach))
-        for index, kernel in enumerate(kernels)
-    ]
+@in_float64
+def _systems(
+    kernels: Sequence[CovarianceLike], sites: np.ndarray, targets: np.ndarray | None = None
+) -> list[_System]:
+    covariances = [Covariance.of(kernel).in_numpy() for kernel in kernels]
+    points = covariances[0].at_sites(sites)
+    if targets is not None:
+        points = Points.joined(points, covariances[0].at_targets(targets))
+    found = zip(covariances, CovarianceTables.accurate(covariances, points), strict=True)
+    return [_System(covariance, sites, tables) for covariance, tables in found]
+
+
+class _Part(NamedTuple):
+    """One thread's task: some of a chunk's targets, for one kernel."""
+
+    kernel: int
+    start: int
+    stop: int
 
 
 def krige_chunks(
     sites: np.ndarray,
-    kernels: list[Kernel],
+    kernels: Sequence[CovarianceLike],
     noise_vars: np.ndarray,
     columns: np.ndarray,
     targets: np.ndarray,
     tolerance: float,
 ) -> Iterator[Kriged]:
     """As `PointSolver.krige_chunks`. Each chunk factorises anew, so one factor a thread is held."""
-    with jax.enable_x64(True):
-        systems = _systems(kernels, sites, targets)
-    noise_vars = np.broadcast_to(noise_vars, (len(kernels), len(sites)))
-    shares_positions = len(kernels) > 1 and kernels[0].anisotropy is None
-    width = max(len(kernels) * (columns.shape[1] + 1), len(sites) * shares_positions)
-    size = max(_NUMBERS_A_CHUNK // width, 4 * len(sites))
-    parts = -(-cores() // len(kernels)) if len(targets) > 4 * len(sites) else 1
+    systems, n = _systems(kernels, sites, targets), len(sites)
+    noise_vars = np.broadcast_to(noise_vars, (len(kernels), n))
+    is_isotropic = any(kernel.anisotropy is None for kernel in systems[0].covariance.kernels)
+    shares_positions = len(kernels) > 1 and is_isotropic
+    width = max(len(kernels) * (columns.shape[1] + 1), n * shares_positions)
+    size = max(_NUMBERS_A_CHUNK // width, 4 * n)
+    parts = -(-cores() // len(kernels)) if len(targets) > 4 * n else 1
+
+    def krige_part(chunk: slice, positions: np.ndarray | None, result: Kriged, part: _Part) -> None:
+        system = systems[part.kernel]
+        factor = system.factor(system.sites, noise_vars[part.kernel], tolerance)
+        white, points = factor.whiten(columns), system.covariance.at_targets(targets).take(chunk)
+        # Multiplying by the inverse is up to twice as fast as solving.
+        if is_inverted := part.stop - part.start > n:
+            lapack.invert_triangle(factor.matrix)
+        step = max(256, _NUMBERS_A_BLOCK // n)
+        for first in range(part.start, part.stop, step):
+            rows = slice(first, min(first + step, part.stop))
+            block = points.take(rows)
+            cross = system.cross(block, None if positions is None else positions[rows].ravel())
+            (lapack.multiply_rows if is_inverted else lapack.solve_rows)(factor.matrix, cross)
+            variances = system.variances(block) - np.vecdot(cross, cross)
+            result.mean[part.kernel, rows] = cross @ white.T
+            result.variance[part.kernel, rows] = np.maximum(variances, 0.0)
+
     for start in range(0, len(targets), size):
-        chunk = targets[start : start + size]
-        positions = systems[0].positions(chunk, sites) if shares_positions else None
-        result = Kriged(
-            np.arange(start, start + len(chunk)),
-            np.empty((len(kernels), len(chunk), columns.shape[1])),
-            np.empty((len(kernels), len(chunk))),
-        )
-        edges = np.linspace(0, len(chunk), parts + 1).astype(int)
+        chunk = slice(start, min(start + size, len(targets)))
+        positions = systems[0].isotropic_positions(targets[chunk]) if shares_positions else None
+        result = Kriged.empty(chunk, len(kernels), columns.shape[1])
+        edges = np.linspace(0, len(result.rows), parts + 1).astype(int)
         thread_map(
-            functools.partial(
-                _krige_part, systems, noise_vars, columns, tolerance, chunk, positions, result
-            ),
-            [(k, edges[i], edges[i + 1]) for k in range(len(kernels)) for i in range(parts)],
+            functools.partial(krige_part, chunk, positions, result),
+            [_Part(k, edges[i], edges[i + 1]) for k in range(len(kernels)) for i in range(parts)],
         )
         yield result
 
 
-def _krige_part(
-    systems: list[_System],
-    noise_vars: np.ndarray,
+def gram_now(
+    sites: np.ndarray,
+    kernel: CovarianceLike,
+    noise_var: np.ndarray,
     columns: np.ndarray,
     tolerance: float,
-    chunk: np.ndarray,
-    positions: np.ndarray | None,
-    result: Kriged,
-    part: tuple[int, int, int],
-) -> None:
-    index, start, stop = part
-    system = systems[index]
-    factor = system.factor(system.sites, noise_vars[index], tolerance)
-    white = np.array(columns.T, order="C", dtype=np.float64)
-    lapack.solve_rows(factor, white)
-    # Multiplying by the inverse is up to twice as fast as solving.
-    whiten = lapack.solve_rows
-    if stop - start > len(factor):
-        lapack.invert_triangle(factor)
-        whiten = lapack.multiply_rows  # type: ignore[assignment]
-    step = max(256, _NUMBERS_A_BLOCK // len(factor))
-    for first in range(start, stop, step):
-        rows = slice(first, min(first + step, stop))
-        cross = system.cross(
-            chunk[rows], system.sites, None if positions is None else positions[rows]
-        )
-        whiten(factor, cross)
-        prior = system.at_zero
-        if system.lift_size:
-            prior = prior + np.sum(system.lift(chunk[rows]) ** 2, axis=1)
-        result.mean[index, rows] = cross @ white.T
-        result.variance[index, rows] = np.maximum(prior - np.vecdot(cross, cross), 0.0)
-
-
-def gram_now(
-    sites: np.ndarray, kernel: Kernel, noise_var: np.ndarray, columns: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """columns' K^-1 columns with the jitter that kriging uses, and nothing to compile."""
-    with jax.enable_x64(True):
-        (system,) = _systems([kernel], sites, sites)
-    white = np.array(columns.T, order="C", dtype=np.float64)
-    lapack.solve_rows(system.factor(sites, noise_var, tolerance), white)
+    (system,) = _systems([kernel], sites)
+    white = system.factor(system.sites, noise_var, tolerance).whiten(columns)
     return white @ white.T
 
 
-def covariance_root(kernel: Kernel, points: np.ndarray) -> np.ndarray:
+def covariance_root(kernel: CovarianceLike, points: np.ndarray) -> np.ndarray:
     """The Cholesky factor of the covariance, with the least jitter that it needs."""
-    with jax.enable_x64(True):
-        (system,) = _systems([kernel], points, points)
-        return np.tril(system.factor(points, np.zeros(len(points)), np.inf))
+    (system,) = _systems([kernel], points)
+    return np.tril(system.factor(system.sites, np.zeros(len(points)), np.inf).matrix)
 
 
 def conditional_draw(
     sites: np.ndarray,
     targets: np.ndarray,
-    kernel: Kernel,
+    kernel: CovarianceLike,
     noise_var: np.ndarray,
     residual: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """One joint draw of the field at the targets, from one factor of sites and targets together."""
-    with jax.enable_x64(True):
-        (system,) = _systems([kernel], sites, targets)
-        n = len(sites)
-        noise_var = np.append(np.broadcast_to(noise_var, n), np.zeros(len(targets)))
-        factor = system.factor(np.vstack([sites, targets]), noise_var, np.inf)
-    white = np.array(residual[None], dtype=np.float64)
-    lapack.solve_rows(np.ascontiguousarray(factor[:n, :n]), white)
+    (system,), n = _systems([kernel], sites, targets), len(sites)
+    points = Points.joined(system.sites, system.covariance.at_targets(targets))
+    noise_var = np.append(np.broadcast_to(noise_var, n), np.zeros(len(targets)))
+    factor = system.factor(points, noise_var, np.inf).matrix
+    white = Cholesky(np.ascontiguousarray(factor[:n, :n])).whiten(residual[:, None])
     white = np.append(white, rng.standard_normal(len(targets)))[None]
     lapack.multiply_rows(factor, white)
     return white[0, n:]

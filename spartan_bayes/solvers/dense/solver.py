@@ -1,22 +1,28 @@
 """Exact algebra with the whole covariance matrix."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spartan_bayes._numerics import is_traced
-from spartan_bayes.kernels.base import Kernel
+from spartan_bayes._types import Array, Real
+from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, Points
+from spartan_bayes.solvers.covariance_tables import CovarianceTables
 from spartan_bayes.solvers.dense import kriging as dense_kriging
-from spartan_bayes.solvers.dense.gram import HostGram
-from spartan_bayes.solvers.dense.kriging import JITTERS, drift_lift, is_radial
+from spartan_bayes.solvers.dense import pairs
+from spartan_bayes.solvers.dense.host import HostAlgebra, Results
+from spartan_bayes.solvers.dense.kriging import JITTERS
 from spartan_bayes.solvers.native.triangular import cholesky, solve_factored, solve_lower
-from spartan_bayes.solvers.points import Kriged, PointSolver
-from spartan_bayes.solvers.table import Ruler
+from spartan_bayes.solvers.points import Kriged, PointSolver, Sampler
+from spartan_bayes.solvers.table import Table, TableLayout
 from spartan_bayes.space.sites import diameter, nearest_distances
+
+T = TypeVar("T")
+_Pair = tuple[jax.Array, jax.Array]
 
 MAX_SITES = 20_000
 # The table serves while its error is below this fraction of every conditional variance.
@@ -41,151 +47,192 @@ class DenseSolver(PointSolver):
     name = "exact"
 
     def __init__(
-        self, sites: Any, *, backend: str = "auto", resolution: int = 1, fallback: bool = True
+        self, sites: Array, *, backend: str = "auto", resolution: int = 1, fallback: bool = True
     ) -> None:
         check_size(len(sites))
-        self.sites, self.resolution, self.fallback = sites, resolution, fallback
+        self.sites = sites  # type: ignore[assignment]  # only this solver takes traced ones
+        self.resolution, self.fallback = resolution, fallback
         self.is_tuned = backend != "jax" and not is_traced(sites) and jax.default_backend() == "cpu"
-        self.origin = sites.mean(axis=0)
-        self._centred = sites - self.origin
+        self.origin = self.sites.mean(axis=0)
+        self._centred = self.sites - self.origin
+        self._isotropic_positions: dict[TableLayout, np.ndarray] = {}
+        self._spare: list[np.ndarray] = []
 
-    def gram(self, kernel: Kernel, noise_var: Any, columns: Any) -> tuple[jax.Array, jax.Array]:
-        return self._either(HostGram.__call__, self._direct_gram, kernel, noise_var, columns)
+    def gram(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> _Pair:
+        covariance = Covariance.of(kernel)
+        return self._either(HostAlgebra.gram, self._direct_gram, covariance, noise_var, columns)
 
-    def precision_terms(
-        self, kernel: Kernel, noise_var: Any, columns: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        direct = self._direct_precision_terms
+    def precision(self, kernel: CovarianceLike, noise_var: Array) -> _Pair:
+        """log det K and the whole of K^-1, differentiable in reverse mode.
+
+        Where K cannot be factorised they are +inf and zeros.
+        """
+        covariance = Covariance.of(kernel)
+        return self._either(HostAlgebra.precision, self._direct_precision, covariance, noise_var)
+
+    def precision_terms(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> _Pair:
+        covariance, direct = Covariance.of(kernel), self._direct_precision_terms
         if not self.is_tuned:
-            return direct(kernel, noise_var, columns)
+            return direct(covariance, noise_var, columns)
+
+        @jax.custom_jvp
+        def terms(covariance: Covariance, noise_var: Array, columns: Array) -> _Pair:
+            return self._either(HostAlgebra.precision_terms, direct, covariance, noise_var, columns)
+
         # The tuned routine has no derivative, so the direct one lends its own.
-        terms = jax.custom_jvp(
-            lambda *problem: self._either(HostGram.precision_terms, direct, *problem)
-        )
         terms.defjvp(lambda primals, tangents: jax.jvp(direct, primals, tangents))
-        return terms(kernel, noise_var, columns)
+        return terms(covariance, noise_var, columns)
 
-    def table_error(self, kernel: Kernel) -> float:
+    def table_error(self, kernel: CovarianceLike) -> float:
         """The estimated error of the covariances that `gram` uses, for concrete parameters."""
-        if not (self.is_tuned and is_radial(kernel)):
+        if not self.is_tuned:
             return 0.0
-        _, ruler, _, reach = self._frame(kernel)
-        return float(ruler.tabulate_now(kernel, float(reach)).error)
+        covariance = Covariance.of(kernel).in_numpy()
+        tables = self._tables(covariance, TableLayout.tabulate_now)
+        return float(tables.error(covariance.at_sites(self._centred)))
 
-    def colour(self, kernel: Kernel, noise_var: Any, white: Any) -> jax.Array:
-        return jittered_cholesky(self._matrix(kernel, noise_var)) @ white
+    def colour(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
+        return jittered_cholesky(self._matrix(Covariance.of(kernel), noise_var)) @ white
 
     def krige(
-        self, kernel: Kernel, noise_var: Any, columns: Any, targets: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        factor = jittered_cholesky(self._matrix(kernel, noise_var))
+        self, kernel: CovarianceLike, noise_var: Array, columns: Array, targets: Array
+    ) -> _Pair:
+        covariance = Covariance.of(kernel)
+        factor = jittered_cholesky(self._matrix(covariance, noise_var))
         white = solve_lower(factor, columns)
-        lift = functools.partial(self._lift, kernel)
-        site_lift = lift(self._centred)
+        sites, drift = covariance.at_sites(self._centred), covariance.drift(self._centred)
 
-        def one(target: jax.Array) -> tuple[jax.Array, jax.Array]:
-            here, own_lift = target[None], lift(target[None])[0]
-            cross = kernel.matrix(here, self._centred)[0] + site_lift @ own_lift
+        def one(target: Points) -> _Pair:
+            own_drift = drift(target)[0]
+            cross = covariance.matrix(target, sites)[0] + drift(sites) @ own_drift
             cross = solve_lower(factor, cross)
-            variance = kernel.matrix(here)[0, 0] + own_lift @ own_lift - cross @ cross
-            return cross @ white, jnp.maximum(variance, 0.0)
+            prior = covariance.matrix(target, target)[0, 0] + own_drift @ own_drift
+            return cross @ white, jnp.maximum(prior - cross @ cross, 0.0)
 
-        return _by_rows(one, jnp.asarray(targets - self.origin), len(self.sites))
+        return _by_rows(one, covariance.at_targets(targets - self.origin), len(self.sites))
 
     def condition(
-        self, kernel: Kernel, noise_var: Any, residual: Any, targets: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        """Mean and a Cholesky factor of the joint covariance of the field at the targets."""
+        self, kernel: CovarianceLike, noise_var: Array, residual: Array, targets: Array
+    ) -> _Pair:
         check_size(len(targets))
-        targets = targets - self.origin
-        factor = jittered_cholesky(self._matrix(kernel, noise_var))
-        cross = solve_lower(factor, _pairwise(kernel, self._centred, targets))
-        covariance = _pairwise(kernel, targets, targets) - cross.T @ cross
+        covariance = Covariance.of(kernel)
+        points = covariance.at_targets(targets - self.origin)
+        factor = jittered_cholesky(self._matrix(covariance, noise_var))
+        cross = _pairwise(covariance, covariance.at_sites(self._centred), points)
+        cross = solve_lower(factor, cross)
+        joint = _pairwise(covariance, points, points) - cross.T @ cross
         mean = cross.T @ solve_lower(factor, residual)
-        return mean, jittered_cholesky(covariance, kernel.variance)
+        return mean, jittered_cholesky(joint, covariance.variance_bound(points))
 
     def krige_chunks(
-        self, kernels: list[Kernel], noise_vars: Any, columns: np.ndarray, targets: np.ndarray
+        self,
+        kernels: Sequence[CovarianceLike],
+        noise_vars: np.ndarray,
+        columns: np.ndarray,
+        targets: np.ndarray,
     ) -> Iterator[Kriged]:
         tolerance = _TABLE_TOLERANCE if self.fallback else np.inf
         return dense_kriging.krige_chunks(
             self._centred, kernels, noise_vars, columns, targets - self.origin, tolerance
         )
 
-    def gram_now(self, kernel: Kernel, noise_var: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The second result of `gram`, for concrete parameters, to go with `krige_chunks`."""
+    def gram_now(
+        self, kernel: CovarianceLike, noise_var: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
         return dense_kriging.gram_now(self._centred, kernel, noise_var, columns, _TABLE_TOLERANCE)
 
-    def conditional_sampler(
-        self, targets: np.ndarray
-    ) -> Callable[[Kernel, np.ndarray, np.ndarray, np.random.Generator], np.ndarray]:
+    def conditional_sampler(self, targets: np.ndarray) -> Sampler:
         check_size(len(self.sites) + len(targets))
         return functools.partial(
             dense_kriging.conditional_draw, self._centred, targets - self.origin
         )
 
+    def _either(
+        self,
+        tuned: Callable[..., Results],
+        direct: Callable[..., _Pair],
+        covariance: Covariance,
+        *arrays: Array,
+    ) -> _Pair:
+        """A method of `HostAlgebra` where it serves, and otherwise its twin in plain JAX."""
+        if not self.is_tuned:
+            return direct(covariance, *arrays)
+        sites, tables = covariance.at_sites(self._centred), self._tables(covariance)
+        tabulated = tables.at(sites, covariance.drift(self._centred)(sites)).in_jax()
+        host = HostAlgebra(tables.form, self._positions(tables), self._spare)
+        first, second, least = tuned(host, tabulated, *(jnp.asarray(a, float) for a in arrays))
+        if not self.fallback:
+            return first, second
+        return jax.lax.cond(
+            ~tables.are_too_coarse(sites, _TABLE_TOLERANCE * least) & (least > 0),
+            lambda *_: (first, second),
+            jax.checkpoint(direct),  # or both branches would allocate this one's residuals
+            covariance,
+            *arrays,
+        )
+
+    def _tables(
+        self, covariance: Covariance, tabulate: Callable[..., Table] = TableLayout.tabulate
+    ) -> CovarianceTables:
+        layout = TableLayout(self.resolution)
+        is_timeless = len(covariance.factors) == len(covariance.kernels)
+        if is_timeless and all(kernel.anisotropy is None for kernel in covariance.kernels):
+            layout = self._isotropic_layout
+        sites = covariance.at_sites(self._centred)
+        return CovarianceTables.of(covariance, sites, layout, self._diameter, tabulate)
+
+    def _positions(self, tables: CovarianceTables) -> np.ndarray | None:
+        """Where the pairs lie in the table of an isotropic kernel, which is found only once."""
+        if all(kernel.anisotropy is not None for kernel in tables.covariance.kernels):
+            return None
+        if (layout := tables.layout) not in self._isotropic_positions:
+            unit = np.array(self._centred / self._diameter, np.float64, order="C")
+            found = pairs.positions(unit, unit, True, layout.position_map)
+            self._isotropic_positions[layout] = found
+        return self._isotropic_positions[layout]
+
+    @functools.cached_property
+    def _diameter(self) -> float:
+        return diameter(self._centred) or 1.0
+
+    @functools.cached_property
+    def _isotropic_layout(self) -> TableLayout:
+        """It stops at the shortest distance between sites, which only then is known."""
+        shortest = nearest_distances(self._centred / self._diameter).min(initial=1.0)
+        return TableLayout(self.resolution, float(shortest))
+
+    def _matrix(self, covariance: Covariance, noise_var: Array) -> jax.Array:
+        sites = covariance.at_sites(self._centred)
+        drift = covariance.drift(self._centred)(sites)
+        matrix = _pairwise(covariance, sites, sites) + jnp.diag(noise_var)
+        return matrix + drift @ drift.T if drift.size else matrix
+
+    def _direct_gram(self, covariance: Covariance, noise_var: Array, columns: Array) -> _Pair:
+        factor = cholesky(self._matrix(covariance, noise_var))
+        white = solve_lower(factor, columns)
+        return _unless_failed(factor, white.T @ white)
+
+    def _direct_precision(self, covariance: Covariance, noise_var: Array) -> _Pair:
+        matrix, identity = self._matrix(covariance, noise_var), jnp.eye(len(noise_var))
+        # A trial, so that a failure leaves no NaN in the gradient either.
+        is_valid = jnp.all(jnp.diag(cholesky(jax.lax.stop_gradient(matrix))) > 0)
+        factor = cholesky(jnp.where(is_valid, matrix, identity))
+        white = solve_lower(factor, identity)
+        return _unless_failed(jnp.where(is_valid, factor, jnp.inf), white.T @ white)
+
     def _direct_precision_terms(
-        self, kernel: Kernel, noise_var: Any, columns: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        factor = jittered_cholesky(self._matrix(kernel, noise_var))
+        self, covariance: Covariance, noise_var: Array, columns: Array
+    ) -> _Pair:
+        factor = jittered_cholesky(self._matrix(covariance, noise_var))
         inverse = solve_factored(factor, jnp.eye(len(factor)))
         return inverse @ columns, jnp.diag(inverse)
 
-    def _either(self, tuned: Callable[..., Any], direct: Callable[..., Any], *problem: Any) -> Any:
-        kernel, noise_var, columns = problem
-        if not (self.is_tuned and is_radial(kernel)):
-            return direct(*problem)
-        host, ruler, sites, reach = self._frame(kernel)
-        table = ruler.tabulate(kernel, reach)
-        arrays = (table.values, sites, noise_var, columns, self._lift(kernel, self._centred))
-        *results, pivot = tuned(host, *(jnp.asarray(array, float) for array in arrays))
-        if not self.fallback:
-            return tuple(results)
-        rounding = 100 * jnp.finfo(table.values.dtype).eps * jnp.abs(table.values[0])
-        return jax.lax.cond(
-            (table.error <= jnp.maximum(_TABLE_TOLERANCE * pivot, rounding)) & (pivot > 0),
-            lambda *_: tuple(results),
-            jax.checkpoint(direct),  # or both branches would allocate this one's residuals
-            *problem,
-        )
 
-    def _frame(self, kernel: Kernel) -> tuple[HostGram, Ruler, Any, Any]:
-        """The host routine, its ruler, the sites in units of the reach, and the reach."""
-        if kernel.anisotropy is None:
-            return self._isotropic_frame
-        sites = kernel.isotropic_coords(self._centred)
-        reach = jax.lax.stop_gradient(jnp.linalg.norm(jnp.ptp(sites, axis=0)))
-        reach = jnp.where(reach > 0, reach, 1.0)
-        return self._moving_host, Ruler(self.resolution), sites / reach, reach
-
-    @functools.cached_property
-    def _isotropic_frame(self) -> tuple[HostGram, Ruler, np.ndarray, float]:
-        reach = diameter(self._centred) or 1.0
-        sites = self._centred / reach
-        ruler = Ruler(self.resolution, float(nearest_distances(sites).min(initial=1.0)))
-        return HostGram(ruler, sites), ruler, sites, reach
-
-    @functools.cached_property
-    def _moving_host(self) -> HostGram:
-        return HostGram(Ruler(self.resolution), None)
-
-    def _lift(self, kernel: Kernel, points: Any) -> Any:
-        if kernel.drift_order < 0:
-            return jnp.zeros((len(points), 0))
-        return drift_lift(jax.lax.stop_gradient(kernel), points, self._centred)
-
-    def _matrix(self, kernel: Kernel, noise_var: Any) -> jax.Array:
-        lift = self._lift(kernel, self._centred)
-        return _pairwise(kernel, self._centred, self._centred) + jnp.diag(noise_var) + lift @ lift.T
-
-    def _direct_gram(
-        self, kernel: Kernel, noise_var: Any, columns: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        factor = cholesky(self._matrix(kernel, noise_var))
-        white = solve_lower(factor, columns)
-        log_det = 2 * jnp.log(jnp.diag(factor)).sum()
-        is_valid = jnp.isfinite(log_det)
-        return jnp.where(is_valid, log_det, jnp.inf), jnp.where(is_valid, white.T @ white, 0.0)
+def _unless_failed(factor: jax.Array, result: jax.Array) -> _Pair:
+    """The log determinant and the result, or +inf and zeros."""
+    log_det = 2 * jnp.log(jnp.diag(factor)).sum()
+    is_valid = jnp.isfinite(log_det)
+    return jnp.where(is_valid, log_det, jnp.inf), jnp.where(is_valid, result, 0.0)
 
 
 def check_size(count: int, remedy: str = 'Use solver="vecchia".') -> None:
@@ -196,7 +243,7 @@ def check_size(count: int, remedy: str = 'Use solver="vecchia".') -> None:
         )
 
 
-def jittered_cholesky(matrix: jax.Array, scale: Any = None) -> jax.Array:
+def jittered_cholesky(matrix: jax.Array, scale: Real | None = None) -> jax.Array:
     """The Cholesky factor, with the least jitter that it needs, relative to `scale`.
 
     The scale is by default the mean of the diagonal.
@@ -213,18 +260,21 @@ def jittered_cholesky(matrix: jax.Array, scale: Any = None) -> jax.Array:
     return cholesky(matrix + steps[step] * identity)
 
 
-def _by_rows(function: Callable[[jax.Array], Any], rows: jax.Array, width: int) -> Any:
-    """Map over rows in blocks, since a finite band holds many numbers for each distance."""
-    if len(rows) * width <= _PAIRS_AT_ONCE:
+def _by_rows(function: Callable[[Points], T], points: Points, width: int) -> T:
+    """Map over single points in blocks, since a finite band holds many numbers for each distance."""
+    count, rows = len(points.coords), jax.tree.map(lambda x: jnp.asarray(x)[:, None], points)
+    if count * width <= _PAIRS_AT_ONCE:
         return jax.vmap(function)(rows)
     block = max(1, _PAIRS_AT_ONCE // width)
-    padded = jnp.pad(rows, ((0, -len(rows) % block), (0, 0)), mode="edge")
+    padded = rows.take(np.minimum(np.arange(count + -count % block), count - 1))
     results = jax.lax.map(jax.checkpoint(function), padded, batch_size=block)
-    return jax.tree.map(lambda result: result[: len(rows)], results)
+    return jax.tree.map(lambda result: result[:count], results)
 
 
-def _pairwise(kernel: Kernel, first: Any, second: Any) -> jax.Array:
-    second = jnp.asarray(second)
-    return _by_rows(
-        lambda site: kernel.matrix(site[None], second)[0], jnp.asarray(first), len(second)
-    )
+def _pairwise(covariance: Covariance, first: Points, second: Points) -> jax.Array:
+    second = jax.tree.map(jnp.asarray, second)
+
+    def row(point: Points) -> jax.Array:
+        return jnp.asarray(covariance.matrix(point, second)[0])
+
+    return _by_rows(row, first, len(second.coords))

@@ -1,17 +1,19 @@
 """Calls from compiled JAX code to NumPy code on the host."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
+from jax.experimental.buffer_callback import Buffer, ExecutionContext, buffer_callback
 from jax.typing import ArrayLike
 
 
 def host_call(
-    function: Callable[..., Sequence[Any]], shapes: Sequence[tuple[int, ...]], *arrays: Any
+    function: Callable[..., Sequence[ArrayLike]],
+    shapes: Sequence[tuple[int, ...]],
+    *arrays: ArrayLike,
 ) -> tuple[jax.Array, ...]:
     """Evaluate `function(*arrays)` on the host, under `jit` and `vmap` too.
 
@@ -22,7 +24,7 @@ def host_call(
     thread does not see `jax.enable_x64`, and the copy can deadlock when chains run side by side.
     """
 
-    def run(_context: Any, outputs: Any, *inputs: Any) -> None:
+    def run(_context: ExecutionContext, outputs: Sequence[Buffer], *inputs: Buffer) -> None:
         results = function(*(np.asarray(np.asarray(x), dtype=np.float64) for x in inputs))
         for output, result in zip(outputs, results, strict=True):
             np.asarray(output)[...] = result
@@ -31,11 +33,11 @@ def host_call(
 
 
 def host_fill(
-    fill: Callable[..., None], shapes: Sequence[tuple[int, ...]], *arrays: Any
+    fill: Callable[..., None], shapes: Sequence[tuple[int, ...]], *arrays: ArrayLike
 ) -> tuple[jax.Array, ...]:
     """As `host_call`, for results too large to copy: `fill(outputs, *arrays)` writes them."""
 
-    def run(_context: Any, outputs: Any, *inputs: Any) -> None:
+    def run(_context: ExecutionContext, outputs: Sequence[Buffer], *inputs: Buffer) -> None:
         targets = [np.asarray(output) for output in outputs]
         work = [t if t.dtype == np.float64 else np.empty(t.shape) for t in targets]
         fill(work, *(np.asarray(np.asarray(x), dtype=np.float64) for x in inputs))

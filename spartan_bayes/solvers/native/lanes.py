@@ -3,23 +3,26 @@
 Vecchia factorises one small matrix a site. LAPACK is slow at that size, and the compiler does not
 vectorise short triangular loops. So each site takes one lane of a vector, and the algebra is
 written once, as if for scalars. LLVM maps the vectors to whatever registers the processor has.
-
-numba's cache does not notice edits to this file: touch the files that compile its
-functions, pairs.py and vecchia_loops.py.
 """
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import models, overload, register_model
 
-# Untyped, since callers do not pass the first argument that an intrinsic declares.
-intrinsic: Any = numba.extending.intrinsic
+Lanes: TypeAlias = Any  # exists only inside compiled code, where it acts as a float
+_Compiler: TypeAlias = (
+    Any  # numba and llvmlite give no types to their contexts, builders and values
+)
+_Definition: TypeAlias = tuple[_Compiler, Callable[..., _Compiler]]  # a signature and its builder
+
+# Callers do not pass the first argument that an intrinsic declares.
+intrinsic: Callable[[Callable[..., _Definition]], Callable[..., Lanes]] = numba.extending.intrinsic
 
 WIDTH = 16
 _DOUBLE, _INT32 = ir.DoubleType(), ir.IntType(32)
@@ -34,19 +37,23 @@ class _LanesType(types.Type):
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: _Compiler, numba_type: _Compiler) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
 _LANES = _LanesType()
 
 
-def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
+def _shuffle(
+    builder: _Compiler, first: _Compiler, second: _Compiler, picks: Iterable[int]
+) -> _Compiler:
     picks = list(picks)
     return builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(picks))(picks))
 
 
-def _widen(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+def _widen(
+    context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+) -> list[_Compiler]:
     """The arguments, with each plain number repeated across the lanes."""
     widened = []
     for kind, value in zip(signature.args, arguments, strict=True):
@@ -58,16 +65,16 @@ def _widen(context: Any, builder: Any, signature: Any, arguments: Any) -> list[A
     return widened
 
 
-def _operation(build: Callable[..., Any]) -> Callable[..., Any]:
+def _operation(build: Callable[..., _Compiler]) -> Callable[..., _Compiler]:
     return lambda context, builder, *call: build(builder, *_widen(context, builder, *call))
 
 
-def _define(python_operator: Callable[..., Any], instruction: str) -> None:
-    def build(builder: Any, a: Any, b: Any) -> Any:
+def _define(python_operator: Callable[..., _Compiler], instruction: str) -> None:
+    def build(builder: _Compiler, a: _Compiler, b: _Compiler) -> _Compiler:
         return getattr(builder, instruction)(a, b, flags=["contract"])
 
     @intrinsic
-    def apply(_typing: Any, a: Any, b: Any) -> Any:
+    def apply(_typing: _Compiler, a: _Compiler, b: _Compiler) -> _Definition:
         return _LANES(a, b), _operation(build)
 
     def implement(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
@@ -88,23 +95,27 @@ def _negative(a):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
 
 
 @intrinsic
-def spread(_typing: Any, number: Any) -> Any:
+def spread(_typing: _Compiler, number: _Compiler) -> _Definition:
     """One number in every lane."""
     return _LANES(number), _operation(lambda _builder, vector: vector)
 
 
 @intrinsic
-def if_greater(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+def if_greater(
+    _typing: _Compiler, a: _Compiler, b: _Compiler, then: _Compiler, otherwise: _Compiler
+) -> _Definition:
     """`then` where a > b, and `otherwise` in the other lanes, those with NaN included."""
 
-    def build(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def build(
+        builder: _Compiler, a: _Compiler, b: _Compiler, then: _Compiler, otherwise: _Compiler
+    ) -> _Compiler:
         return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
 
     return _LANES(a, b, then, otherwise), _operation(build)
 
 
-def _llvm_function(name: str) -> Callable[..., Any]:
-    def build(builder: Any, vector: Any) -> Any:
+def _llvm_function(name: str) -> Callable[..., Lanes]:
+    def build(builder: _Compiler, vector: _Compiler) -> _Compiler:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
         return builder.call(function, [vector])
@@ -116,10 +127,12 @@ sqrt, floor = _llvm_function("sqrt"), _llvm_function("floor")
 
 
 @intrinsic
-def _split(_typing: Any, positive: Any) -> Any:
+def _split(_typing: _Compiler, positive: _Compiler) -> _Definition:
     """(m, e) such that the number is m 2^e, with m between sqrt(1/2) and sqrt(2)."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(
+        context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+    ) -> _Compiler:
         bits, shift = builder.bitcast(arguments[0], _BITS), _BITS([52] * WIDTH)
         exponent = builder.ashr(builder.sub(bits, _BITS([0x3FE6A09E667F3BCD] * WIDTH)), shift)
         mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), _VECTOR)
@@ -130,7 +143,7 @@ def _split(_typing: Any, positive: Any) -> Any:
 
 
 @numba.njit(inline="always")
-def log(positive: Any) -> Any:
+def log(positive: Lanes) -> Lanes:
     """The natural logarithm to 1e-14, by the series of 2 atanh((m - 1) / (m + 1))."""
     mantissa, power = _split(positive)
     z = (mantissa - 1.0) / (mantissa + 1.0)
@@ -141,43 +154,58 @@ def log(positive: Any) -> Any:
     return z * (low + q * q * high) + power * math.log(2.0)
 
 
-def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to: Any) -> Any:
+def _pointer(
+    context: _Compiler,
+    builder: _Compiler,
+    kind: _Compiler,
+    array: _Compiler,
+    offset: _Compiler,
+    to: _Compiler,
+) -> _Compiler:
     assert kind.dtype == types.float64 and kind.layout == "C"
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), to.as_pointer())
 
 
-def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _row(
+    context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+) -> _Compiler:
     offset = builder.mul(arguments[1], arguments[1].type(WIDTH))
     return _pointer(context, builder, signature.args[0], arguments[0], offset, _VECTOR)
 
 
 @intrinsic
-def get(_typing: Any, array: Any, row: Any) -> Any:
+def get(_typing: _Compiler, array: _Compiler, row: _Compiler) -> _Definition:
     """A row of a C-ordered array of shape (rows, WIDTH). No bound is checked."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(
+        context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+    ) -> _Compiler:
         return builder.load(_row(context, builder, signature, arguments), align=8)
 
     return _LANES(array, types.intp), build
 
 
 @intrinsic
-def put(_typing: Any, array: Any, row: Any, vector: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def put(_typing: _Compiler, array: _Compiler, row: _Compiler, vector: _Compiler) -> _Definition:
+    def build(
+        context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+    ) -> _Compiler:
         builder.store(arguments[2], _row(context, builder, signature, arguments), align=8)
 
     return types.void(array, types.intp, _LANES), build
 
 
-def _runs(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+def _runs(
+    context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+) -> list[_Compiler]:
     """For each lane, a pointer to the four entries that start at its index."""
     starts = builder.fptosi(arguments[1], ir.VectorType(_INT32, WIDTH))
     offsets = (builder.extract_element(starts, _INT32(lane)) for lane in range(WIDTH))
     return [_pointer(context, builder, signature.args[0], arguments[0], o, _FOUR) for o in offsets]
 
 
-def _join(builder: Any, vectors: list[Any]) -> Any:
+def _join(builder: _Compiler, vectors: list[_Compiler]) -> _Compiler:
     while len(vectors) > 1:
         pairs = zip(vectors[::2], vectors[1::2], strict=True)
         vectors = [_shuffle(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
@@ -185,10 +213,12 @@ def _join(builder: Any, vectors: list[Any]) -> Any:
 
 
 @intrinsic
-def read_four(_typing: Any, table: Any, start: Any) -> Any:
+def read_four(_typing: _Compiler, table: _Compiler, start: _Compiler) -> _Definition:
     """The entries of `table` at `start` and the next three, for each lane."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(
+        context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+    ) -> _Compiler:
         runs = _runs(context, builder, signature, arguments)
         joined = _join(builder, [builder.load(run, align=8) for run in runs])
         parts = [_shuffle(builder, joined, joined, range(k, 4 * WIDTH, 4)) for k in range(4)]
@@ -198,10 +228,14 @@ def read_four(_typing: Any, table: Any, start: Any) -> Any:
 
 
 @intrinsic
-def add_four(_typing: Any, table: Any, start: Any, amounts: Any) -> Any:
+def add_four(
+    _typing: _Compiler, table: _Compiler, start: _Compiler, amounts: _Compiler
+) -> _Definition:
     """The transpose of `read_four`. Lanes may share entries."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(
+        context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+    ) -> _Compiler:
         joined = _join(builder, cgutils.unpack_tuple(builder, arguments[2]))
         for lane, run in enumerate(_runs(context, builder, signature, arguments)):
             amount = _shuffle(builder, joined, joined, range(lane, 4 * WIDTH, WIDTH))

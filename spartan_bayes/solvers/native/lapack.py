@@ -7,7 +7,6 @@ These call the same routines through ctypes, which releases it.
 import ctypes
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
@@ -23,15 +22,15 @@ _ONE = ctypes.byref(ctypes.c_double(1.0))
 
 @functools.cache
 def _routine(name: str, arguments: int) -> Callable[..., None]:
-    modules: tuple[Any, Any] = cython_lapack, cython_blas
+    modules = cython_lapack, cython_blas
     capsule = next(m.__pyx_capi__[name] for m in modules if name in m.__pyx_capi__)
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)
     return signature(_pointer_of(capsule, _name_of(capsule)))
 
 
-def _count(value: int) -> Any:
+def _count(value: int) -> ctypes.Array[ctypes.c_int64]:
     # Eight bytes read correctly as either width of LAPACK integer on little-endian machines.
-    return ctypes.byref(ctypes.c_int64(value))
+    return (ctypes.c_int64 * 1)(value)
 
 
 def _address(matrix: np.ndarray) -> int:

@@ -3,24 +3,27 @@
 A target in a gap learns little from its nearest data, which all lie on one shore. Conditioning it
 on other targets mends that, but makes it depend on what else is predicted. So the gaps get
 anchors: a bounded set of points, fixed by the data alone, whose joint distribution is found
-first. Each target is then conditioned on data and on anchors, and on no other target.
+first. Each target is then conditioned on data and on anchors, and on no other target. An anchor
+has the weights and the time of its nearest site, so it is the kind of value that the data tell of.
 
 Points are numbered in one sequence: the data, the anchors, the targets.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spartan_bayes._compiled import compiled
-from spartan_bayes.kernels.base import Kernel
+from spartan_bayes._types import Array
+from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, Points, array_module
 from spartan_bayes.solvers.native.triangular import solve_lower
-from spartan_bayes.solvers.points import Kriged
+from spartan_bayes.solvers.points import Kriged, Sampler
 from spartan_bayes.solvers.vecchia.rows import ConcreteRows, Rows, TracedRows, jitter
-from spartan_bayes.space.neighbors import OrderedSearch, OrderedSites, max_min_order
+from spartan_bayes.space.neighbors import NEAREST, OrderedSearch, OrderedSites, max_min_order
 
 _ANCHOR_SCALES = (0.0, 0.125, 0.25, 0.5, 1.0)
 _TARGET_SCALES = (0.0, 0.5)
@@ -41,8 +44,16 @@ class _Stage(NamedTuple):
         """Those earlier points, numbered from the first anchor. An empty place has weight 0."""
         return np.maximum(self.sets[:, -1 - self.latent : -1] - data_count, 0)
 
-    def link_weights(self, rows: Rows) -> Any:
+    def link_weights(self, rows: Rows) -> Array:
         return rows.weights[:, rows.weights.shape[1] - self.latent :]
+
+
+class _Chain(NamedTuple):
+    """The order in which targets are drawn."""
+
+    targets: np.ndarray  # which are drawn, in order
+    stages: list[_Stage]
+    places: np.ndarray  # of every target among the anchors and those drawn
 
 
 class Predictor:
@@ -51,6 +62,7 @@ class Predictor:
     def __init__(self, ordered: OrderedSites, neighbors: int) -> None:
         self._ordered, self._neighbors, self._count = ordered, neighbors, len(ordered.sites)
         self._anchors = ordered.gap_points
+        self._anchor_sites = ordered.nearest(ordered.frame(self._anchors), 1, NEAREST)[:, 0]
         self._search = None
         if len(self._anchors):
             self._search = OrderedSearch(ordered.frame(self._anchors))
@@ -60,35 +72,35 @@ class Predictor:
         )
 
     def krige_chunks(
-        self, kernels: list[Kernel], noise_vars: Any, columns: np.ndarray, targets: np.ndarray
+        self,
+        covariances: Sequence[Covariance],
+        noise_vars: np.ndarray,
+        columns: np.ndarray,
+        targets: np.ndarray,
     ) -> Iterator[Kriged]:
-        n, stage = self._count, self._anchor_stage
-        noise_vars = np.broadcast_to(noise_vars, (len(kernels), n))
-        known = np.vstack([self._ordered.sites, self._anchors])
-        routes = ConcreteRows.for_each(kernels, self._ordered.sites, np.vstack([known, targets]))
-        used, sets = _compact(stage.sets, len(known))
+        n, stage, known = self._count, self._anchor_stage, self._count + len(self._anchors)
+        noise_vars = np.broadcast_to(noise_vars, (len(covariances), n))
+        everywhere = self._points(covariances[0], targets, slice(None))
+        routes = ConcreteRows.for_each(covariances, self._ordered.sites, everywhere)
+        used, sets = _compact(stage.sets, known)
         anchors = []
         for route, noise_var in zip(routes, noise_vars, strict=True):
-            noise_var = self._noise(noise_var, 0, np)[used]
-            rows = route(sets, known[used], noise_var, _padded(columns, used))
+            points = self._points(route.covariance, targets, slice(0), used[used < n])
+            rows = route(sets, points, self._noise(noise_var, 0)[used], _padded(columns, used))
             chain = stage.links(n), np.ascontiguousarray(stage.link_weights(rows))
             anchors.append((_accumulate(*chain, -rows.residuals), chain, rows.variances))
-        width = max(len(kernels) * (columns.shape[1] + 1), 4 * self._neighbors)
+        width = max(len(covariances) * (columns.shape[1] + 1), 4 * self._neighbors)
         size = max(256, _NUMBERS_A_CHUNK // width)
         for start in range(0, len(targets), size):
-            chunk = targets[start : start + size]
-            stage = self._target_stage(chunk)
-            used, sets = _compact(stage.sets, len(known) + len(chunk))
-            of_data, of_known = np.searchsorted(used, [n, len(known)])
-            points, values = np.vstack([known[used[:of_known]], chunk]), _padded(columns, used)
-            result = Kriged(
-                np.arange(start, start + len(chunk)),
-                np.empty((len(kernels), len(chunk), columns.shape[1])),
-                np.empty((len(kernels), len(chunk))),
-            )
+            chunk = slice(start, min(start + size, len(targets)))
+            result = Kriged.empty(chunk, len(covariances), columns.shape[1])
+            stage = self._target_stage(targets[chunk])
+            used, sets = _compact(stage.sets, known + len(result.rows), always=slice(n, known))
+            of_data, values = used[used < n], _padded(columns, used)
             for index, (mean, chain, variances) in enumerate(anchors):
-                values[of_data:of_known] = mean[used[of_data:of_known] - n]
-                noise_var = self._noise(noise_vars[index], len(chunk), np)[used]
+                values[len(of_data) : len(of_data) + len(mean)] = mean
+                points = self._points(covariances[index], targets, chunk, of_data)
+                noise_var = self._noise(noise_vars[index], len(result.rows))[used]
                 rows = routes[index](sets, points, noise_var, values)
                 links = stage.links(n), np.ascontiguousarray(stage.link_weights(rows))
                 spread = _quadratic_forms(*links, _covariance(*chain, variances))
@@ -96,74 +108,101 @@ class Predictor:
                 result.variance[index] = np.maximum(rows.variances + spread, 0.0)
             yield result
 
-    def sampler(
-        self, targets: np.ndarray
-    ) -> Callable[[Kernel, np.ndarray, np.ndarray, np.random.Generator], np.ndarray]:
-        points, stages, places = self._chain(targets)
+    def sampler(self, targets: np.ndarray) -> Sampler:
+        chain_for = functools.cache(functools.partial(self._chain, targets))
 
-        def draw(kernel: Kernel, noise_var: Any, residual: Any, rng: Any) -> np.ndarray:
-            (route,) = ConcreteRows.for_each([kernel], self._ordered.sites, points)
-            drawn = len(points) - self._count
-            noise_var = np.broadcast_to(noise_var, self._count)
-            noise_var = self._noise(noise_var, drawn - len(self._anchors), np)
-            values = np.append(residual, np.zeros(drawn))[:, None]
-            for stage in stages:
-                rows, own = route(stage.sets, points, noise_var, values), stage.sets[:, -1]
+        def draw(
+            kernel: CovarianceLike,
+            noise_var: np.ndarray,
+            residual: np.ndarray,
+            rng: np.random.Generator,
+        ) -> np.ndarray:
+            covariance = Covariance.of(kernel).in_numpy()
+            chain = chain_for(_is_by_place(covariance))
+            points = self._points(covariance, targets, chain.targets)
+            (route,) = ConcreteRows.for_each([covariance], self._ordered.sites, points)
+            noise = self._noise(np.broadcast_to(noise_var, self._count), len(chain.targets))
+            values = np.append(residual, np.zeros(len(noise) - self._count))[:, None]
+            for stage in chain.stages:
+                rows, own = route(stage.sets, points, noise, values), stage.sets[:, -1]
                 shocks = np.sqrt(rows.variances) * rng.standard_normal(len(own))
                 weights = np.ascontiguousarray(stage.link_weights(rows))
                 # Earlier stages are in `values` already, and so in the residuals.
                 links = stage.links(own[0])
                 weights *= stage.sets[:, -1 - stage.latent : -1] >= own[0]
                 values[own] = _accumulate(links, weights, shocks[:, None] - rows.residuals)
-            return values[self._count + places, 0]
+            return values[self._count + chain.places, 0]
 
         return draw
 
     def krige(
-        self, route: TracedRows, kernel: Kernel, noise_var: Any, columns: Any, targets: np.ndarray
+        self,
+        route: TracedRows,
+        covariance: Covariance,
+        noise_var: Array,
+        columns: Array,
+        targets: np.ndarray,
     ) -> tuple[jax.Array, jax.Array]:
-        """`krige_chunks` for one kernel, in JAX."""
-        points = np.vstack([self._ordered.sites, self._anchors, targets])
-        noise_var = jnp.maximum(self._noise(noise_var, len(targets), jnp), jitter(kernel))
-        values = jnp.pad(columns, ((0, len(points) - self._count), (0, 0)))
+        """`krige_chunks` for one covariance, in JAX."""
+        points = self._points(covariance, targets, slice(None))
+        noise_var = jnp.maximum(self._noise(noise_var, len(targets)), jitter(covariance, points))
+        values = jnp.pad(columns, ((0, len(noise_var) - self._count), (0, 0)))
         stage, spread = self._target_stage(targets), jnp.zeros(())
         if len(self._anchors):
-            mean, root = self._solve(route, [self._anchor_stage], kernel, points, noise_var, values)
-            values = values.at[self._anchor_stage.sets[:, -1]].set(mean)
-        rows = route(stage.sets, kernel, points, noise_var, values)
+            sets = self._anchor_stage.sets
+            rows = route(sets, covariance, points, noise_var, values)
+            mean, root = self._solve([self._anchor_stage], [rows])
+            values = values.at[sets[:, -1]].set(mean)
+        rows = route(stage.sets, covariance, points, noise_var, values)
         if len(self._anchors):
             links, weights = stage.links(self._count), stage.link_weights(rows)
-            covariance = (root @ root.T)[links[:, :, None], links[:, None, :]]
-            spread = jnp.einsum("ia,iab,ib->i", weights, covariance, weights)
-        return -rows.residuals, jnp.maximum(rows.variances + spread, 0.0)
+            of_links = (root @ root.T)[links[:, :, None], links[:, None, :]]
+            spread = jnp.einsum("ia,iab,ib->i", weights, of_links, weights)
+        return jnp.negative(rows.residuals), jnp.maximum(rows.variances + spread, 0.0)
 
     def joint(
-        self, route: TracedRows, kernel: Kernel, noise_var: Any, residual: Any, targets: np.ndarray
+        self,
+        route: TracedRows,
+        covariance: Covariance,
+        noise_var: Array,
+        residual: Array,
+        targets: np.ndarray,
     ) -> tuple[jax.Array, jax.Array]:
         """The mean and covariance of `sampler`'s draws, in JAX."""
-        points, stages, places = self._chain(targets)
-        drawn = len(points) - self._count
-        noise_var = self._noise(noise_var, drawn - len(self._anchors), jnp)
-        noise_var = jnp.maximum(noise_var, jitter(kernel))
-        values = jnp.pad(residual, (0, drawn))[:, None]
-        mean, root = self._solve(route, stages, kernel, points, noise_var, values)
+        drawn, stages, places = self._chain(targets, _is_by_place(covariance))
+        points = self._points(covariance, targets, drawn)
+        noise_var = jnp.maximum(self._noise(noise_var, len(drawn)), jitter(covariance, points))
+        values = jnp.pad(residual, (0, len(noise_var) - self._count))[:, None]
+        parts = [route(stage.sets, covariance, points, noise_var, values) for stage in stages]
+        mean, root = self._solve(stages, parts)
         return mean[places, 0], root[places] @ root[places].T
 
-    def _solve(self, route: TracedRows, stages: list[_Stage], *problem: Any) -> tuple[Any, Any]:
+    def _solve(self, stages: list[_Stage], parts: list[Rows]) -> tuple[jax.Array, jax.Array]:
         """The mean of the stages' points, and a square root of their covariance."""
-        count = sum(len(stage.sets) for stage in stages)
-        chain, parts = jnp.eye(count), []
-        for stage in stages:
-            rows = route(stage.sets, *problem)
+        chain = identity = jnp.eye(sum(len(stage.sets) for stage in stages))
+        for stage, rows in zip(stages, parts, strict=True):
             own = stage.sets[:, -1:] - self._count
             chain = chain.at[own, stage.links(self._count)].add(-stage.link_weights(rows))
-            parts.append(rows)
-        inverse = solve_lower(chain, jnp.eye(count))
+        inverse = solve_lower(chain, identity)
         variances = jnp.concatenate([rows.variances for rows in parts])
         sd = jnp.sqrt(jnp.maximum(variances, jnp.finfo(variances.dtype).tiny))
         return inverse @ -jnp.concatenate([rows.residuals for rows in parts]), inverse * sd
 
-    def _noise(self, noise_var: Any, targets: int, xp: Any) -> Any:
+    def _points(
+        self,
+        covariance: Covariance,
+        targets: np.ndarray,
+        of_targets: np.ndarray | slice,
+        of_data: np.ndarray | slice = slice(None),
+    ) -> Points:
+        """Some of the data, all the anchors, and some of the targets."""
+        sites = covariance.at_sites(self._ordered.sites)
+        anchors = sites.take(self._anchor_sites)._replace(coords=self._anchors)
+        chosen = covariance.at_targets(targets).take(of_targets)
+        return Points.joined(sites.take(of_data), anchors, chosen)
+
+    def _noise(self, noise_var: Array, targets: int) -> Array:
+        xp = array_module(noise_var)
         of_anchors = xp.full(len(self._anchors), _ANCHOR_NOISE * xp.min(noise_var))
         return xp.concatenate([noise_var, of_anchors, xp.zeros(targets)])
 
@@ -173,18 +212,20 @@ class Predictor:
             targets, first, self._neighbors + half, _TARGET_SCALES, self._search, half
         )
 
-    def _chain(self, targets: np.ndarray) -> tuple[np.ndarray, list[_Stage], np.ndarray]:
-        """All points, with the distinct targets in max-min order, and where each target is."""
+    def _chain(self, targets: np.ndarray, is_by_place: bool) -> _Chain:
+        """The targets in max-min order. With `is_by_place`, those that coincide are drawn once."""
         frame, first = self._ordered.frame, len(self._anchors)
-        distinct, copies = np.unique(targets, axis=0, return_inverse=True)
-        order = max_min_order(frame(distinct), self._ordered.gaps(frame(distinct)))[0]
-        drawn = np.vstack([self._anchors, distinct[order]])
+        distinct = copies = np.arange(len(targets))
+        if is_by_place:
+            _, distinct, copies = np.unique(targets, axis=0, return_index=True, return_inverse=True)
+        framed = frame(targets[distinct])
+        order = max_min_order(framed, self._ordered.gaps(framed))[0]
+        drawn = np.vstack([self._anchors, targets[distinct[order]]])
         of_data = self._neighbors - (-self._neighbors // 2)
         search = OrderedSearch(frame(drawn))
         stage = self._stage(drawn[first:], first, of_data, _TARGET_SCALES, search, self._neighbors)
         stages = [self._anchor_stage, stage] if first else [stage]
-        places = first + np.argsort(order)[copies.ravel()]
-        return np.vstack([self._ordered.sites, drawn]), stages, places
+        return _Chain(distinct[order], stages, first + np.argsort(order)[copies.ravel()])
 
     def _stage(
         self,
@@ -205,10 +246,17 @@ class Predictor:
         return _Stage(np.column_stack([*parts, own + self._count]), latent)
 
 
-def _compact(sets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The points that the sets use, and the sets renumbered among those."""
+def _is_by_place(covariance: Covariance) -> bool:
+    """Whether targets that coincide have one value."""
+    return covariance.target_weights is None and covariance.target_times is None
+
+
+def _compact(
+    sets: np.ndarray, count: int, always: slice = slice(0)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points that the sets use or are `always` kept, and the sets renumbered among those."""
     is_used = np.zeros(count + 1, bool)
-    is_used[sets] = True
+    is_used[sets] = is_used[always] = True
     numbers = np.cumsum(is_used, dtype=np.int32) - 1
     numbers[-1] = -1
     return np.flatnonzero(is_used[:-1]), numbers[sets]

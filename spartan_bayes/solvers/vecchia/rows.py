@@ -1,25 +1,26 @@
 """Each site's regression on its neighbours, as a differentiable JAX function.
 
-There are two routes to the same result: compiled loops on the host that read a kernel table, and
-plain JAX that evaluates the kernel at every pair. `sets` is as in `vecchia_loops`.
+There are two routes to the same result: compiled loops on the host that read kernel tables, and
+plain JAX that evaluates the kernels at every pair. `sets` is as in `loops`.
 """
 
 import functools
-import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spartan_bayes._numerics import in_float64
 from spartan_bayes._threads import map_slices, run_slices
-from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.dense.kriging import drift_lift, is_radial
-from spartan_bayes.solvers.native.host import host_call
+from spartan_bayes._types import Array, Real
+from spartan_bayes.solvers.covariance import Covariance, Points
+from spartan_bayes.solvers.covariance_tables import CovarianceTables, Form, Tabulated, writable
 from spartan_bayes.solvers.native.lanes import WIDTH
 from spartan_bayes.solvers.native.triangular import cholesky, solve_factored
-from spartan_bayes.solvers.table import Ruler, Table, accurate_tables
+from spartan_bayes.solvers.table import TableLayout
 from spartan_bayes.solvers.vecchia import loops
 
 _PAIRS_A_TASK = 2**21
@@ -27,123 +28,99 @@ _PAIRS_IN_JAX = 2**16
 # The table serves while its error is below this fraction of every conditional variance.
 _TABLE_TOLERANCE = 1e-5
 
+_Inputs = tuple[Tabulated, jax.Array, jax.Array]  # with the noise variances and the columns
+
 
 class Rows(NamedTuple):
     """One entry for each set."""
 
-    variances: Any  # zero where the site's covariance with its neighbours is singular
-    residuals: Any  # the site's row of the columns, less its prediction from the neighbours
-    weights: Any  # (sets, neighbours), or (sets, 0) if they were not asked for
+    variances: Array  # zero where the site's covariance with its neighbours is singular
+    residuals: Array  # the site's row of the columns, less its prediction from the neighbours
+    weights: Array  # (sets, neighbours), or (sets, 0) if they were not asked for
 
 
 @dataclass(frozen=True)
 class TracedRows:
-    """`Rows` for a kernel that may be traced.
+    """`Rows` for a covariance that may be traced.
 
     Attributes:
-        sites: The data's sites, which set the scale of an intrinsic kernel's polynomial term.
-        ruler: Of the table; None for plain JAX.
-        fallback: Whether to turn to plain JAX when the table proves too coarse.
+        sites: The data's sites, which set the scale of an intrinsic kernel's drift.
+        layout: Of the tables; None for plain JAX.
+        fallback: Whether to turn to plain JAX when the tables prove too coarse.
     """
 
     sites: np.ndarray
-    ruler: Ruler | None
+    layout: TableLayout | None
     fallback: bool
 
     def __call__(
         self,
         sets: np.ndarray,
-        kernel: Kernel,
-        points: np.ndarray,
-        noise_var: Any,
-        columns: Any,
+        covariance: Covariance,
+        points: Points,
+        noise_var: Array,
+        columns: Array,
         with_weights: bool = True,
     ) -> Rows:
-        lift = drift_lift(jax.lax.stop_gradient(kernel), points, self.sites)
+        drift = covariance.drift(self.sites)(points)
+        noise_var, columns = jnp.asarray(noise_var, float), jnp.asarray(columns, float)
         kept = sets.shape[1] - 1 if with_weights else 0
 
-        def direct(kernel: Kernel, noise_var: Any, lift: Any, columns: Any) -> Rows:
-            rows = _direct_rows(sets, kernel, points, noise_var, lift, columns)
+        def direct() -> Rows:
+            rows = _direct_rows(sets, covariance, points, drift, noise_var, columns)
             return rows._replace(weights=rows.weights[:, :kept])
 
-        arrays = [jnp.asarray(array, float) for array in (noise_var, lift, columns)]
-        if self.ruler is None or not is_radial(kernel):
-            return direct(kernel, *arrays)
-        reach = reach_of(kernel, points)
-        table = self.ruler.tabulate(kernel, reach)
-        host = _HostRows(sets, self.ruler.marks, kept)
-        rows = host(table.values, kernel.isotropic_coords(points) / reach, *arrays)
+        if self.layout is None:
+            return direct()
+        tables = CovarianceTables.of(covariance, points, self.layout)
+        host = _HostRows(sets, tables.form, kept)
+        rows = host(tables.at(points, drift).in_jax(), noise_var, columns)
         if not self.fallback:
             return rows
-        rounding = 100 * jnp.finfo(table.values.dtype).eps * jnp.abs(table.values).max()
-        is_coarse = table.error > jnp.maximum(_TABLE_TOLERANCE * rows.variances.min(), rounding)
-        return jax.lax.cond(is_coarse, jax.checkpoint(direct), lambda *_: rows, kernel, *arrays)
+        is_coarse = tables.are_too_coarse(points, _TABLE_TOLERANCE * rows.variances.min())
+        return jax.lax.cond(is_coarse, jax.checkpoint(direct), lambda: rows)
 
 
 @dataclass(frozen=True)
 class ConcreteRows:
-    """`Rows` in NumPy for one known kernel, with enough jitter that none is singular."""
+    """`Rows` in NumPy for one known covariance, with enough jitter that none is singular."""
 
-    kernel: Kernel
-    sites: np.ndarray
-    table: tuple[Ruler, Table, float] | None
+    covariance: Covariance
+    drift: Callable[[Points], Array]
+    tables: CovarianceTables | None
 
     @classmethod
-    def for_each(cls, kernels: list[Kernel], sites: np.ndarray, points: np.ndarray) -> list[Self]:
-        """One for each kernel, good for any of `points`."""
-        found = None
-        with jax.enable_x64(True):
-            if is_radial(kernels[0]):
-                corners = np.stack([points.min(axis=0), points.max(axis=0)])
-                reach = max(float(reach_of(kernel, corners)) for kernel in kernels)
-                found = accurate_tables(kernels, reach)
-        return [
-            cls(kernel, sites, found and (found[0], found[1][index], reach))
-            for index, kernel in enumerate(kernels)
-        ]
+    @in_float64
+    def for_each(
+        cls, covariances: Sequence[Covariance], sites: np.ndarray, points: Points
+    ) -> list[Self]:
+        """One for each covariance, good within the bounding box of `points`."""
+        found = zip(covariances, CovarianceTables.accurate(covariances, points), strict=True)
+        return [cls(covariance, covariance.drift(sites), tables) for covariance, tables in found]
 
+    @in_float64
     def __call__(
-        self, sets: np.ndarray, points: np.ndarray, noise_var: np.ndarray, columns: np.ndarray
+        self, sets: np.ndarray, points: Points, noise_var: Array, columns: np.ndarray
     ) -> Rows:
-        kernel = self.kernel
-        with jax.enable_x64(True):
-            lift = np.zeros((len(points), 0))
-            if kernel.drift_order >= 0:
-                lift = np.array(drift_lift(kernel, points, self.sites))
-            if self.table is None and len(sets):
-                noise_var = np.maximum(noise_var, jitter(kernel))
-                return Rows(
-                    *map(np.array, _direct_rows(sets, kernel, points, noise_var, lift, columns))
-                )
-            if self.table is None:
-                return Rows(np.empty(0), columns[:0].copy(), np.empty((0, sets.shape[1] - 1)))
-            ruler, table, reach = self.table
-            stretch = np.asarray(_stretch(kernel, points.shape[1])) / reach
-        least = 1e-12 * abs(table.values[0]) + 4 * table.error * (kernel.drift_order < 0)
-        arrays = table.values, points @ stretch, np.maximum(noise_var, least), lift, columns
-        return _HostRows(sets, ruler.marks, sets.shape[1] - 1).now(*arrays)
+        covariance, tables, drift = self.covariance, self.tables, self.drift(points)
+        if not len(sets):
+            return Rows(np.empty(0), columns[:0].copy(), np.empty((0, sets.shape[1] - 1)))
+        if tables is None:
+            noise_var = np.maximum(noise_var, jitter(covariance, points))
+            rows = _direct_rows(sets, covariance, points, drift, noise_var, columns)
+            return Rows(*map(np.array, rows))
+        least = 1e-12 * covariance.bound([abs(table.values[0]) for table in tables.tables], points)
+        least += 4 * tables.error(points) * (covariance.drift_order < 0)
+        host = _HostRows(sets, tables.form, sets.shape[1] - 1)
+        return host.now(tables.at(points, drift).in_numpy(), np.maximum(noise_var, least), columns)
 
 
-def reach_of(kernel: Kernel, points: np.ndarray) -> Any:
-    """A bound on the distances between points, in the frame in which the kernel is isotropic."""
-    extent = np.ptp(points, axis=0)
-    if kernel.anisotropy is None or not extent.any():
-        return float(np.linalg.norm(extent)) or 1.0
-    diagonals = extent * np.array(list(itertools.product((1, -1), repeat=len(extent))))
-    stretched = diagonals @ jax.lax.stop_gradient(_stretch(kernel, len(extent)))
-    return jnp.sqrt((stretched**2).sum(axis=1).max())
-
-
-@jax.jit(static_argnums=1)
-def _stretch(kernel: Kernel, dim: int) -> jax.Array:
-    return kernel.isotropic_coords(jnp.eye(dim))
-
-
-def jitter(kernel: Kernel) -> Any:
+def jitter(covariance: Covariance, points: Points) -> Real:
     """The least noise variance with which a smooth kernel can be drawn from or kriged."""
-    if kernel.drift_order >= 0:
+    if covariance.drift_order >= 0:
         return 0.0
-    return max(1e-12, 100 * jnp.finfo(jnp.result_type(float)).eps) * kernel.variance
+    share = max(1e-12, 100 * float(jnp.finfo(jnp.result_type(float)).eps))
+    return share * covariance.variance_bound(points)
 
 
 def _sets_a_task(size: int) -> int:
@@ -151,80 +128,107 @@ def _sets_a_task(size: int) -> int:
     return WIDTH * max(1, _PAIRS_A_TASK // size**2 // WIDTH)
 
 
+@dataclass(frozen=True, eq=False)
 class _HostRows:
-    """`Rows` from (table values, points, noise_var, lift, columns); reverse mode only."""
+    """`Rows` from the compiled loops, with the first `kept` weights; reverse mode only."""
 
-    def __init__(self, sets: np.ndarray, marks: tuple[float, float, float], kept: int) -> None:
-        self._sets, self._marks, self._kept = sets, marks, kept
+    sets: np.ndarray
+    form: Form
+    kept: int
 
-    def __call__(self, *arrays: Any) -> Rows:
+    def __call__(self, tabulated: Tabulated, noise_var: jax.Array, columns: jax.Array) -> Rows:
         call = jax.custom_vjp(self._value)
-        call.defvjp(lambda *arrays: (self._value(*arrays), arrays), self._backward)
-        return call(*arrays)
+        call.defvjp(lambda *inputs: (self._value(*inputs), inputs), self._backward)
+        return call(tabulated, noise_var, columns)
 
-    def _value(self, *arrays: Any) -> Rows:
-        count = len(self._sets)
-        shapes = [(count,), (count, arrays[4].shape[1]), (count, self._kept)]
-        return Rows(*host_call(self.now, shapes, *arrays))
-
-    def _backward(self, arrays: Any, cotangents: Rows) -> tuple[Any, ...]:
-        values, points, noise_var, lift, columns = arrays
-        shapes = [array.shape for array in (values, points, noise_var, columns)]
-        *first, to_columns = host_call(self._host_pull, shapes, *arrays, *cotangents)
-        return *first, jnp.zeros_like(lift), to_columns
-
-    def _unpack(self, arrays: tuple[np.ndarray, ...]) -> tuple[loops.Field, np.ndarray]:
-        values, points, noise_var, lift, columns = map(_writable, arrays[:5])
-        return loops.Field(values, self._marks, points, noise_var, lift), columns
-
-    def now(self, *arrays: np.ndarray) -> Rows:
-        field, columns = self._unpack(arrays)
-        count, size = self._sets.shape
-        rows = Rows(*(np.empty((count, *rest)) for rest in ((), columns.shape[1:], (self._kept,))))
+    def now(self, tabulated: Tabulated, noise_var: np.ndarray, columns: np.ndarray) -> Rows:
+        (field, terms), columns = self._for_loops(tabulated, noise_var), writable(columns)
+        count, size = self.sets.shape
+        variances, residuals = np.empty(count), np.empty((count, columns.shape[1]))
+        kept_weights = np.empty((count, self.kept))
 
         def fill(part: slice) -> None:
-            sets = self._sets[part]
-            weights, rows.variances[part] = loops.regress(field, sets)
+            sets = self.sets[part]
+            weights, variances[part] = loops.regress(field, terms, sets)
             own = columns.take(sets[:, -1], axis=0)
-            rows.residuals[part] = own - loops.weighted_sums(sets, weights, columns)
-            rows.weights[part] = weights[:, : self._kept]
+            residuals[part] = own - loops.weighted_sums(sets, weights, columns)
+            kept_weights[part] = weights[:, : self.kept]
 
         run_slices(fill, count, _sets_a_task(size))
-        return rows
+        return Rows(variances, residuals, kept_weights)
 
-    def _host_pull(self, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-        field, columns = self._unpack(arrays)
-        cotangents = Rows(*map(_writable, arrays[5:]))
+    def _value(self, tabulated: Tabulated, noise_var: jax.Array, columns: jax.Array) -> Rows:
+        count = len(self.sets)
+        shapes = [(count,), (count, columns.shape[1]), (count, self.kept)]
+        return Rows(*tabulated.host_call(self.now, shapes, noise_var, columns))
 
-        def pull(part: slice) -> tuple[Any, ...]:
-            sets = self._sets[part]
-            for_weights = -loops.neighbour_products(sets, columns, cotangents.residuals[part])
-            if self._kept:
-                for_weights += cotangents.weights[part]
-            return part, *loops.pull_back(field, sets, for_weights, cotangents.variances[part])
+    def _backward(self, inputs: _Inputs, cotangents: Rows) -> _Inputs:
+        tabulated, noise_var, columns = inputs
+        shapes = [array.shape for array in (*tabulated, noise_var, columns)]
+        *to_tabulated, to_noise, to_columns = tabulated.host_call(
+            self._pull_back, shapes, noise_var, columns, *cotangents
+        )
+        return Tabulated(*to_tabulated), to_noise, to_columns
 
-        (count, size), dim = self._sets.shape, field.points.shape[1]
-        to_values = np.zeros(len(field.values))
-        to_sites = np.zeros((len(columns), dim + 1 + columns.shape[1]))
-        for part, weights, to_table, to_members in map_slices(pull, count, _sets_a_task(size)):
-            to_values += to_table
-            sets, for_residuals = self._sets[part], cotangents.residuals[part]
-            loops.add_to_sites(sets, weights, for_residuals, to_members, to_sites)
-        return to_values, to_sites[:, :dim], to_sites[:, dim], to_sites[:, dim + 1 :]
+    def _for_loops(
+        self, tabulated: Tabulated, noise_var: np.ndarray
+    ) -> tuple[loops.Field, loops.Terms | None]:
+        tables, coords, weights, drift = map(np.asarray, tabulated)
+        position_map, time_factors, is_stretched = self.form
+        field = loops.Field(
+            tables, coords, drift, writable(noise_var), position_map, np.array(is_stretched)
+        )
+        if len(tables) == 1 and not weights.size:
+            return field, None
+        weights = weights if weights.size else np.ones((len(weights), len(time_factors)))
+        return field, loops.Terms(weights, np.array(time_factors))
 
+    def _pull_back(
+        self,
+        tabulated: Tabulated,
+        noise_var: np.ndarray,
+        columns: np.ndarray,
+        *cotangents: np.ndarray,
+    ) -> Sequence[Array]:
+        (field, terms), columns = self._for_loops(tabulated, noise_var), writable(columns)
+        for_variances, for_residuals, for_kept = map(writable, cotangents)
 
-def _writable(array: np.ndarray) -> np.ndarray:
-    """numba would compile everything again for read-only arrays."""
-    return np.require(array, np.float64, ["C", "W"])
+        def pull_back(part: slice) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray]:
+            sets = self.sets[part]
+            for_weights = -loops.neighbour_products(sets, columns, for_residuals[part])
+            if self.kept:
+                for_weights += for_kept[part]
+            return part, *loops.pull_back(field, terms, sets, for_weights, for_variances[part])
+
+        (count, size), (factors, n, dim) = self.sets.shape, field.coords.shape
+        ends = np.cumsum([factors * dim, 0 if terms is None else len(terms.time_factors), 1])
+        to_tables = np.zeros(field.tables.shape)
+        to_sites = np.zeros((n, ends[-1] + columns.shape[1]))
+        for part, weights, of_part, to_members in map_slices(pull_back, count, _sets_a_task(size)):
+            to_tables += of_part
+            loops.add_to_sites(self.sets[part], weights, for_residuals[part], to_members, to_sites)
+        to_coords, to_weights, to_noise, to_columns = np.split(to_sites, ends, axis=1)
+        to_tabulated = Tabulated(
+            to_tables,
+            to_coords.reshape(n, factors, dim).swapaxes(0, 1),
+            to_weights[:, : tabulated.weights.shape[1]],
+            np.zeros(field.drift.shape),
+        )
+        return *to_tabulated, to_noise[:, 0], to_columns
 
 
 @jax.jit
 def _direct_rows(
-    sets: Any, kernel: Kernel, sites: Any, noise_var: Any, lift: Any, columns: Any
+    sets: jax.Array,
+    covariance: Covariance,
+    points: Points,
+    drift: jax.Array,
+    noise_var: jax.Array,
+    columns: jax.Array,
 ) -> Rows:
     """`Rows` in plain JAX, a block of sets at a time, so that memory stays linear."""
     count, size = sets.shape
-    one = functools.partial(_direct_row, kernel, sites, noise_var, lift)
+    one = functools.partial(_direct_row, covariance, points, drift, noise_var)
     block = min(count, max(1, _PAIRS_IN_JAX // size**2))
     padded = jnp.pad(sets, ((0, -count % block), (0, 0)), mode="edge")
     results = jax.lax.map(jax.checkpoint(jax.vmap(one)), padded.reshape(-1, block, size))
@@ -234,11 +238,15 @@ def _direct_rows(
 
 
 def _direct_row(
-    kernel: Kernel, sites: jax.Array, noise_var: jax.Array, lift: jax.Array, members: jax.Array
+    covariance: Covariance,
+    points: Points,
+    drift: jax.Array,
+    noise_var: jax.Array,
+    members: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    present = members >= 0
-    matrix = kernel.matrix(sites[members]) + jnp.diag(noise_var[members])
-    matrix += lift[members] @ lift[members].T
+    present, own = members >= 0, points.take(members)
+    matrix = jnp.diag(noise_var[members]) + covariance.matrix(own, own)
+    matrix += drift[members] @ drift[members].T
     matrix = jnp.where(present & present[:, None], matrix, jnp.eye(len(members)))
     factor = cholesky(matrix[:-1, :-1])
     weights = solve_factored(factor, matrix[:-1, -1])

@@ -2,8 +2,8 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +11,29 @@ import numpy as np
 
 from spartan_bayes._checks import check_count
 from spartan_bayes._numerics import is_traced
-from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.dense.kriging import is_radial
+from spartan_bayes._types import Array, Real
+from spartan_bayes.solvers.covariance import Covariance, CovarianceLike
+from spartan_bayes.solvers.covariance_tables import CovarianceTables
 from spartan_bayes.solvers.dense.solver import check_size, jittered_cholesky
-from spartan_bayes.solvers.points import Kriged, PointSolver
-from spartan_bayes.solvers.table import Ruler
+from spartan_bayes.solvers.points import Kriged, PointSolver, Sampler
+from spartan_bayes.solvers.table import TableLayout
 from spartan_bayes.solvers.vecchia.kriging import Predictor
-from spartan_bayes.solvers.vecchia.rows import ConcreteRows, Rows, TracedRows, jitter, reach_of
+from spartan_bayes.solvers.vecchia.rows import ConcreteRows, Rows, TracedRows, jitter
 from spartan_bayes.space.neighbors import OrderedSites
 
 MAX_BYTES = 32e9
 MAX_NEIGHBORS = 1000
+
+_Pair = tuple[jax.Array, jax.Array]
+_Row = tuple[jax.Array, jax.Array, jax.Array]  # a site, its neighbours and their weights
 
 
 class VecchiaSolver(PointSolver):
     """Approximate, at a cost of n neighbors^3, and exact with n - 1 neighbours.
 
     Sites are taken in max-min order. The approximation is to the observations, noise included,
-    and is itself a valid Gaussian model.
+    and is itself a valid Gaussian model. Neighbours are the nearest in space, whatever their
+    weights and times.
 
     Args:
         sites: Shape (n, d); they cannot be traced.
@@ -37,13 +42,17 @@ class VecchiaSolver(PointSolver):
         resolution: Of the kernel table.
         fallback: Evaluate the kernel at every pair whenever the table is too coarse. Without it,
             less is compiled, and the caller checks `table_error`.
+
+    Attributes:
+        sets: (n, neighbors + 1). A row lists a site's neighbours, with -1 for an empty place, and
+            then the site itself. The rows are not in the sites' order.
     """
 
     name = "vecchia"
 
     def __init__(
         self,
-        sites: Any,
+        sites: np.ndarray,
         neighbors: int = 20,
         *,
         backend: str = "auto",
@@ -61,14 +70,14 @@ class VecchiaSolver(PointSolver):
         self.origin = sites.mean(axis=0)
         self._centred = sites - self.origin
         self._ordered = OrderedSites(self._centred)
-        self._ranks, self._sets = self._ordered.earlier_neighbors(self.neighbors)
-        self._counts: Any = 1.0
+        self._ranks, self.sets = self._ordered.earlier_neighbors(self.neighbors)
+        self._counts: Real = 1.0
 
     def with_neighbors(self, neighbors: int) -> Self:
         """The same sites and order with another number of neighbours."""
         other = copy.copy(self)
         other.neighbors = _check_size(len(self.sites), neighbors)
-        other._ranks, other._sets = self._ordered.earlier_neighbors(other.neighbors)
+        other._ranks, other.sets = self._ordered.earlier_neighbors(other.neighbors)
         other._counts = 1.0
         return other
 
@@ -78,21 +87,32 @@ class VecchiaSolver(PointSolver):
         Unlike a subset of the sites, this keeps the shortest distances. The first terms, which
         alone see the long ones, are all kept, and the later ones with a chance of 1 / rank.
         """
-        if terms >= len(self._sets):
+        if terms >= len(self.sets):
             return self
         head = float(terms)
         for _ in range(20):
-            head = terms / (1 + np.log(len(self._sets) / head))
-        chance = np.minimum(1.0, head / np.arange(1, len(self._sets) + 1))
+            head = terms / (1 + np.log(len(self.sets) / head))
+        chance = np.minimum(1.0, head / np.arange(1, len(self.sets) + 1))
         is_kept = np.diff(np.floor(np.cumsum(chance)), prepend=0) > 0
         kept = np.flatnonzero(is_kept[self._ranks])
         other = copy.copy(self)
-        other._ranks, other._sets = self._ranks[kept], self._sets[kept]
+        other._ranks, other.sets = self._ranks[kept], self.sets[kept]
         other._counts = 1 / chance[other._ranks]
         return other
 
-    def gram(self, kernel: Kernel, noise_var: Any, columns: Any) -> tuple[jax.Array, jax.Array]:
-        variances, residuals, _ = self._rows(kernel, noise_var, columns, with_weights=False)
+    def regressions(
+        self, kernel: CovarianceLike, noise_var: Array, columns: Array, with_weights: bool = True
+    ) -> Rows:
+        """For each row of `sets`, its site's regression on its neighbours.
+
+        It is differentiable in reverse mode. An empty place has weight zero.
+        """
+        covariance = Covariance.of(kernel)
+        sites = covariance.at_sites(self._centred)
+        return self._route(self.sets, covariance, sites, noise_var, columns, with_weights)
+
+    def gram(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> _Pair:
+        variances, residuals, _ = self.regressions(kernel, noise_var, columns, with_weights=False)
         is_valid = jnp.all(variances > 0)
         variances = jnp.where(is_valid, variances, 1.0)
         residuals = jnp.where(is_valid, residuals, 0.0)
@@ -100,55 +120,60 @@ class VecchiaSolver(PointSolver):
         white = residuals * jnp.sqrt(self._counts / variances)[:, None]
         return jnp.where(is_valid, log_det, jnp.inf), white.T @ white
 
-    def log_density_now(self, kernel: Kernel, noise_var: np.ndarray, values: np.ndarray) -> float:
+    def log_density_now(
+        self, kernel: CovarianceLike, noise_var: np.ndarray, values: np.ndarray
+    ) -> float:
         """The log density of a vector, for concrete parameters, with nothing to compile."""
-        (route,) = ConcreteRows.for_each([kernel], self._centred, self._centred)
-        variances, residuals, _ = route(self._sets, self._centred, noise_var, values[:, None])
+        covariance = Covariance.of(kernel).in_numpy()
+        sites = covariance.at_sites(self._centred)
+        (route,) = ConcreteRows.for_each([covariance], self._centred, sites)
+        variances, residuals, _ = route(self.sets, sites, noise_var, values[:, None])
         terms = np.log(2 * np.pi * variances) + residuals[:, 0] ** 2 / variances
         return -0.5 * float(np.sum(self._counts * terms))
 
-    def precision_terms(
-        self, kernel: Kernel, noise_var: Any, columns: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        rows = self._rows(kernel, jnp.maximum(noise_var, jitter(kernel)), columns)
-        return _precision_terms(self._sets, rows)
+    def precision_terms(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> _Pair:
+        return _precision_terms(self.sets, self._jittered(kernel, noise_var, columns))
 
-    def colour(self, kernel: Kernel, noise_var: Any, white: Any) -> jax.Array:
-        noise_var = jnp.maximum(noise_var, jitter(kernel))
-        variances, _, weights = self._rows(kernel, noise_var, jnp.zeros((len(white), 1)))
+    def colour(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
+        variances, _, weights = self._jittered(kernel, noise_var, jnp.zeros((len(white), 1)))
         in_order = np.argsort(self._ranks)
-        return _colour(self._sets[in_order], weights[in_order], variances[in_order], white)
+        return _colour(self.sets[in_order], weights[in_order], variances[in_order], white)
 
-    def table_error(self, kernel: Kernel) -> float:
+    def table_error(self, kernel: CovarianceLike) -> float:
         """The estimated error of the covariances that `gram` uses, for concrete parameters."""
-        if not (self.is_tuned and is_radial(kernel)):
+        if not self.is_tuned:
             return 0.0
-        reach = float(reach_of(kernel, self._centred))
-        return float(Ruler(self.resolution).tabulate_now(kernel, reach).error)
+        covariance, layout = Covariance.of(kernel).in_numpy(), TableLayout(self.resolution)
+        sites = covariance.at_sites(self._centred)
+        tables = CovarianceTables.of(covariance, sites, layout, tabulate=TableLayout.tabulate_now)
+        return float(tables.error(sites))
 
     def krige(
-        self, kernel: Kernel, noise_var: Any, columns: Any, targets: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        problem = kernel, noise_var, columns, self._centre(targets)
-        return self._predictor.krige(self._route, *problem)
+        self, kernel: CovarianceLike, noise_var: Array, columns: Array, targets: Array
+    ) -> _Pair:
+        covariance, centred = Covariance.of(kernel), self._centre(targets)
+        return self._predictor.krige(self._route, covariance, noise_var, columns, centred)
 
     def condition(
-        self, kernel: Kernel, noise_var: Any, residual: Any, targets: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        """Mean and a Cholesky factor of the joint covariance of the field at the targets."""
+        self, kernel: CovarianceLike, noise_var: Array, residual: Array, targets: Array
+    ) -> _Pair:
         check_size(len(targets))
-        problem = kernel, noise_var, residual, self._centre(targets)
-        mean, covariance = self._predictor.joint(self._route, *problem)
-        return mean, jittered_cholesky(covariance, kernel.variance)
+        covariance, centred = Covariance.of(kernel), self._centre(targets)
+        mean, joint = self._predictor.joint(self._route, covariance, noise_var, residual, centred)
+        size = covariance.variance_bound(covariance.at_targets(centred))
+        return mean, jittered_cholesky(joint, size)
 
     def krige_chunks(
-        self, kernels: list[Kernel], noise_vars: Any, columns: np.ndarray, targets: np.ndarray
+        self,
+        kernels: Sequence[CovarianceLike],
+        noise_vars: np.ndarray,
+        columns: np.ndarray,
+        targets: np.ndarray,
     ) -> Iterator[Kriged]:
-        return self._predictor.krige_chunks(kernels, noise_vars, columns, self._centre(targets))
+        covariances = [Covariance.of(kernel).in_numpy() for kernel in kernels]
+        return self._predictor.krige_chunks(covariances, noise_vars, columns, self._centre(targets))
 
-    def conditional_sampler(
-        self, targets: np.ndarray
-    ) -> Callable[[Kernel, np.ndarray, np.ndarray, np.random.Generator], np.ndarray]:
+    def conditional_sampler(self, targets: np.ndarray) -> Sampler:
         return self._predictor.sampler(self._centre(targets))
 
     @property
@@ -157,13 +182,15 @@ class VecchiaSolver(PointSolver):
 
     @property
     def _route(self) -> TracedRows:
-        ruler = Ruler(self.resolution) if self.is_tuned else None
-        return TracedRows(self._centred, ruler, self.fallback)
+        layout = TableLayout(self.resolution) if self.is_tuned else None
+        return TracedRows(self._centred, layout, self.fallback)
 
-    def _rows(self, kernel: Kernel, noise_var: Any, columns: Any, **options: bool) -> Rows:
-        return self._route(self._sets, kernel, self._centred, noise_var, columns, **options)
+    def _jittered(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> Rows:
+        covariance = Covariance.of(kernel)
+        least = jitter(covariance, covariance.at_sites(self._centred))
+        return self.regressions(covariance, jnp.maximum(noise_var, least), columns)
 
-    def _centre(self, targets: Any) -> np.ndarray:
+    def _centre(self, targets: Array) -> np.ndarray:
         if is_traced(targets):
             raise ValueError(
                 'solver="vecchia" finds neighbours before compiling, so new_coords cannot be '
@@ -177,7 +204,7 @@ def memory_needed(count: int, neighbors: int) -> float:
     return count * (900 + 30.0 * neighbors)
 
 
-def _check_size(count: int, neighbors: Any) -> int:
+def _check_size(count: int, neighbors: int) -> int:
     neighbors = min(check_count("neighbors", neighbors), max(count - 1, 1))
     if neighbors > MAX_NEIGHBORS:
         raise ValueError(
@@ -199,30 +226,39 @@ def _precision_terms(sets: jax.Array, rows: Rows) -> tuple[jax.Array, jax.Array]
     """K^-1 is A' A / variances, for the sparse A whose rows are (-weights, 1)."""
     scaled = rows.residuals / rows.variances[:, None]
 
-    def add(totals: Any, member: Any) -> tuple[Any, None]:
+    def add(totals: _Pair, member: tuple[Array, Array]) -> tuple[_Pair, None]:
         sites, weights = member
         solved = totals[0].at[sites].add(-weights[:, None] * scaled)
         return (solved, totals[1].at[sites].add(weights**2 / rows.variances)), None
 
-    own: Any = tuple(jnp.zeros_like(x).at[sets[:, -1]].set(x) for x in (scaled, 1 / rows.variances))
-    return jax.lax.scan(add, own, (sets[:, :-1].T, rows.weights.T))[0]
+    solved, diagonal = (
+        jnp.zeros_like(own).at[sets[:, -1]].set(own) for own in (scaled, 1 / rows.variances)
+    )
+    return jax.lax.scan(add, (solved, diagonal), (sets[:, :-1].T, rows.weights.T))[0]
 
 
 @jax.jit
-def _colour(sets: jax.Array, weights: jax.Array, variances: jax.Array, white: Any) -> jax.Array:
+def _colour(sets: jax.Array, weights: jax.Array, variances: jax.Array, white: Array) -> jax.Array:
     """Solve A x = sd white. Stating it as a linear solve keeps the gradient's cost linear."""
     near, own = sets[:, :-1], sets[:, -1]
 
     def multiply(x: jax.Array) -> jax.Array:
         return x.at[own].add(-jnp.einsum("im,imp->ip", weights, x[near]))
 
-    def forward(x: jax.Array, row: Any) -> tuple[jax.Array, None]:
-        return x.at[row[0]].add(row[2] @ x[row[1]]), None
+    def forward(x: jax.Array, row: _Row) -> tuple[jax.Array, None]:
+        site, others, shares = row
+        return x.at[site].add(shares @ x[others]), None
 
-    def backward(x: jax.Array, row: Any) -> tuple[jax.Array, None]:
-        return x.at[row[1]].add(row[2][:, None] * x[row[0]]), None
+    def backward(x: jax.Array, row: _Row) -> tuple[jax.Array, None]:
+        site, others, shares = row
+        return x.at[others].add(shares[:, None] * x[site]), None
 
-    def sweep(step: Any, reverse: bool, _multiply: Any, x: jax.Array) -> jax.Array:
+    def sweep(
+        step: Callable[[jax.Array, _Row], tuple[jax.Array, None]],
+        reverse: bool,
+        _multiply: Callable[[jax.Array], jax.Array],
+        x: jax.Array,
+    ) -> jax.Array:
         return jax.lax.scan(step, x, (own, near, weights), reverse=reverse)[0]
 
     sd = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1.0)), 0.0)
