@@ -98,6 +98,18 @@ class Pooling(Generic[A]):
         within = self._by_row(of_leads, self._weights * (1 - self.shares))
         return within + self.shares**2 * of_means[self._site_of]
 
+    def within_as_squares(self) -> tuple[A, A]:
+        """x' K^-1 x, less that for the means, as a sum of scales times squared linear forms.
+
+        Returns each row's coefficient in a form of its own and in two of its site's, (rows, 3),
+        and the scales of those, (rows + 2 sites,). A dense block a site would grow as its square.
+        """
+        xp, total = self._xp, self._total_weight
+        against_lead = self._by_row(-total, self._weights)
+        forms = xp.stack([xp.ones_like(against_lead), self._weights, against_lead], axis=1)
+        inverse = 1 / xp.where(total > 0, total, 1.0)
+        return forms, xp.concatenate([self._weights, -inverse, self._lead_share * inverse])
+
     def white_of_means(self, white: Array) -> A:
         """The rows of standard normal columns that `scatter` leaves for the means."""
         return white[self._leads]

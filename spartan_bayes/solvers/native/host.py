@@ -48,6 +48,13 @@ def host_fill(
     return _call(run, shapes, arrays)
 
 
+def read_only(array: np.ndarray) -> np.ndarray:
+    """JAX's buffers are read-only, and numba would compile again for those that are not."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def _call(
     run: Callable[..., None], shapes: Sequence[tuple[int, ...]], arrays: Sequence[ArrayLike]
 ) -> tuple[jax.Array, ...]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from spartan_bayes._types import Array
-from spartan_bayes.solvers.native.host import host_call, host_fill
+from spartan_bayes.solvers.native.host import host_call, host_fill, read_only
 from spartan_bayes.solvers.sparse import assembly, fronts
 from spartan_bayes.solvers.sparse.elimination import analyse, locate, minimum_degree
 from spartan_bayes.solvers.sparse.terms import Terms
@@ -66,7 +66,7 @@ class SparseFamily:
     def solve_half(self, factor: np.ndarray, vectors: np.ndarray, transposed: bool) -> np.ndarray:
         """G^-1 v, or G'^-1 v, along the last axis."""
         work = self._ordered(vectors)
-        fronts.solve(self.fronts, _read_only(factor), work, transposed)
+        fronts.solve(self.fronts, read_only(factor), work, transposed)
         return work.take(self.rank, axis=1).reshape(vectors.shape)
 
     def solve(self, factor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ class SparseFamily:
         self, factor: np.ndarray, bar: np.ndarray, log_det_bar: float | np.ndarray
     ) -> None:
         bar[self._pivots] += 2 * log_det_bar / factor[self._pivots]
-        fronts.pull_back(self.fronts, _read_only(factor), bar)
+        fronts.pull_back(self.fronts, read_only(factor), bar)
 
     def _forms(self, rows: sparse.csr_array, panels: np.ndarray) -> np.ndarray:
         ordered = assembly.Rows.of(rows, self.rank, self.fronts)
@@ -118,18 +118,11 @@ class SparseFamily:
         return vectors.reshape(-1, self.size).take(self.order, axis=1)
 
 
-def _read_only(array: np.ndarray) -> np.ndarray:
-    """JAX's buffers are read-only, and numba would compile again for those that are not."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
 def _vector(values: ArrayLike, size: int) -> np.ndarray:
     """Of a checked size, since the compiled loops check no bounds."""
     array = np.asarray(values, np.float64)
     array = array if array.shape == (size,) else np.broadcast_to(array, size)
-    return _read_only(np.ascontiguousarray(array))
+    return read_only(np.ascontiguousarray(array))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))

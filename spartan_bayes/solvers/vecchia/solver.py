@@ -112,7 +112,11 @@ class VecchiaSolver(PointSolver):
         return self._route(self.sets, covariance, sites, noise_var, columns, with_weights)
 
     def gram(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> _Pair:
-        variances, residuals, _ = self.regressions(kernel, noise_var, columns, with_weights=False)
+        return self.gram_of(self.regressions(kernel, noise_var, columns, with_weights=False))
+
+    def gram_of(self, rows: Rows) -> _Pair:
+        """`gram`, from the `regressions`."""
+        variances, residuals, _ = rows
         is_valid = jnp.all(variances > 0)
         variances = jnp.where(is_valid, variances, 1.0)
         residuals = jnp.where(is_valid, residuals, 0.0)
