@@ -1,9 +1,8 @@
 """The columns of a drift: polynomials in the coordinates, and covariates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import check_count, listing
 from spartan_bayes.classical.samples import Sample, in_column_order
@@ -12,7 +11,7 @@ from spartan_bayes.solvers.trend import polynomial_terms
 from spartan_bayes.space.sites import as_floats
 
 
-def drift_degree(drift: Any, kernel: Kernel) -> int:
+def drift_degree(drift: int | None, kernel: Kernel) -> int:
     if drift is None:
         return max(0, kernel.drift_order)
     if check_count("drift, the degree of a polynomial,", drift, least=0) < kernel.drift_order:
@@ -26,7 +25,7 @@ def drift_degree(drift: Any, kernel: Kernel) -> int:
 class Drift:
     """A basis of the drift that is orthonormal on the sites, so units and origin do not matter."""
 
-    def __init__(self, sample: Sample, degree: int, covariates: Any = None) -> None:
+    def __init__(self, sample: Sample, degree: int, covariates: ArrayLike | None = None) -> None:
         self.sites, self.degree, self.covariates = sample.sites, degree, covariates
         given = _as_columns(covariates, "covariates", sample.observed)
         labels = covariates.columns if isinstance(covariates, pd.DataFrame) else None
@@ -56,7 +55,7 @@ class Drift:
                 "covariates is constant, or collinear with the rest of the drift. Drop it."
             )
 
-    def at(self, targets: np.ndarray, new_covariates: Any) -> np.ndarray:
+    def at(self, targets: np.ndarray, new_covariates: ArrayLike | None) -> np.ndarray:
         if (new_covariates is None) != (self.covariates is None):
             raise ValueError("Give both covariates, at the sites, and new_covariates, or neither.")
         if isinstance(new_covariates, pd.DataFrame) and isinstance(self.covariates, pd.DataFrame):
@@ -82,7 +81,7 @@ class Drift:
         return np.hstack([polynomials, covariates - self.centre])
 
 
-def _as_columns(covariates: Any, argument: str, used: np.ndarray) -> np.ndarray:
+def _as_columns(covariates: ArrayLike | None, argument: str, used: np.ndarray) -> np.ndarray:
     if covariates is None:
         return np.empty((used.sum(), 0))
     columns = as_floats(covariates, argument)

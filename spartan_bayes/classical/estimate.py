@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from spartan_bayes._checks import check_choice, warn
@@ -17,6 +17,7 @@ from spartan_bayes.classical.search_space import SearchSpace
 from spartan_bayes.classical.variogram import DEFAULT_BINS, bin_edges, default_cutoff
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import FIELDS
+from spartan_bayes.space.grid import Places
 from spartan_bayes.space.sites import nearest_distances
 
 _TIE = 1e-9  # for each term of the objective
@@ -75,13 +76,13 @@ class Estimate:
 
 @in_float64
 def estimate(
-    coords: Any,
-    values: Any,
+    coords: Places,
+    values: ArrayLike,
     field: str = "spartan",
     method: str = "wls",
     cutoff: float | None = None,
     *,
-    bins: Any = DEFAULT_BINS,
+    bins: ArrayLike = DEFAULT_BINS,
     fixed: Mapping[str, float] | None = None,
 ) -> Estimate:
     """Fit an isotropic kernel and a nugget to values with a constant mean.

@@ -1,8 +1,7 @@
 """Simple, ordinary, universal and intrinsic kriging."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import check_choice, check_count
 from spartan_bayes._numerics import in_float64
@@ -11,20 +10,21 @@ from spartan_bayes.classical.samples import as_sample, as_targets, check_number
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.choice import choose_solver
 from spartan_bayes.solvers.trend import Trend
+from spartan_bayes.space.grid import Places
 
 
 @in_float64
 def krige(
     kernel: Kernel,
-    coords: Any,
-    values: Any,
-    new_coords: Any,
-    noise_sd: Any = 0.0,
+    coords: Places,
+    values: ArrayLike,
+    new_coords: Places,
+    noise_sd: ArrayLike = 0.0,
     mean: float | None = None,
     *,
     drift: int | None = None,
-    covariates: Any = None,
-    new_covariates: Any = None,
+    covariates: ArrayLike | None = None,
+    new_covariates: ArrayLike | None = None,
     solver: str = "exact",
     neighbors: int = 20,
 ) -> tuple[np.ndarray, np.ndarray]:

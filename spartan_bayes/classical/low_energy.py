@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
@@ -15,6 +15,7 @@ from spartan_bayes.classical.pairs import rounding_slack
 from spartan_bayes.classical.samples import as_sample, as_targets, check_number
 from spartan_bayes.kernels.spartan import Spartan
 from spartan_bayes.solvers.tabulated import tabulated
+from spartan_bayes.space.grid import Places
 from spartan_bayes.space.sites import as_floats
 
 _NUMBERS_A_BATCH = 2**19
@@ -44,15 +45,15 @@ class LowEnergyEstimate:
 @in_float64
 def llee(
     kernel: Spartan,
-    coords: Any,
-    values: Any,
-    new_coords: Any,
-    noise_sd: Any = 0.0,
+    coords: Places,
+    values: ArrayLike,
+    new_coords: Places,
+    noise_sd: ArrayLike = 0.0,
     mean: float = 0.0,
     *,
     energy: float = 1.0,
     states: str = "isotropic",
-    directions: Any = None,
+    directions: ArrayLike | None = None,
     radius: float | None = None,
     min_neighbors: int = 1,
 ) -> LowEnergyEstimate:
@@ -135,7 +136,12 @@ Design = Callable[[np.ndarray], np.ndarray]  # from lags (..., points, d) to (..
 
 
 def _designs(
-    kernel: Spartan, energy: Any, states: str, directions: Any, radius: float, stretch: np.ndarray
+    kernel: Spartan,
+    energy: float,
+    states: str,
+    directions: ArrayLike | None,
+    radius: float,
+    stretch: np.ndarray,
 ) -> list[Design]:
     """The sets of states among which each target chooses."""
     check_choice("states", states, ["isotropic", "directional"])

@@ -5,7 +5,6 @@ An objective reads `curves` at its own `distances`, as `SearchSpace.curves` lays
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -185,7 +184,9 @@ class Likelihood(Objective):
         slopes += noise_var[1:, 0] * of_noise
         return np.append(log_det + squares + within + self.weight * np.log(2 * np.pi), slopes) / 2
 
-    def covariance(self, curves: Curves, vector: np.ndarray, free: Any, model: Any) -> np.ndarray:
+    def covariance(
+        self, curves: Curves, vector: np.ndarray, free: np.ndarray, model: tuple[Kernel, float]
+    ) -> np.ndarray:
         """The inverse of the observed information."""
         here = self(curves(vector))[1:]
         beside = [self(curves(vector + step))[1:] for step in 1e-5 * np.eye(len(vector))[free]]

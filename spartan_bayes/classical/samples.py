@@ -1,16 +1,20 @@
 """Checks on the sites, values and noise that every classical estimator takes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import listing, warn
+from spartan_bayes._types import RealLike
 from spartan_bayes.classical.copies import find_originals
 from spartan_bayes.classical.missing_codes import code_notices
-from spartan_bayes.solvers.pooling import Repeats
-from spartan_bayes.space.grid import Grid, as_points
-from spartan_bayes.space.sites import as_floats, repeated_pair
+from spartan_bayes.solvers.pooling import Repeats, repeated_pair
+from spartan_bayes.space.grid import Grid, Places, as_points
+from spartan_bayes.space.sites import as_floats
+
+Given = TypeVar("Given")
 
 
 class Sample(NamedTuple):
@@ -20,7 +24,7 @@ class Sample(NamedTuple):
     values: np.ndarray
     observed: np.ndarray  # marks those rows among all that were given
 
-    def noise_variances(self, noise_sd: Any) -> np.ndarray:
+    def noise_variances(self, noise_sd: ArrayLike) -> np.ndarray:
         sd = as_floats(noise_sd, "noise_sd")
         if sd.shape not in ((), self.observed.shape):
             raise ValueError(
@@ -67,7 +71,7 @@ class Sample(NamedTuple):
             )
 
 
-def as_sample(coords: Any, values: Any, least: int = 1) -> Sample:
+def as_sample(coords: Places, values: ArrayLike, least: int = 1) -> Sample:
     """Validate sites and their values, and leave out the missing values with a notice."""
     sites, shape = as_points(coords, "coords")
     numbers = as_floats(values, "values")
@@ -93,11 +97,11 @@ def as_sample(coords: Any, values: Any, least: int = 1) -> Sample:
     return sample
 
 
-def as_targets(new_coords: Any, coords: Any, dim: int) -> tuple[np.ndarray, tuple[int, ...]]:
+def as_targets(new_coords: Places, coords: Places, dim: int) -> tuple[np.ndarray, tuple[int, ...]]:
     """The sites to predict at, and the shape of the results."""
     new_coords = in_column_order(new_coords, coords)
     if dim > 1 and not isinstance(new_coords, Grid) and np.shape(new_coords) == (dim,):
-        new_coords = [new_coords]
+        new_coords = as_floats(new_coords, "new_coords")[None]
     targets, shape = as_points(new_coords, "new_coords")
     if targets.shape[1] != dim:
         raise ValueError(
@@ -107,13 +111,14 @@ def as_targets(new_coords: Any, coords: Any, dim: int) -> tuple[np.ndarray, tupl
     return targets, shape
 
 
-def in_column_order(new: Any, old: Any) -> Any:
+def in_column_order(new: Given, old: object) -> Given:
     """Match two tables' columns by name, when the new one has all the old one's."""
-    both_tables = isinstance(new, pd.DataFrame) and isinstance(old, pd.DataFrame)
-    return new[old.columns] if both_tables and set(old.columns) <= set(new.columns) else new
+    if isinstance(new, pd.DataFrame) and isinstance(old, pd.DataFrame):
+        return new[old.columns] if set(old.columns) <= set(new.columns) else new
+    return new
 
 
-def check_number(argument: str, value: Any, *, positive: bool = False) -> float:
+def check_number(argument: str, value: RealLike, *, positive: bool = False) -> float:
     number = as_floats(value, argument)
     if number.ndim or not np.isfinite(number) or (positive and number <= 0):
         kind = "positive, finite" if positive else "finite"

@@ -8,14 +8,16 @@ sill, a ridge towards an endless range runs along one axis.
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import suggestion
 from spartan_bayes._numerics import quick_jit
+from spartan_bayes._types import Real
 from spartan_bayes.classical.samples import check_number
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import FIELDS
@@ -26,6 +28,15 @@ _BLOCK = 1024
 _SIZE, _NOISE = "size", "noise_sd"
 
 
+class _Kind(NamedTuple):
+    """What a compiled function depends on."""
+
+    field: str
+    dim: int
+    free: tuple[str, ...]
+    settings: tuple[tuple[str, float], ...]
+
+
 class SearchSpace:
     """`unit` is the sd of the values, and `reach` the longest distance that is fitted."""
 
@@ -33,7 +44,7 @@ class SearchSpace:
         self,
         name: str,
         dim: int,
-        fixed: Mapping[str, Any],
+        fixed: Mapping[str, float],
         unit: float,
         spacing: float,
         reach: float,
@@ -61,11 +72,11 @@ class SearchSpace:
             )
         settings = tuple((key, given.pop(key, value)) for key, value in field.settings.items())
         self.names = [_SIZE, *(key for key in known if key not in given)]
-        self._kind = name, dim, tuple(self.names), settings
+        self._kind = _Kind(name, dim, tuple(self.names), settings)
         self._given = given | {"unit": unit, "reference": reach / 2}
 
         spacing = min(spacing, reach / 5)
-        ranges: dict[Any, Any] = {
+        ranges: dict[str | None, tuple[ArrayLike, ArrayLike]] = {
             self._length: ((spacing / 100, 300 * reach), (spacing, reach / 5, reach)),
             "eps": ((spacing / 1e4, 300 * reach), (spacing / 5, reach / 5)),
             "kc": ((0.1 / reach, 30 / spacing), np.geomspace(2 / reach, 3 / spacing, 10)),
@@ -84,7 +95,7 @@ class SearchSpace:
         values = {key: float(value) for key, value in values.items()}
         name, dim, _, settings = self._kind
         field = FIELDS[name]
-        names = list(field.arguments(1.0, dict.fromkeys(field.shapes_in(dim))))
+        names = list(field.arguments(1.0, dict.fromkeys(field.shapes_in(dim), 1.0)))
         kernel = field.kernel(**{key: values[key] for key in names}, **dict(settings), dim=dim)
         order = [*names, *(key for key in ("range", "sd", _NOISE) if key in values)]
         return kernel, values[_NOISE], {key: values[key] for key in order}
@@ -101,12 +112,14 @@ class SearchSpace:
 
 
 @functools.cache
-def _compiled(kind: tuple[Any, ...]) -> tuple[Any, Any]:
+def _compiled(kind: _Kind) -> tuple[jax.stages.Wrapped, jax.stages.Wrapped]:
     """Once for each kind of model, whatever the data."""
     name, dim, names, settings = kind
     field = FIELDS[name]
 
-    def unpack(vector: jax.Array, given: Mapping[str, Any]) -> tuple[Any, ...]:
+    def unpack(
+        vector: jax.Array, given: Mapping[str, Real]
+    ) -> tuple[Kernel, Real, Real, Real, dict[str, Real]]:
         values = {**given, **dict(zip(names, jnp.exp(vector), strict=True))}
         length = values.get(field.length or field.range_name or "", 1.0)
         if "eta1" in names:
@@ -116,17 +129,21 @@ def _compiled(kind: tuple[Any, ...]) -> tuple[Any, Any]:
         unit = field.kernel(**field.arguments(length, shapes), **dict(settings), dim=dim)
         return unit, values[_SIZE] * given["unit"] ** 2, noise_var, length, shapes
 
-    def curve(vector: jax.Array, given: Any, distances: jax.Array) -> jax.Array:
+    def curve(vector: jax.Array, given: Mapping[str, Real], distances: jax.Array) -> jax.Array:
         unit, size, noise_var = unpack(vector, given)[:3]
         variogram = unit.variogram(jnp.append(distances, given["reference"]))
         sill = size * unit.variance / variogram[-1] if field.range_name else 0.0
         return jnp.hstack([size * variogram[:-1] / variogram[-1], sill, noise_var])
 
-    def with_slopes(vector: jax.Array, *rest: Any) -> jax.Array:
-        slopes, value = jax.jacfwd(lambda v: (curve(v, *rest),) * 2, has_aux=True)(vector)
+    def with_slopes(
+        vector: jax.Array, given: Mapping[str, Real], distances: jax.Array
+    ) -> jax.Array:
+        slopes, value = jax.jacfwd(lambda v: (curve(v, given, distances),) * 2, has_aux=True)(
+            vector
+        )
         return jnp.vstack([value, slopes.T])
 
-    def named(vector: jax.Array, given: Any) -> dict[str, Any]:
+    def named(vector: jax.Array, given: Mapping[str, Real]) -> dict[str, Real]:
         unit, size, noise_var, length, shapes = unpack(vector, given)
         factor = size / unit.variogram(given["reference"])
         values = field.arguments(length, shapes, factor) | {_NOISE: jnp.sqrt(noise_var)}

@@ -1,24 +1,24 @@
 """The empirical semivariogram."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import check_count, listing, warn
 from spartan_bayes.classical.pairs import pair_differences, rounding_slack
 from spartan_bayes.classical.samples import as_sample, check_number
+from spartan_bayes.space.grid import Places
 from spartan_bayes.space.sites import as_floats, diameter
 
 DEFAULT_BINS = 15
 
 
 def empirical_variogram(
-    coords: Any,
-    values: Any,
-    bins: Any = DEFAULT_BINS,
+    coords: Places,
+    values: ArrayLike,
+    bins: ArrayLike = DEFAULT_BINS,
     *,
-    angle: Any = None,
+    angle: ArrayLike | None = None,
     tolerance: float = 22.5,
     dip: float = 0.0,
     robust: bool = False,
@@ -63,7 +63,7 @@ def empirical_variogram(
     return table[table["pairs"] > 0].reset_index(drop=True)
 
 
-def bin_edges(bins: Any, sites: np.ndarray, cutoff: float | None = None) -> np.ndarray:
+def bin_edges(bins: ArrayLike, sites: np.ndarray, cutoff: float | None = None) -> np.ndarray:
     if np.ndim(bins) == 0:
         count = check_count("bins, when it is not a list of edges,", bins)
         return np.linspace(0, default_cutoff(sites) if cutoff is None else cutoff, count + 1)

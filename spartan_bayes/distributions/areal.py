@@ -2,19 +2,22 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 from scipy import sparse
 
 from spartan_bayes._checks import warn
 from spartan_bayes._numerics import is_traced, warn_if_float32
+from spartan_bayes._types import Array, Real
 from spartan_bayes.distributions.markov import (
     MarkovField,
+    Polynomial,
     aligned,
     check_single,
     flat_field,
@@ -35,7 +38,7 @@ class Leroux(MarkovField):
         rho: The spatial dependence, from 0 up to but excluding 1.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "tau": constraints.positive,
         "rho": constraints.unit_interval,
     }
@@ -43,7 +46,7 @@ class Leroux(MarkovField):
     reparametrized_params: ClassVar[list[str]] = ["tau", "rho"]
 
     def __init__(
-        self, graph: Graph, tau: Any, rho: Any, *, validate_args: bool | None = None
+        self, graph: Graph, tau: ArrayLike, rho: ArrayLike, *, validate_args: bool | None = None
     ) -> None:
         check_graph(graph)
         self.tau = parameter("Leroux", "tau", tau)
@@ -64,14 +67,14 @@ class Leroux(MarkovField):
         """
         return self._laplacian.log_det_error
 
-    def _polynomial(self) -> tuple[Any, ...]:
+    def _polynomial(self) -> Polynomial:
         return leroux_polynomial(self.tau, self.rho)
 
-    def _is_permissible(self) -> Any:
+    def _is_permissible(self) -> bool | Array:
         return (self.tau > 0) & (self.rho >= 0) & (self.rho < 1)
 
 
-def leroux_polynomial(tau: Any, rho: Any) -> tuple[Any, Any]:
+def leroux_polynomial(tau: Real, rho: Real) -> tuple[Real, Real]:
     return tau * (1 - rho), tau * rho
 
 
@@ -88,12 +91,17 @@ class Besag(dist.Distribution):
             make islands independent with that variance.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {"tau": constraints.positive}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {"tau": constraints.positive}
     reparametrized_params: ClassVar[list[str]] = ["tau"]
     pytree_aux_fields = ("_structure",)
 
     def __init__(
-        self, graph: Graph, tau: Any, *, scaled: bool = False, validate_args: bool | None = None
+        self,
+        graph: Graph,
+        tau: ArrayLike,
+        *,
+        scaled: bool = False,
+        validate_args: bool | None = None,
     ) -> None:
         check_graph(graph)
         self.tau = parameter("Besag", "tau", tau)
@@ -104,7 +112,7 @@ class Besag(dist.Distribution):
     def support(self) -> constraints.Constraint:
         return ComponentsSumToZero(self._structure)
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The normalised log density. It is -inf outside the support."""
         warn_if_float32()
         result, is_inside = _log_prob(self._structure, self.tau, flat_field(self, value))
@@ -115,7 +123,7 @@ class Besag(dist.Distribution):
             )
         return result
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Exact draws."""
         shape = (*sample_shape, *parameter_shape(self), *self.event_shape)
         unit = _colour(self._structure, jax.random.normal(key, shape))
@@ -138,7 +146,7 @@ class Besag(dist.Distribution):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _log_prob(structure: Intrinsic, tau: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _log_prob(structure: Intrinsic, tau: Real, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     safe = jnp.where(tau > 0, tau, 1.0)
     log_det = structure.rank * jnp.log(safe / (2 * math.pi)) + structure.log_det
     result = 0.5 * (log_det - safe * structure.quadratic(x))
@@ -149,7 +157,7 @@ def _log_prob(structure: Intrinsic, tau: Any, x: jax.Array) -> tuple[jax.Array, 
 _colour = jax.jit(Intrinsic.colour, static_argnums=0)
 
 
-def check_graph(graph: Any) -> None:
+def check_graph(graph: Graph) -> None:
     if not isinstance(graph, Graph):
         raise ValueError(
             f"graph must be an sb.Graph; got a {type(graph).__module__}.{type(graph).__name__}. "

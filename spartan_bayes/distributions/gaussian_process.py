@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from spartan_bayes._checks import check_choice, check_count, listing, warn
 from spartan_bayes._numerics import is_traced, warn_if_float32
+from spartan_bayes._types import Array
 from spartan_bayes.distributions.prepared import prepare
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.batches import batch_shape, map_batch
 from spartan_bayes.solvers.dense.solver import DenseSolver
 from spartan_bayes.solvers.points import PointSolver
-from spartan_bayes.space.sites import as_floats, as_sites, repeated_pair
+from spartan_bayes.solvers.pooling import repeated_pair
+from spartan_bayes.space.sites import as_floats, as_traceable_sites
 
 _COLUMNS_AT_ONCE = 128
 
@@ -39,7 +43,7 @@ class GaussianProcess(dist.Distribution):
         neighbors: For the Vecchia approximation.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "loc": constraints.real_vector,
         "noise_sd": constraints.independent(constraints.nonnegative, 1),
     }
@@ -51,9 +55,9 @@ class GaussianProcess(dist.Distribution):
     def __init__(
         self,
         kernel: Kernel,
-        coords: Any,
-        loc: Any = 0.0,
-        noise_sd: Any = 0.0,
+        coords: ArrayLike,
+        loc: ArrayLike = 0.0,
+        noise_sd: ArrayLike = 0.0,
         solver: str = "exact",
         backend: str = "auto",
         neighbors: int = 20,
@@ -64,7 +68,7 @@ class GaussianProcess(dist.Distribution):
             raise ValueError(f"kernel must be a kernel such as sb.Spartan(...); got {kernel!r}.")
         check_choice("solver", solver, ["exact", "vecchia"])
         check_choice("backend", backend, ["auto", "jax"])
-        sites = _as_sites(coords, "coords")
+        sites = as_traceable_sites(coords, "coords")
         if len(sites) == 0:
             raise ValueError("coords is empty. Give at least one site.")
         kernel.check_sites(sites.shape[1])
@@ -73,10 +77,10 @@ class GaussianProcess(dist.Distribution):
         self.loc = _for_each_site(loc, len(sites), "loc")
         self._loc_varies = np.size(loc) > 1
         self.noise_sd = _for_each_site(noise_sd, len(sites), "noise_sd")
-        if not is_traced(self.noise_sd):
+        if isinstance(self.noise_sd, np.ndarray):
             _check_noise(self.noise_sd, sites)
         self._traced_sites, self._prepared = None, None
-        if not is_traced(sites):
+        if isinstance(sites, np.ndarray):
             options = solver, backend, check_count("neighbors", neighbors)
             self._prepared = prepare(kernel, sites, *options)
         elif solver == "exact":
@@ -89,7 +93,7 @@ class GaussianProcess(dist.Distribution):
         # The checks above replace NumPyro's, which would not name the row.
         super().__init__((), (len(sites),), validate_args=False)
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log density of `value`, (..., n). It is -inf for impermissible parameters."""
         warn_if_float32()
         result = self._for_each_vector(_log_prob, self._residual(value, "value"))
@@ -100,11 +104,11 @@ class GaussianProcess(dist.Distribution):
             )
         return result
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Draws of y. A matrix that is singular to rounding gets the least jitter that it needs."""
         shape = (*self._stacked_shape, *self.event_shape)
         draws = self._run(_colour, jax.random.normal(key, (*shape, math.prod(sample_shape))))
-        return self.loc + jnp.moveaxis(draws, -1, 0).reshape(*sample_shape, *shape)
+        return jnp.moveaxis(draws, -1, 0).reshape(*sample_shape, *shape) + self.loc
 
     @property
     def mean(self) -> jax.Array:
@@ -114,7 +118,9 @@ class GaussianProcess(dist.Distribution):
     def variance(self) -> jax.Array:
         return self.kernel.variance[..., None] + self.noise_sd**2
 
-    def predict(self, y: Any, new_coords: Any, new_loc: Any = None) -> tuple[jax.Array, jax.Array]:
+    def predict(
+        self, y: ArrayLike, new_coords: ArrayLike, new_loc: ArrayLike | None = None
+    ) -> tuple[jax.Array, jax.Array]:
         """Mean and variance of loc + field at `new_coords`, given `y`, without the noise.
 
         `new_loc` is the mean there. It may be left out when `loc` is one number.
@@ -124,30 +130,43 @@ class GaussianProcess(dist.Distribution):
             return jnp.zeros(0), jnp.zeros(0)
         if self._prepared is None or is_traced(self, residual, targets):
             mean, variance = self._solver.krige(
-                self.kernel, self.noise_sd**2, residual[:, None], targets
+                self.kernel, self._noise_var, jnp.asarray(residual)[:, None], targets
             )
-            return new_loc + mean[:, 0], variance
+            return mean[:, 0] + new_loc, variance
         host_mean, host_variance = np.empty((2, len(targets)))
         noise_var, column = np.asarray(self.noise_sd) ** 2, np.asarray(residual)[:, None]
-        for chunk in self._solver.krige_chunks([self.kernel], noise_var, column, targets):
+        for chunk in self._solver.krige_chunks(
+            [self.kernel], noise_var, column, np.asarray(targets)
+        ):
             host_mean[chunk.rows] = chunk.mean[0, :, 0]
             host_variance[chunk.rows] = chunk.variance[0]
         return jnp.asarray(new_loc + host_mean), jnp.asarray(host_variance)
 
-    def condition(self, y: Any, new_coords: Any, new_loc: Any = None) -> dist.Distribution:
+    def condition(
+        self, y: ArrayLike, new_coords: ArrayLike, new_loc: ArrayLike | None = None
+    ) -> dist.Distribution:
         """The joint distribution of loc + field at `new_coords`, given `y`, without the noise."""
         residual, targets, new_loc = self._conditioning(y, new_coords, new_loc)
-        mean, factor = self._solver.condition(self.kernel, self.noise_sd**2, residual, targets)
+        mean, factor = self._solver.condition(
+            self.kernel, self._noise_var, jnp.asarray(residual), targets
+        )
         return dist.MultivariateNormal(new_loc + mean, scale_tril=factor)
 
-    def loo_log_prob(self, y: Any) -> jax.Array:
+    def loo_log_prob(self, y: ArrayLike) -> jax.Array:
         """log p(y_i | all the other y), of the same shape as `y`."""
         warn_if_float32()
         return self._for_each_vector(_loo_log_prob, self._residual(y, "y"))
 
     @property
+    def _noise_var(self) -> jax.Array:
+        return jnp.asarray(self.noise_sd**2)
+
+    @property
     def _solver(self) -> PointSolver:
-        return self._prepared.solver if self._prepared else DenseSolver(self._traced_sites)
+        if self._prepared is not None:
+            return self._prepared.solver
+        assert self._traced_sites is not None
+        return DenseSolver(self._traced_sites)
 
     @property
     def _stacked_shape(self) -> tuple[int, ...]:
@@ -168,7 +187,7 @@ class GaussianProcess(dist.Distribution):
             [2, 1, 2],
         )
 
-    def _for_each_vector(self, function: _Algebra, vectors: jax.Array) -> jax.Array:
+    def _for_each_vector(self, function: _Algebra, vectors: Array) -> jax.Array:
         """Vectors that share their parameters go in together, as the rows of one matrix."""
         stacked = self._stacked_shape
         shape = np.broadcast_shapes(vectors.shape[:-1], stacked)
@@ -178,7 +197,7 @@ class GaussianProcess(dist.Distribution):
         results = jnp.moveaxis(self._run(function, jnp.moveaxis(rows, 0, -2)), len(stacked), 0)
         return results.reshape(shape + results.shape[1 + len(stacked) :])
 
-    def _residual(self, y: Any, argument: str) -> Any:
+    def _residual(self, y: ArrayLike, argument: str) -> Array:
         y = jnp.asarray(y) if is_traced(y) else as_floats(y, argument)
         if y.shape[-1:] != self.event_shape:
             raise ValueError(
@@ -193,14 +212,16 @@ class GaussianProcess(dist.Distribution):
             )
         return y - self.loc
 
-    def _conditioning(self, y: Any, new_coords: Any, new_loc: Any) -> tuple[Any, Any, Any]:
+    def _conditioning(
+        self, y: ArrayLike, new_coords: ArrayLike, new_loc: ArrayLike | None
+    ) -> tuple[Array, Array, Array]:
         if self._stacked_shape:
             raise ValueError(
                 f"This GaussianProcess is a batch of shape {self._stacked_shape}, but prediction "
                 "needs one process. Map over the batch, as in "
                 "jax.vmap(lambda gp, y: gp.predict(y, new_coords))(gp, y)."
             )
-        residual, targets = self._residual(y, "y"), _as_sites(new_coords, "new_coords")
+        residual, targets = self._residual(y, "y"), as_traceable_sites(new_coords, "new_coords")
         dim = self._solver.sites.shape[1]
         if residual.ndim != 1:
             raise ValueError(f"y must be one vector; got shape {residual.shape}. Use jax.vmap.")
@@ -215,7 +236,9 @@ class GaussianProcess(dist.Distribution):
         return residual, targets, _for_each_site(new_loc, len(targets), "new_loc")
 
 
-def _log_prob(solver: PointSolver, kernel: Kernel, noise_sd: Any, rows: jax.Array) -> jax.Array:
+def _log_prob(
+    solver: PointSolver, kernel: Kernel, noise_sd: jax.Array, rows: jax.Array
+) -> jax.Array:
     count, n = rows.shape
 
     def of_block(block: jax.Array) -> jax.Array:
@@ -239,19 +262,14 @@ def _loo_log_prob(
     return jnp.where(kernel.is_permissible & ~jnp.isnan(result), result, -jnp.inf)
 
 
-def _colour(solver: PointSolver, kernel: Kernel, noise_sd: Any, white: jax.Array) -> jax.Array:
+def _colour(
+    solver: PointSolver, kernel: Kernel, noise_sd: jax.Array, white: jax.Array
+) -> jax.Array:
     return solver.colour(kernel, noise_sd**2, white)
 
 
-def _as_sites(coords: Any, argument: str) -> Any:
-    if not is_traced(coords):
-        return as_sites(coords, argument)
-    coords = jnp.asarray(coords, float)
-    return coords[:, None] if coords.ndim == 1 else coords
-
-
-def _for_each_site(values: Any, count: int, argument: str) -> Any:
-    xp: Any = jnp if is_traced(values) else np
+def _for_each_site(values: ArrayLike, count: int, argument: str) -> Array:
+    xp: ModuleType = jnp if is_traced(values) else np
     values = jnp.asarray(values, float) if xp is jnp else as_floats(values, argument)
     if values.shape not in ((), (1,), (count,)):
         raise ValueError(
@@ -264,10 +282,10 @@ def _for_each_site(values: Any, count: int, argument: str) -> Any:
     return xp.broadcast_to(values, (count,))
 
 
-def _check_noise(noise_sd: np.ndarray, sites: Any) -> None:
+def _check_noise(noise_sd: np.ndarray, sites: Array) -> None:
     if (noise_sd < 0).any():
         raise ValueError(f"noise_sd cannot be negative; got {noise_sd.min():g}.")
-    pair = None if is_traced(sites) else repeated_pair(sites, noise_sd == 0)
+    pair = repeated_pair(sites, noise_sd == 0) if isinstance(sites, np.ndarray) else None
     if pair:
         raise ValueError(
             f"Rows {min(pair)} and {max(pair)} of coords are the same site and have no noise. "

@@ -1,20 +1,31 @@
 """Gaussian fields on regular grids: the Riemann sums of the continuum energies."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from numpyro.distributions import constraints, transforms
 
 from spartan_bayes._checks import check_choice
 from spartan_bayes._numerics import is_traced
-from spartan_bayes.distributions.markov import MarkovField, aligned, parameter, parameter_shape
+from spartan_bayes._types import Array, Real
+from spartan_bayes.distributions.attached import Attached
+from spartan_bayes.distributions.markov import (
+    MarkovField,
+    Polynomial,
+    aligned,
+    parameter,
+    parameter_shape,
+)
 from spartan_bayes.solvers.sparse.lattice import BOUNDARIES, LatticeLaplacian, lattice_laplacian
-from spartan_bayes.space.grid import Grid
+from spartan_bayes.space.grid import Grid, Shape
 
 
 class _Lattice(MarkovField):
+    _laplacian: LatticeLaplacian
+
     def __init__(self) -> None:
         super().__init__(parameter_shape(self), self._laplacian.shape, validate_args=False)
 
@@ -37,7 +48,7 @@ class BoltzmannGibbsLattice(_Lattice):
         boundary: "neumann" (free edges), "dirichlet" (zero outside) or "periodic".
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "alpha0": constraints.positive,
         "alpha1": constraints.nonnegative,
     }
@@ -45,10 +56,10 @@ class BoltzmannGibbsLattice(_Lattice):
 
     def __init__(
         self,
-        grid_shape: Any,
-        alpha0: Any,
-        alpha1: Any,
-        spacing: Any = 1.0,
+        grid_shape: Shape,
+        alpha0: ArrayLike,
+        alpha1: ArrayLike,
+        spacing: ArrayLike = 1.0,
         boundary: str = "neumann",
         *,
         validate_args: bool | None = None,
@@ -68,7 +79,12 @@ class BoltzmannGibbsLattice(_Lattice):
 
     @classmethod
     def from_leroux(
-        cls, grid_shape: Any, tau: Any, rho: Any, spacing: Any = 1.0, boundary: str = "neumann"
+        cls,
+        grid_shape: Shape,
+        tau: ArrayLike,
+        rho: ArrayLike,
+        spacing: ArrayLike = 1.0,
+        boundary: str = "neumann",
     ) -> Self:
         """The lattice whose precision is the Leroux one, with unit weights between neighbours."""
         lattice = _prepare(grid_shape, spacing, boundary)
@@ -79,16 +95,16 @@ class BoltzmannGibbsLattice(_Lattice):
         alphas = scale * (1 - rho), scale * rho * _common_step(lattice) ** 2
         return cls(grid_shape, *alphas, spacing, boundary)
 
-    def to_leroux(self) -> tuple[Any, Any]:
+    def to_leroux(self) -> tuple[Real, Real]:
         """The (tau, rho) of the Leroux model with the same precision."""
         own, between = self._polynomial()
         between = between / _common_step(self._laplacian) ** 2
         return own + between, between / (own + between)
 
-    def _polynomial(self) -> tuple[Any, ...]:
+    def _polynomial(self) -> Polynomial:
         return boltzmann_gibbs_polynomial(self._laplacian, self.alpha0, self.alpha1)
 
-    def _is_permissible(self) -> Any:
+    def _is_permissible(self) -> bool | Array:
         is_held = (self.alpha0 == 0) & (self.alpha1 > 0) & (not self._laplacian.has_constant_mode)
         return ((self.alpha0 > 0) & (self.alpha1 >= 0)) | is_held
 
@@ -109,7 +125,7 @@ class SpartanLattice(_Lattice):
         boundary: "neumann" (free edges), "dirichlet" (zero outside) or "periodic".
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "eta0": constraints.positive,
         "eta1": constraints.dependent(is_discrete=False, event_dim=0),
         "xi": constraints.positive,
@@ -118,11 +134,11 @@ class SpartanLattice(_Lattice):
 
     def __init__(
         self,
-        grid_shape: Any,
-        eta0: Any,
-        eta1: Any,
-        xi: Any,
-        spacing: Any = 1.0,
+        grid_shape: Shape,
+        eta0: ArrayLike,
+        eta1: ArrayLike,
+        xi: ArrayLike,
+        spacing: ArrayLike = 1.0,
         boundary: str = "neumann",
         *,
         validate_args: bool | None = None,
@@ -144,7 +160,7 @@ class SpartanLattice(_Lattice):
 
     @staticmethod
     def permissible(
-        grid_shape: Any, spacing: Any = 1.0, boundary: str = "neumann"
+        grid_shape: Shape, spacing: ArrayLike = 1.0, boundary: str = "neumann"
     ) -> constraints.Constraint:
         """The permissible vectors (eta0, eta1, xi) on a lattice, as a NumPyro constraint.
 
@@ -152,90 +168,83 @@ class SpartanLattice(_Lattice):
         """
         return _Permissible(_prepare(grid_shape, spacing, boundary))
 
-    def _polynomial(self) -> tuple[Any, ...]:
+    def _polynomial(self) -> Polynomial:
         return spartan_polynomial(self._laplacian, self.eta0, self.eta1, self.xi)
 
-    def _is_permissible(self) -> Any:
+    def _is_permissible(self) -> bool | Array:
         return _is_inside(self._laplacian, self.eta0, self.eta1, self.xi)
 
 
-def boltzmann_gibbs_polynomial(lattice: LatticeLaplacian, alpha0: Any, alpha1: Any) -> Any:
+def boltzmann_gibbs_polynomial(lattice: LatticeLaplacian, alpha0: Real, alpha1: Real) -> Polynomial:
     return lattice.cell_volume * alpha0, lattice.cell_volume * alpha1
 
 
-def spartan_polynomial(lattice: LatticeLaplacian, eta0: Any, eta1: Any, xi: Any) -> Any:
+def spartan_polynomial(lattice: LatticeLaplacian, eta0: Real, eta1: Real, xi: Real) -> Polynomial:
     scale = lattice.cell_volume / (eta0 * xi ** len(lattice.shape))
     return scale, scale * eta1 * xi**2, scale * xi**4
 
 
-def lowest_eta1(lattice: LatticeLaplacian, xi: Any) -> jax.Array:
+def lowest_eta1(lattice: LatticeLaplacian, xi: Real) -> jax.Array:
     """1 + eta1 u + u^2 is positive, at u = xi^2 times each eigenvalue, above this."""
     u = jnp.asarray(xi)[..., None] ** 2 * lattice.eigenvalues()[int(lattice.has_constant_mode) :]
     return -jnp.min(u + 1 / u, axis=-1, initial=1 / jnp.finfo(u.dtype).eps)
 
 
-def _is_inside(lattice: LatticeLaplacian, eta0: Any, eta1: Any, xi: Any) -> jax.Array:
-    return (eta0 > 0) & (xi > 0) & (eta1 > lowest_eta1(lattice, jax.lax.stop_gradient(xi)))
+def _is_inside(lattice: LatticeLaplacian, eta0: Real, eta1: Real, xi: Real) -> jax.Array:
+    return (
+        jnp.greater(eta0, 0) & (xi > 0) & (eta1 > lowest_eta1(lattice, jax.lax.stop_gradient(xi)))
+    )
 
 
-class _OnLattice:
-    def __init__(self, lattice: LatticeLaplacian) -> None:
-        self.lattice = lattice
-
-    def tree_flatten(self) -> Any:
-        return (), ((), {"lattice": self.lattice})
-
-    def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, type(self)) and self.lattice is other.lattice
-
-
-class _Permissible(_OnLattice, constraints.Constraint):
+class _Permissible(Attached[LatticeLaplacian], constraints.Constraint):
     event_dim = 1
 
-    def __call__(self, x: Any) -> jax.Array:
-        return _is_inside(self.lattice, *_components(x))
+    def __call__(self, x: ArrayLike) -> jax.Array:
+        return _is_inside(self.structure, *_components(x))
 
-    def feasible_like(self, prototype: Any) -> jax.Array:
+    def feasible_like(self, prototype: Array) -> jax.Array:
         return jnp.ones_like(prototype)
 
 
-class _PermissibleTransform(_OnLattice, transforms.Transform):
+class _PermissibleTransform(Attached[LatticeLaplacian], transforms.Transform):
     """From the logarithms of eta0, of eta1 less its bound, and of xi."""
 
     domain = constraints.real_vector
 
     @property
     def codomain(self) -> _Permissible:
-        return _Permissible(self.lattice)
+        return _Permissible(self.structure)
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: ArrayLike) -> jax.Array:
         eta0, excess, xi = jnp.exp(_components(x))
-        bound = lowest_eta1(self.lattice, xi)
+        bound = lowest_eta1(self.structure, xi)
         # Rounding must not put the result on the edge, which is outside the set.
         least = -64 * jnp.finfo(bound.dtype).eps * bound
         return jnp.stack([eta0, bound + jnp.maximum(excess, least), xi], axis=-1)
 
-    def _inverse(self, y: Any) -> jax.Array:
+    def _inverse(self, y: ArrayLike) -> jax.Array:
         eta0, eta1, xi = _components(y)
-        return jnp.log(jnp.stack([eta0, eta1 - lowest_eta1(self.lattice, xi), xi], axis=-1))
+        return jnp.log(jnp.stack([eta0, eta1 - lowest_eta1(self.structure, xi), xi], axis=-1))
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> jax.Array:
+    def log_abs_det_jacobian(
+        self, x: ArrayLike, y: ArrayLike, intermediates: None = None
+    ) -> jax.Array:
         return jnp.sum(jnp.asarray(x), axis=-1)  # the Jacobian is triangular
 
 
 @transforms.biject_to.register(_Permissible)
 def _onto_permissible(constraint: _Permissible) -> _PermissibleTransform:
-    return _PermissibleTransform(constraint.lattice)
+    return _PermissibleTransform(constraint.structure)
 
 
-def _components(x: Any) -> jax.Array:
+def _components(x: ArrayLike) -> jax.Array:
     x = jnp.asarray(x, float)
     if x.shape[-1:] != (3,):
         raise ValueError(f"A lattice's parameters are (eta0, eta1, xi); got shape {x.shape}.")
     return jnp.moveaxis(x, -1, 0)
 
 
-def _prepare(grid_shape: Any, spacing: Any, boundary: str) -> LatticeLaplacian:
+def _prepare(grid_shape: Shape, spacing: ArrayLike, boundary: str) -> LatticeLaplacian:
     check_choice("boundary", boundary, BOUNDARIES)
     if is_traced(spacing):
         raise ValueError("spacing cannot be traced. Close over it, instead of passing it to jit.")

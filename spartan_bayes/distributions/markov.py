@@ -3,18 +3,22 @@
 import abc
 import functools
 import math
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from spartan_bayes._checks import listing
 from spartan_bayes._numerics import is_traced, warn_if_float32
+from spartan_bayes._types import Array, Real
 from spartan_bayes.solvers.sparse.laplacian import Laplacian, over_batch
 from spartan_bayes.space.sites import as_floats
+
+Polynomial: TypeAlias = tuple[Real, ...]  # its coefficients, from the constant up
 
 
 class MarkovField(dist.Distribution):
@@ -22,22 +26,22 @@ class MarkovField(dist.Distribution):
 
     pytree_data_fields = ()
     pytree_aux_fields: tuple[str, ...] = ("_laplacian",)
-    _laplacian: Any
+    _laplacian: Laplacian
 
     @abc.abstractmethod
-    def _polynomial(self) -> tuple[Any, ...]:
+    def _polynomial(self) -> Polynomial:
         """The coefficients of the precision, from the constant up."""
 
     @abc.abstractmethod
-    def _is_permissible(self) -> Any: ...
+    def _is_permissible(self) -> bool | Array: ...
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The normalised log density. It is -inf for impermissible parameters."""
         warn_if_float32()
         result = _log_prob(self._laplacian, self._coefficients(), flat_field(self, value))
         return jnp.where(self._is_permissible() & ~jnp.isnan(result), result, -jnp.inf)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Exact draws."""
         shape = (*sample_shape, *parameter_shape(self))
         white = jax.random.normal(key, (*shape, self._laplacian.size))
@@ -83,7 +87,7 @@ def _variances(laplacian: Laplacian, coefficients: jax.Array) -> jax.Array:
     return over_batch(laplacian.variances, "(c)->(n)")(coefficients)
 
 
-def parameter(owner: str, name: str, value: Any, is_positive: bool = True) -> Any:
+def parameter(owner: str, name: str, value: ArrayLike, is_positive: bool = True) -> Array:
     """A finite number or a batch of them. Traced values pass, and `_is_permissible` judges."""
     if is_traced(value):
         return jnp.asarray(value, float)
@@ -95,7 +99,7 @@ def parameter(owner: str, name: str, value: Any, is_positive: bool = True) -> An
     return numbers[()]
 
 
-def aligned(*parameters: jax.Array) -> list[jax.Array]:
+def aligned(*parameters: Array) -> list[Array]:
     """With equally many axes, so that they still broadcast once `scan` puts its own in front."""
     count = max(each.ndim for each in parameters)
     return [each[(None,) * (count - each.ndim)] for each in parameters]
@@ -106,9 +110,9 @@ def parameter_shape(field: dist.Distribution) -> tuple[int, ...]:
     return np.broadcast_shapes(*map(np.shape, field.get_args().values()))
 
 
-def flat_field(field: dist.Distribution, value: Any) -> jax.Array:
+def flat_field(field: dist.Distribution, value: ArrayLike) -> jax.Array:
     """`value` with its event axes made one."""
-    value = value if is_traced(value) else as_floats(value, "value")
+    value = jnp.asarray(value) if is_traced(value) else as_floats(value, "value")
     lead = value.ndim - field.event_dim
     if lead < 0 or value.shape[lead:] != field.event_shape:
         raise ValueError(

@@ -1,40 +1,30 @@
 """Vectors that sum to zero in each component of a graph."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from numpyro.distributions import constraints, transforms
 
+from spartan_bayes._types import Array
+from spartan_bayes.distributions.attached import Attached
 from spartan_bayes.solvers.sparse.graph import Intrinsic
 
 
-class _OnStructure:
-    def __init__(self, structure: Intrinsic) -> None:
-        self.structure = structure
-
-    def tree_flatten(self) -> Any:
-        return (), ((), {"structure": self.structure})
-
-    def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, type(self)) and self.structure is other.structure
-
-
-class ComponentsSumToZero(_OnStructure, constraints.Constraint):
+class ComponentsSumToZero(Attached[Intrinsic], constraints.Constraint):
     event_dim = 1
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: ArrayLike) -> jax.Array:
         x, structure = jnp.asarray(x, float), self.structure
         # Loose enough for a field that was stored in float32.
         tolerance = 1e-5 * structure.sizes * jnp.abs(x).max(-1, keepdims=True)
         return jnp.all((jnp.abs(structure.sums(x)) <= tolerance) | ~structure.is_tied, axis=-1)
 
-    def feasible_like(self, prototype: Any) -> jax.Array:
+    def feasible_like(self, prototype: Array) -> jax.Array:
         return jnp.zeros_like(prototype)
 
 
-class ComponentReflection(_OnStructure, transforms.Transform):
+class ComponentReflection(Attached[Intrinsic], transforms.Transform):
     """An isometry: in each component, the reflection that swaps a spare axis with the constant."""
 
     domain = constraints.real_vector
@@ -43,16 +33,18 @@ class ComponentReflection(_OnStructure, transforms.Transform):
     def codomain(self) -> ComponentsSumToZero:
         return ComponentsSumToZero(self.structure)
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: ArrayLike) -> jax.Array:
         x = jnp.asarray(x, float)
         padded = jnp.zeros(self.forward_shape(x.shape)).at[..., ~self._is_spare()].set(x)
         return self._reflect(padded)
 
-    def _inverse(self, y: Any) -> jax.Array:
+    def _inverse(self, y: ArrayLike) -> jax.Array:
         return self._reflect(jnp.asarray(y, float))[..., ~self._is_spare()]
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> jax.Array:
-        return jnp.zeros(jnp.shape(x)[:-1])
+    def log_abs_det_jacobian(
+        self, x: ArrayLike, y: ArrayLike, intermediates: None = None
+    ) -> jax.Array:
+        return jnp.zeros(np.shape(x)[:-1])
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], self.structure.size)

@@ -5,19 +5,21 @@ import copy
 import inspect
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import check_count
 from spartan_bayes._numerics import is_traced
+from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.batches import batch_shape, map_batch
 from spartan_bayes.space.anisotropy import Anisotropy
-from spartan_bayes.space.sites import as_sites, lengths
+from spartan_bayes.space.sites import as_traceable_sites, lengths
 from spartan_bayes.special.autodiff import as_real
 
 
@@ -27,13 +29,13 @@ def radial_constant(dim: int) -> float:
 
 
 @jax.jit(static_argnums=1)
-def _compiled(kernel: "Kernel", method: str, *arguments: Any) -> Any:
+def _compiled(kernel: "Kernel", method: str, *arguments: jax.Array) -> "jax.Array | StateSpace":
     """One compilation a method, where plain JAX would make one for each of its operations.
 
     A batch of kernels broadcasts against the arguments, which are then taken number by number.
     """
 
-    def call(kernel: Kernel, *arguments: jax.Array) -> Any:
+    def call(kernel: Kernel, *arguments: jax.Array) -> jax.Array | StateSpace:
         return getattr(jax.tree.map(as_real, kernel), method)(*map(as_real, arguments))
 
     if batch_shape(kernel):
@@ -48,7 +50,7 @@ class StateSpace(NamedTuple):
     loading: jax.Array  # (m,)
 
     @classmethod
-    def of_exponential(cls, variance: jax.Array, scaled_gaps: jax.Array) -> Self:
+    def of_exponential(cls, variance: Real, scaled_gaps: jax.Array) -> Self:
         return cls(jnp.exp(-scaled_gaps)[:, None, None], jnp.sqrt(variance)[None])
 
 
@@ -75,7 +77,7 @@ class Kernel(eqx.Module):
     def _is_permissible(self) -> jax.Array: ...
 
     @abc.abstractmethod
-    def _scaled(self, factor: Any) -> Self: ...
+    def _scaled(self, factor: Real) -> Self: ...
 
     def _spectral_moment(self, order: jax.Array) -> jax.Array:
         """For one order. Only a stationary kernel needs this and the next two."""
@@ -103,7 +105,7 @@ class Kernel(eqx.Module):
         return -1
 
     @property
-    def band_limit(self) -> Any:
+    def band_limit(self) -> Real | None:
         """The wavenumber beyond which the spectrum vanishes, or None if there is none."""
         return None
 
@@ -129,16 +131,16 @@ class Kernel(eqx.Module):
         self.check_stationary("The integral range")
         return _compiled(self, "_integral_range")
 
-    def covariance(self, r: Any) -> jax.Array:
+    def covariance(self, r: ArrayLike) -> jax.Array:
         """The covariance at distances `r`; the generalised covariance of an intrinsic kernel."""
         return _compiled(self, "_even_covariance", parameters.finite_array("r", r))
 
-    def correlation(self, r: Any) -> jax.Array:
+    def correlation(self, r: ArrayLike) -> jax.Array:
         """The covariance at distances `r` over the variance."""
         self.check_stationary("A correlation")
         return self.covariance(r) / self.variance
 
-    def variogram(self, r: Any) -> jax.Array:
+    def variogram(self, r: ArrayLike) -> jax.Array:
         """The semivariogram at distances `r`, accurate also where it is far below the sill."""
         if self.drift_order > 0:
             raise ValueError(
@@ -147,11 +149,11 @@ class Kernel(eqx.Module):
             )
         return _compiled(self, "_even_variogram", parameters.finite_array("r", r))
 
-    def spectral_density(self, wavenumber: Any) -> jax.Array:
+    def spectral_density(self, wavenumber: ArrayLike) -> jax.Array:
         """S(k), the Fourier transform of the covariance, at radians per unit length."""
         return _compiled(self, "_even_density", parameters.finite_array("wavenumber", wavenumber))
 
-    def spectral_moment(self, order: Any) -> jax.Array:
+    def spectral_moment(self, order: ArrayLike) -> jax.Array:
         """The integral of |k|^order S(k) / (2 pi)^dim, which may be infinite.
 
         Order 0 gives the variance, and order 2 the mean square of the field's gradient.
@@ -169,7 +171,7 @@ class Kernel(eqx.Module):
         share *= math.gamma(half_dim) / math.gamma(half_dim + total)
         return share * self.spectral_moment(2 * total)
 
-    def correlation_spectrum(self, alpha: Any) -> jax.Array:
+    def correlation_spectrum(self, alpha: ArrayLike) -> jax.Array:
         """The length scales of Hristopulos 2015, eq. 19, for 0 <= alpha <= 1.
 
         They run from the long scales of the field, at 0, to those of its gradient, at 1. The
@@ -179,30 +181,30 @@ class Kernel(eqx.Module):
         self._refuse_intrinsic("The correlation spectrum")
         return _compiled(self, "_lengths", parameters.finite_array("alpha", alpha, 0, 1))
 
-    def state_space(self, gaps: Any) -> StateSpace:
+    def state_space(self, gaps: ArrayLike) -> StateSpace:
         """The state's transitions across gaps on a line, if the kernel `is_markov`."""
         self._refuse_batch()
         return _compiled(self, "_state_space", gaps)
 
-    def scaled(self, factor: Any) -> Self:
+    def scaled(self, factor: RealLike) -> Self:
         """The same kernel with its covariance multiplied by `factor`."""
         return self._scaled(parameters.positive("scaled", "factor", factor))
 
     def with_anisotropy(self, anisotropy: Anisotropy | None) -> Self:
         """The same kernel with another anisotropy, or with none."""
         parameters.geometry(type(self).__name__, self.dim, anisotropy)
-        return self._replace(anisotropy=anisotropy)
+        return self._with(anisotropy=anisotropy)
 
-    def isotropic_coords(self, coords: Any) -> jax.Array:
+    def isotropic_coords(self, coords: ArrayLike) -> jax.Array:
         """Coordinates or lags, mapped to the frame in which the kernel is isotropic."""
         self._refuse_batch()
         coords = jnp.asarray(coords)
         return coords if self.anisotropy is None else coords @ self.anisotropy.matrix
 
-    def matrix(self, coords: Any, other_coords: Any = None) -> jax.Array:
+    def matrix(self, coords: ArrayLike, other_coords: ArrayLike | None = None) -> jax.Array:
         """Covariances between two sets of sites, of shapes (n, d) and (m, d)."""
-        first = _as_points(coords, "coords")
-        second = first if other_coords is None else _as_points(other_coords, "other_coords")
+        first = as_traceable_sites(coords, "coords")
+        second = first if other_coords is None else as_traceable_sites(other_coords, "other_coords")
         if first.shape[1] != second.shape[1]:
             raise ValueError(
                 f"coords has {first.shape[1]} columns but other_coords has {second.shape[1]}. "
@@ -241,7 +243,7 @@ class Kernel(eqx.Module):
 
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
 
-    def __radd__(self, other: Any) -> "Kernel":
+    def __radd__(self, other: int) -> "Kernel":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
     def __repr__(self) -> str:
@@ -253,7 +255,7 @@ class Kernel(eqx.Module):
                 shown.append(f"{name}={value:.6g}" if is_number else f"{name}={value!r}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _replace(self, **fields: Any) -> Self:
+    def _with(self, **fields: "Real | Anisotropy | tuple[Kernel, ...] | None") -> Self:
         changed = copy.copy(self)
         for name, value in fields.items():
             object.__setattr__(changed, name, value)
@@ -305,10 +307,3 @@ class Kernel(eqx.Module):
 
     def _lengths(self, alphas: jax.Array) -> jax.Array:
         return jnp.vectorize(self._length)(alphas)
-
-
-def _as_points(coords: Any, argument: str) -> Any:
-    if not is_traced(coords):
-        return as_sites(coords, argument)
-    points = jnp.asarray(coords)
-    return points[:, None] if points.ndim == 1 else points

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spartan_bayes._numerics import is_traced
+from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel, radial_constant
 from spartan_bayes.kernels.quartic import first_zero, lowest_eta1, quartic, safe_sqrt
@@ -30,19 +32,19 @@ class BesselLommel(Kernel):
         anisotropy: A stretch and rotation of the distances.
     """
 
-    eta0: Any
-    eta1: Any
-    xi: Any
-    kc: Any
+    eta0: Real
+    eta1: Real
+    xi: Real
+    kc: Real
     dim: int = eqx.field(static=True)
     anisotropy: Anisotropy | None
 
     def __init__(
         self,
-        eta0: Any,
-        eta1: Any,
-        xi: Any,
-        kc: Any,
+        eta0: RealLike,
+        eta1: RealLike,
+        xi: RealLike,
+        kc: RealLike,
         dim: int = 2,
         *,
         anisotropy: Anisotropy | None = None,
@@ -57,11 +59,11 @@ class BesselLommel(Kernel):
         if not is_traced(eta1, xi, kc) and eta1 < -2 and kc * xi > first_zero(eta1):
             raise ValueError(
                 f"BesselLommel(eta1={eta1:g}) needs kc * xi <= {first_zero(eta1):.3g}; "
-                f"got kc * xi = {round(kc * xi, 9)}. Lower kc or raise eta1."
+                f"got kc * xi = {np.round(kc * xi, 9)}. Lower kc or raise eta1."
             )
 
     @property
-    def band_limit(self) -> Any:
+    def band_limit(self) -> Real:
         return self.kc
 
     @property
@@ -70,7 +72,7 @@ class BesselLommel(Kernel):
 
     @property
     def _amplitude(self) -> jax.Array:
-        return radial_constant(self.dim) * (self.kc / self.xi) ** self.dim / self.eta0
+        return radial_constant(self.dim) * jnp.divide(self.kc, self.xi) ** self.dim / self.eta0
 
     def _three_terms(self, wave: Callable[..., jax.Array], r: jax.Array) -> jax.Array:
         # Sonine's integral, term by term. The paper's Lommel form (eq. 14) cancels near r = 0.
@@ -105,12 +107,14 @@ class BesselLommel(Kernel):
         exists = (linear > 0) & (discriminant >= 0)
         inner = safe_sqrt(2 * alpha / jnp.where(exists, linear + safe_sqrt(discriminant), 1.0))
         inner = jnp.where(exists, jnp.minimum(inner / self.xi, self.kc), self.kc)
-        heights = [k ** (2 * alpha) * self._spectral_density(k) for k in (inner, self.kc)]
+        heights = [
+            k ** (2 * alpha) * self._spectral_density(k) for k in (inner, jnp.asarray(self.kc))
+        ]
         return jnp.where(heights[0] > heights[1], inner, self.kc)
 
     def _is_permissible(self) -> jax.Array:
         is_above = (self.eta1 >= lowest_eta1(self.kc * self.xi)) & (self.eta1 < jnp.inf)
         return parameters.all_positive(self.eta0, self.xi, self.kc) & is_above
 
-    def _scaled(self, factor: Any) -> Self:
-        return self._replace(eta0=self.eta0 / factor)
+    def _scaled(self, factor: Real) -> Self:
+        return self._with(eta0=self.eta0 / factor)

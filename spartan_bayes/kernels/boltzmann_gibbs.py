@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from spartan_bayes._checks import check_choice
 from spartan_bayes._numerics import in_float64, is_traced
+from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel, StateSpace, radial_constant
 from spartan_bayes.kernels.matern import matern_density, matern_moment
@@ -24,15 +25,15 @@ from spartan_bayes.special.bessel_k import bessel_k
 from spartan_bayes.special.quadrature import gauss_rule, short_integral
 
 
-def _bare(dim: int, x: jax.Array) -> jax.Array:
+def _bare(dim: int, x: Real) -> jax.Array:
     """The covariance for alpha0 = alpha1 = 1 (eq. 2.9)."""
     if dim == 1:
         return jnp.exp(-x) / 2
     return bessel_k(dim / 2 - 1, x, power=1 - dim / 2) / (2 * math.pi) ** (dim / 2)
 
 
-def _spectrum_on_band(band: jax.Array) -> Rational:
-    return Rational(lambda squared: 1 + band**2 * squared, 0.0, 1 / band)
+def _spectrum_on_band(band: Real) -> Rational:
+    return Rational(lambda squared: 1 + squared * band**2, 0.0, 1 / band)
 
 
 @elementwise
@@ -58,19 +59,19 @@ class BoltzmannGibbs(Kernel):
         anisotropy: A stretch and rotation of the distances.
     """
 
-    alpha0: Any
-    alpha1: Any
-    eps: Any
-    kc: Any
+    alpha0: Real
+    alpha1: Real
+    eps: Real | None
+    kc: Real | None
     dim: int = eqx.field(static=True)
     anisotropy: Anisotropy | None
 
     def __init__(
         self,
-        alpha0: Any,
-        alpha1: Any,
-        eps: Any = None,
-        kc: Any = None,
+        alpha0: RealLike,
+        alpha1: RealLike,
+        eps: RealLike | None = None,
+        kc: RealLike | None = None,
         dim: int = 2,
         *,
         anisotropy: Anisotropy | None = None,
@@ -86,7 +87,7 @@ class BoltzmannGibbs(Kernel):
             raise ValueError(f"BoltzmannGibbs needs dim from 1 to 4; got dim = {dim}.")
 
     @property
-    def band_limit(self) -> Any:
+    def band_limit(self) -> Real | None:
         return self.kc
 
     @property
@@ -112,20 +113,20 @@ class BoltzmannGibbs(Kernel):
             match: "variance" keeps the variance. "variogram" keeps the normalised variogram at
                 the distance eps, which takes a cutoff two to three times as high.
         """
-        if self.eps is None:
+        if (eps := self.eps) is None:
             raise ValueError(f"with_cutoff converts eps, which {self!r} lacks.")
-        product = self._match(match, lambda product: (self.eps, product / self.eps))
-        return self._replace(eps=None, kc=product / self.eps)
+        product = self._match(match, lambda product: (eps, product / eps))
+        return self._with(eps=None, kc=product / eps)
 
     @in_float64
     def with_shift(self, match: str = "variance") -> Self:
         """The kernel with an `eps` in place of this one's `kc`. It undoes `with_cutoff`."""
-        if self.kc is None:
+        if (kc := self.kc) is None:
             raise ValueError(f"with_shift converts kc, which {self!r} lacks.")
-        product = self._match(match, lambda product: (product / self.kc, self.kc))
-        return self._replace(eps=product / self.kc, kc=None)
+        product = self._match(match, lambda product: (product / kc, kc))
+        return self._with(eps=product / kc, kc=None)
 
-    def _match(self, match: str, pair: Callable[[float], tuple[Any, Any]]) -> np.float64:
+    def _match(self, match: str, pair: Callable[[float], tuple[Real, Real]]) -> np.float64:
         """The least kc * eps at which the two regularisations agree."""
         check_choice("match", match, ["variance", "variogram"])
         if is_traced(self):
@@ -133,7 +134,7 @@ class BoltzmannGibbs(Kernel):
 
         def gap(product: float) -> float:
             eps, kc = pair(product)
-            both = self._replace(eps=eps, kc=None), self._replace(eps=None, kc=kc)
+            both = self._with(eps=eps, kc=None), self._with(eps=None, kc=kc)
             shifted, cut = (k.variance if match == "variance" else k.correlation(eps) for k in both)
             return float(shifted - cut)
 
@@ -156,7 +157,7 @@ class BoltzmannGibbs(Kernel):
         return 1 / (self.alpha0 * self._range**self.dim)
 
     @property
-    def _shift(self) -> Any:
+    def _shift(self) -> Real:
         return 0.0 if self.eps is None else self.eps / self._range
 
     def _exponentials(self) -> tuple[jax.Array, jax.Array]:
@@ -187,7 +188,7 @@ class BoltzmannGibbs(Kernel):
         else:
             is_close = x < 0.05 * jnp.minimum(shift, 1.0)
             fall = short_integral(
-                lambda t: slope(lambda y: _bare(self.dim, y), shift + t), jnp.where(is_close, x, 0)
+                lambda t: slope(lambda y: _bare(self.dim, y), t + shift), jnp.where(is_close, x, 0)
             )
             shape = jnp.where(is_close, -fall, _bare(self.dim, shift) - _bare(self.dim, shift + x))
         return self._amplitude * shape
@@ -204,7 +205,7 @@ class BoltzmannGibbs(Kernel):
         if self.kc is None:
             return self._covariance(jnp.zeros(()))
         total = band_total(self.dim, _spectrum_on_band(self.kc * self._range))
-        return radial_constant(self.dim) * self.kc**self.dim / self.alpha0 * total
+        return total * (radial_constant(self.dim) * self.kc**self.dim / self.alpha0)
 
     def _spectral_moment(self, order: jax.Array) -> jax.Array:
         if self.kc is not None:
@@ -229,5 +230,5 @@ class BoltzmannGibbs(Kernel):
     def _is_permissible(self) -> jax.Array:
         return parameters.all_positive(self.alpha0, self.alpha1, self.eps, self.kc)
 
-    def _scaled(self, factor: Any) -> Self:
-        return self._replace(alpha0=self.alpha0 / factor, alpha1=self.alpha1 / factor)
+    def _scaled(self, factor: Real) -> Self:
+        return self._with(alpha0=self.alpha0 / factor, alpha1=self.alpha1 / factor)

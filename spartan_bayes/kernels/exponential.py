@@ -1,7 +1,6 @@
 """The exponential kernel."""
 
-from typing import Any
-
+from spartan_bayes._types import RealLike
 from spartan_bayes.kernels.matern import MaternFamily
 from spartan_bayes.space.anisotropy import Anisotropy
 
@@ -17,6 +16,11 @@ class Exponential(MaternFamily):
     """
 
     def __init__(
-        self, variance: Any, scale: Any, dim: int = 2, *, anisotropy: Anisotropy | None = None
+        self,
+        variance: RealLike,
+        scale: RealLike,
+        dim: int = 2,
+        *,
+        anisotropy: Anisotropy | None = None,
     ) -> None:
         super().__init__(variance, scale, 0.5, dim, anisotropy)

@@ -1,7 +1,7 @@
 """Intrinsic kernels: only increments have a variance (Emery and Lantuéjoul 2008)."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln
 
 from spartan_bayes._checks import check_choice, check_count
 from spartan_bayes._numerics import is_traced
+from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.space.anisotropy import Anisotropy
@@ -27,7 +28,7 @@ def window_response(window: str, dim: int, u: jax.Array) -> jax.Array:
 class Intrinsic(Kernel):
     """A generalised covariance of some `order`, multiplied by `slope`."""
 
-    slope: eqx.AbstractVar[Any]
+    slope: eqx.AbstractVar[Real]
     order: eqx.AbstractVar[int]
 
     @property
@@ -37,14 +38,14 @@ class Intrinsic(Kernel):
     def _variogram(self, r: jax.Array) -> jax.Array:
         return -self._covariance(r)
 
-    def _power_law(self, alpha: Any, k: jax.Array) -> jax.Array:
+    def _power_law(self, alpha: Real, k: jax.Array) -> jax.Array:
         """The spectral density of |r|^alpha ln|r|, for an even alpha."""
         size = (alpha + self.dim - 1) * math.log(2) + self.dim / 2 * math.log(math.pi)
         size += gammaln((self.dim + alpha) / 2) + gammaln(1 + alpha / 2)
         return self.slope * jnp.exp(size) * k ** -(self.dim + alpha)
 
-    def _scaled(self, factor: Any) -> Self:
-        return self._replace(slope=self.slope * factor)
+    def _scaled(self, factor: Real) -> Self:
+        return self._with(slope=self.slope * factor)
 
 
 class Power(Intrinsic):
@@ -58,14 +59,19 @@ class Power(Intrinsic):
         anisotropy: A stretch and rotation of the distances.
     """
 
-    alpha: Any
-    slope: Any
+    alpha: Real
+    slope: Real
     order: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
     anisotropy: Anisotropy | None
 
     def __init__(
-        self, alpha: Any, slope: Any = 1.0, dim: int = 2, *, anisotropy: Anisotropy | None = None
+        self,
+        alpha: RealLike,
+        slope: RealLike = 1.0,
+        dim: int = 2,
+        *,
+        anisotropy: Anisotropy | None = None,
     ) -> None:
         self.alpha = parameters.positive("Power", "alpha", alpha)
         self.slope = parameters.positive("Power", "slope", slope)
@@ -101,12 +107,17 @@ class Spline(Intrinsic):
     """
 
     order: int = eqx.field(static=True)
-    slope: Any
+    slope: Real
     dim: int = eqx.field(static=True)
     anisotropy: Anisotropy | None
 
     def __init__(
-        self, order: int, slope: Any = 1.0, dim: int = 2, *, anisotropy: Anisotropy | None = None
+        self,
+        order: int,
+        slope: RealLike = 1.0,
+        dim: int = 2,
+        *,
+        anisotropy: Anisotropy | None = None,
     ) -> None:
         self.order = check_count("Spline's order (for order 0, use DeWijs)", order)
         self.slope = parameters.positive("Spline", "slope", slope)
@@ -138,8 +149,8 @@ class DeWijs(Intrinsic):
         anisotropy: A stretch and rotation of the distances.
     """
 
-    radius: Any
-    slope: Any
+    radius: Real | None
+    slope: Real
     dim: int = eqx.field(static=True)
     window: str = eqx.field(static=True)
     order: int = eqx.field(static=True)
@@ -147,18 +158,17 @@ class DeWijs(Intrinsic):
 
     def __init__(
         self,
-        radius: Any,
-        slope: Any = 1.0,
+        radius: RealLike | None,
+        slope: RealLike = 1.0,
         dim: int = 2,
         *,
         window: str = "ball",
         anisotropy: Anisotropy | None = None,
     ) -> None:
         check_choice("window", window, WINDOWS)
-        is_bare = radius is None or (
-            not is_traced(radius) and parameters.real("DeWijs", "radius", radius) == 0
-        )
-        self.radius = None if is_bare else parameters.positive("DeWijs", "radius", radius)
+        if radius is not None and not is_traced(radius):
+            radius = None if parameters.real("DeWijs", "radius", radius) == 0 else radius
+        self.radius = None if radius is None else parameters.positive("DeWijs", "radius", radius)
         self.slope = parameters.positive("DeWijs", "slope", slope)
         self.window, self.order = window, 0
         self.dim, self.anisotropy = parameters.geometry("DeWijs", dim, anisotropy)
@@ -178,14 +188,14 @@ class DeWijs(Intrinsic):
 
     def _covariance(self, r: jax.Array) -> jax.Array:
         if self.radius is None:
-            return -self.slope * jnp.log(r)
+            return jnp.log(r) * -self.slope
         at_zero = averaged_log_offset(self.dim, self.window) - jnp.log(self.radius)
         return self.slope * at_zero - self._variogram(r)
 
     def _variogram(self, r: jax.Array) -> jax.Array:
         if self.radius is None:
             return jnp.where(r > 0, jnp.inf, 0.0)
-        return self.slope * averaged_log(self.dim, self.window, r / self.radius)
+        return averaged_log(self.dim, self.window, r / self.radius) * self.slope
 
     def _spectral_density(self, k: jax.Array) -> jax.Array:
         radius = 0.0 if self.radius is None else self.radius

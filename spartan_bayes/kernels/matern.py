@@ -1,7 +1,7 @@
 """The Matérn kernel."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from spartan_bayes._numerics import is_traced
+from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel, StateSpace
 from spartan_bayes.space.anisotropy import Anisotropy
@@ -30,13 +31,20 @@ def matern_moment(nu: float, dim: int, order: jax.Array) -> jax.Array:
 class MaternFamily(Kernel):
     """What the Matérn and exponential kernels share."""
 
-    _variance: Any
-    scale: Any
+    _variance: Real
+    scale: Real
     nu: float = eqx.field(static=True)
     dim: int = eqx.field(static=True)
     anisotropy: Anisotropy | None
 
-    def __init__(self, variance: Any, scale: Any, nu: float, dim: int, anisotropy: Any) -> None:
+    def __init__(
+        self,
+        variance: RealLike,
+        scale: RealLike,
+        nu: float,
+        dim: int,
+        anisotropy: Anisotropy | None,
+    ) -> None:
         name = type(self).__name__
         if is_traced(nu):
             raise ValueError(f"{name}'s nu is static: give a number, not a traced value.")
@@ -62,17 +70,17 @@ class MaternFamily(Kernel):
         return StateSpace.of_exponential(self._variance, gaps / self.scale)
 
     def _covariance(self, r: jax.Array) -> jax.Array:
-        return self._variance * matern(self.nu, r / self.scale)
+        return matern(self.nu, r / self.scale) * self._variance
 
     def _variogram(self, r: jax.Array) -> jax.Array:
-        return self._variance * matern_deficit(self.nu, r / self.scale)
+        return matern_deficit(self.nu, r / self.scale) * self._variance
 
     def _spectral_density(self, k: jax.Array) -> jax.Array:
         unit = matern_density(self.nu, self.dim, k * self.scale)
-        return self._variance * self.scale**self.dim * unit
+        return unit * (self._variance * self.scale**self.dim)
 
     def _point_variance(self) -> jax.Array:
-        return self._variance
+        return jnp.asarray(self._variance)
 
     def _spectral_moment(self, order: jax.Array) -> jax.Array:
         converges = order < 2 * self.nu
@@ -87,8 +95,8 @@ class MaternFamily(Kernel):
     def _is_permissible(self) -> jax.Array:
         return parameters.all_positive(self._variance, self.scale)
 
-    def _scaled(self, factor: Any) -> Self:
-        return self._replace(_variance=self._variance * factor)
+    def _scaled(self, factor: Real) -> Self:
+        return self._with(_variance=self._variance * factor)
 
 
 class Matern(MaternFamily):
@@ -105,8 +113,8 @@ class Matern(MaternFamily):
 
     def __init__(
         self,
-        variance: Any,
-        scale: Any,
+        variance: RealLike,
+        scale: RealLike,
         nu: float,
         dim: int = 2,
         *,

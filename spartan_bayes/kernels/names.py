@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax.numpy as jnp
 
+from spartan_bayes._types import Real
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.bessel_lommel import BesselLommel
 from spartan_bayes.kernels.boltzmann_gibbs import BoltzmannGibbs
@@ -41,8 +41,8 @@ class Field:
     length: str | None
     shapes: tuple[str, ...]
     range_name: str | None
-    unit: Callable[[Any], dict[str, Any]] | None = None
-    stretch: Callable[[Mapping[str, Any]], Any] = lambda shapes: 1.0
+    unit: Callable[[Real], dict[str, Real]] | None = None
+    stretch: Callable[[Mapping[str, Real]], Real] = lambda shapes: 1.0
     settings: Mapping[str, float] = field(default_factory=dict)
     max_dim: int = 100
     grid_cutoff: float | None = None
@@ -53,7 +53,9 @@ class Field:
         # On a line the shift only rescales the covariance, so data cannot tell it from alpha1.
         return tuple(name for name in self.shapes if not (name == "eps" and dim == 1))
 
-    def arguments(self, length: Any, shapes: Mapping[str, Any], factor: Any = 1.0) -> dict:
+    def arguments(
+        self, length: Real, shapes: Mapping[str, Real], factor: Real = 1.0
+    ) -> dict[str, Real]:
         """Constructor arguments, but for `dim`. The covariance is proportional to `factor`."""
         if self.unit is not None:
             unit = self.unit(length)
@@ -64,12 +66,12 @@ class Field:
         return {**unit, **scaled, **shapes}
 
 
-def _spartan_stretch(shapes: Mapping[str, Any]) -> Any:
+def _spartan_stretch(shapes: Mapping[str, Real]) -> Real:
     """The slow decay has length xi sqrt(eta1) for large eta1. Exactly 1 where eta1 is bounded."""
     return (1 + jnp.maximum(shapes["eta1"], 0.0) ** 2) ** 0.25
 
 
-def _gibbs_unit(length: Any) -> dict[str, Any]:
+def _gibbs_unit(length: Real) -> dict[str, Real]:
     return {"alpha0": length**-2.0, "alpha1": 1.0}
 
 

@@ -1,18 +1,18 @@
 """The Spartan parameters that give a valid covariance (Hristopulos and Elogne 2007, theorem 1)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from numpyro.distributions import constraints, transforms
 
 from spartan_bayes._numerics import is_traced
+from spartan_bayes._types import Array
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.quartic import lowest_eta1
 
 
-def eta1_lower_bound(xi: Any, kc: Any = None) -> jax.Array:
+def eta1_lower_bound(xi: ArrayLike, kc: ArrayLike | None = None) -> jax.Array:
     """The value that eta1 must exceed: -2, or -(U^2 + U^-2) if U = kc * xi is below 1.
 
     Args:
@@ -32,12 +32,12 @@ class _Permissible(constraints.ParameterFreeConstraint):
 
     event_dim = 1
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: ArrayLike) -> jax.Array:
         eta0, eta1, xi, kc = _components(x)
         inside = (eta1 > lowest_eta1(kc * xi)) & (eta1 < jnp.inf) & (kc > 0)
         return parameters.all_positive(eta0, xi) & inside
 
-    def feasible_like(self, prototype: Any) -> jax.Array:
+    def feasible_like(self, prototype: Array) -> jax.Array:
         return jnp.ones_like(prototype)
 
 
@@ -50,22 +50,24 @@ class PermissibleTransform(transforms.ParameterFreeTransform):
     domain = constraints.real_vector
     codomain = permissible
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: ArrayLike) -> jax.Array:
         eta0, excess, xi, kc = _components(jnp.exp(jnp.asarray(x)))
         bound = lowest_eta1(kc * xi)
         # Rounding must not put the result on the edge, which is outside the set.
         least = -8 * jnp.finfo(bound.dtype).eps * bound
         return jnp.stack([eta0, bound + jnp.maximum(excess, least), xi, kc], axis=-1)
 
-    def _inverse(self, y: Any) -> jax.Array:
+    def _inverse(self, y: ArrayLike) -> jax.Array:
         eta0, eta1, xi, kc = _components(y)
         return jnp.log(jnp.stack([eta0, eta1 - lowest_eta1(kc * xi), xi, kc], axis=-1))
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> jax.Array:
+    def log_abs_det_jacobian(
+        self, x: ArrayLike, y: ArrayLike, intermediates: None = None
+    ) -> jax.Array:
         return jnp.sum(jnp.asarray(x), axis=-1)  # the Jacobian is triangular
 
 
-def _components(x: Any) -> jax.Array:
+def _components(x: ArrayLike) -> jax.Array:
     x = jnp.asarray(x)
     if x.shape[-1:] != (4,):
         raise ValueError(f"permissible takes vectors (eta0, eta1, xi, kc); got shape {x.shape}.")

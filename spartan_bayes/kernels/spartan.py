@@ -1,13 +1,15 @@
 """The Spartan kernel (Hristopulos and Elogne 2007; Hristopulos 2015)."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from spartan_bayes._numerics import is_traced
+from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel, StateSpace, radial_constant
 from spartan_bayes.kernels.quartic import first_zero, lowest_eta1, quartic, safe_sqrt
@@ -17,7 +19,7 @@ from spartan_bayes.special.autodiff import elementwise
 from spartan_bayes.special.band import Rational, band_moment, band_total, band_transform
 
 
-def _spectrum_on_band(eta1: jax.Array, band: jax.Array) -> Rational:
+def _spectrum_on_band(eta1: Real, band: Real) -> Rational:
     fixed = jax.lax.stop_gradient(eta1)
     beta1, beta2 = jnp.sqrt(jnp.abs(2 - fixed)) / 2, jnp.sqrt(jnp.abs(2 + fixed)) / 2
     inner = 1 / (beta1 + beta2)
@@ -53,19 +55,19 @@ class Spartan(Kernel):
         anisotropy: A stretch and rotation of the distances.
     """
 
-    eta0: Any
-    eta1: Any
-    xi: Any
-    kc: Any
+    eta0: Real
+    eta1: Real
+    xi: Real
+    kc: Real | None
     dim: int = eqx.field(static=True)
     anisotropy: Anisotropy | None
 
     def __init__(
         self,
-        eta0: Any,
-        eta1: Any,
-        xi: Any,
-        kc: Any = None,
+        eta0: RealLike,
+        eta1: RealLike,
+        xi: RealLike,
+        kc: RealLike | None = None,
         dim: int = 2,
         *,
         anisotropy: Anisotropy | None = None,
@@ -82,14 +84,15 @@ class Spartan(Kernel):
         if is_traced(eta1, kc) or (kc is not None and is_traced(xi)) or eta1 > -2:
             return
         if kc is None or kc * xi >= first_zero(eta1):
-            got, remedy = ("kc = None", "Give kc") if kc is None else ("", "Lower kc")
+            got = "kc = None" if kc is None else f"kc * xi = {np.round(kc * xi, 9)}"
+            remedy = "Give kc" if kc is None else "Lower kc"
             raise ValueError(
                 f"Spartan(eta1={eta1:g}) needs a finite band with kc * xi < {first_zero(eta1):.3g}"
-                f"; got {got or f'kc * xi = {round(kc * xi, 9)}'}. {remedy} or raise eta1."
+                f"; got {got}. {remedy} or raise eta1."
             )
 
     @property
-    def band_limit(self) -> Any:
+    def band_limit(self) -> Real | None:
         return self.kc
 
     @property
@@ -102,7 +105,7 @@ class Spartan(Kernel):
 
     @property
     def _amplitude(self) -> jax.Array:
-        return self.eta0 * radial_constant(self.dim)
+        return jnp.asarray(self.eta0) * radial_constant(self.dim)
 
     def _transform(self, r: jax.Array, deficit: bool) -> jax.Array:
         if self.kc is not None:
@@ -164,5 +167,5 @@ class Spartan(Kernel):
         bound = -2.0 if self.kc is None else lowest_eta1(self.kc * self.xi)
         return parameters.all_positive(self.eta0, self.eta1 - bound, self.xi, self.kc)
 
-    def _scaled(self, factor: Any) -> Self:
-        return self._replace(eta0=self.eta0 * factor)
+    def _scaled(self, factor: Real) -> Self:
+        return self._with(eta0=self.eta0 * factor)

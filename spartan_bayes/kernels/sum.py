@@ -2,14 +2,15 @@
 
 import functools
 import operator
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
+from spartan_bayes._types import Real
 from spartan_bayes.kernels.base import Kernel, StateSpace
 from spartan_bayes.kernels.search import peak_between
 from spartan_bayes.space.anisotropy import Anisotropy, same_anisotropy
@@ -29,12 +30,13 @@ class Sum(Kernel):
     terms: tuple[Kernel, ...]
     shares_anisotropy: bool = eqx.field(static=True)
 
-    def __init__(self, *terms: Any) -> None:
+    def __init__(self, *terms: Kernel | Sequence[Kernel]) -> None:
         if len(terms) == 1 and isinstance(terms[0], list | tuple):
             terms = tuple(terms[0])
-        if not terms or not all(isinstance(term, Kernel) for term in terms):
+        kernels = [term for term in terms if isinstance(term, Kernel)]
+        if not kernels or len(kernels) < len(terms):
             raise ValueError(f"A sum needs one or more kernels; got {terms!r}.")
-        groups = [term.terms if isinstance(term, Sum) else (term,) for term in terms]
+        groups = [term.terms if isinstance(term, Sum) else (term,) for term in kernels]
         self.terms = tuple(term for group in groups for term in group)
         # Decided now: under tracing, equal anisotropies can no longer be recognised.
         self.shares_anisotropy = all(getattr(term, "shares_anisotropy", True) for term in terms)
@@ -56,9 +58,9 @@ class Sum(Kernel):
         return max(term.drift_order for term in self.terms)
 
     @property
-    def band_limit(self) -> Any:
-        limits = [term.band_limit for term in self.terms]
-        if any(limit is None for limit in limits):
+    def band_limit(self) -> Real | None:
+        limits = [term.band_limit for term in self.terms if term.band_limit is not None]
+        if len(limits) < len(self.terms):
             return None
         return functools.reduce(jnp.maximum, limits)
 
@@ -72,7 +74,7 @@ class Sum(Kernel):
 
     def with_anisotropy(self, anisotropy: Anisotropy | None) -> Self:
         terms = tuple(term.with_anisotropy(anisotropy) for term in self.terms)
-        return self._replace(terms=terms, shares_anisotropy=True)
+        return self._with(terms=terms, shares_anisotropy=True)
 
     def check_sites(self, site_dim: int) -> None:
         for term in self.terms:
@@ -147,5 +149,5 @@ class Sum(Kernel):
     def _is_valid(self) -> jax.Array:
         return self._is_permissible()
 
-    def _scaled(self, factor: Any) -> Self:
-        return self._replace(terms=tuple(term._scaled(factor) for term in self.terms))
+    def _scaled(self, factor: Real) -> Self:
+        return self._with(terms=tuple(term._scaled(factor) for term in self.terms))

@@ -1,12 +1,13 @@
 """A map beside its uncertainty."""
 
-from typing import Any
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 
 from spartan_bayes._checks import require, warn
 from spartan_bayes.io.crs import east_then_north
@@ -15,9 +16,20 @@ from spartan_bayes.io.vectors import unbroken_shapes
 from spartan_bayes.space.grid import find_grid
 from spartan_bayes.space.lonlat import near_longitude
 
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
 _MAX_MARKED_SITES = 2000
 _MAX_PANELS = 3
 _RATES = ("relative_risk", "prevalence")
+
+
+class Colours(TypedDict):
+    """Matplotlib's arguments that turn values into colours."""
+
+    cmap: str
+    vmin: NotRequired[float]
+    vmax: NotRequired[float]
 
 
 def plot_map(
@@ -87,7 +99,7 @@ def _warn_of_overlap(places: np.ndarray, values: np.ndarray, what: str) -> None:
         )
 
 
-def _panels(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, dict[str, Any]]]:
+def _panels(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, Colours]]:
     """Each title, with its layer and its colours."""
     label, centre, spread = result.attrs.get("response", "prediction"), "mean", "sd"
     for rate in set(_RATES) & set(result.data_vars):
@@ -99,13 +111,13 @@ def _panels(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, dict[str, Any]]
             for index, one in enumerate(layer[:_MAX_PANELS] if "draw" in layer.dims else [layer])
         ]
         return {title: (layer, {"cmap": "viridis"}) for title, layer in others[:_MAX_PANELS]}
-    panels: dict[str, tuple[xr.DataArray, dict[str, Any]]] = {
+    panels: dict[str, tuple[xr.DataArray, Colours]] = {
         f"{label}: mean": (result[centre], {"cmap": "viridis"}),
         f"{label}: sd": (result[spread], {"cmap": "magma"}),
     }
     if "exceedance" in result:
         first = result["exceedance"].isel(threshold=0, missing_dims="ignore")
-        style = {"cmap": "RdBu_r", "vmin": 0, "vmax": 1}
+        style: Colours = {"cmap": "RdBu_r", "vmin": 0, "vmax": 1}
         panels[f"P({label} > {float(first['threshold']):g})"] = first, style
     return panels
 
@@ -121,11 +133,15 @@ def _figure(panels: int, shape: float) -> np.ndarray:
     else:
         width = 3.8 / np.clip(shape, 1, 1.6) ** 0.5
         layout, size = (1, panels), (panels * (width + 1.3), width * min(shape, 1.6) + 0.9)
-    options: Any = {"sharex": True, "sharey": True, "squeeze": False, "layout": "compressed"}
-    return plt.subplots(*layout, figsize=size, **options)[1].ravel()
+    _, axes = plt.subplots(
+        *layout, figsize=size, sharex=True, sharey=True, squeeze=False, layout="compressed"
+    )
+    return axes.ravel()
 
 
-def _draw(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, style: Any) -> Any:
+def _draw(
+    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, style: Colours
+) -> ScalarMappable:
     """As an image where the places lie on a grid, and otherwise as dots."""
     try:
         grid, cells = find_grid(np.column_stack([x, y]), least_fill=0.1)
@@ -133,15 +149,18 @@ def _draw(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, style: Any
         return ax.scatter(x, y, np.clip(8000 / len(x), 1, 40), values, linewidths=0, **style)
     image = np.full(grid.size, np.nan)
     image[cells] = values
-    edges: Any = [
+    west, east, south, north = (
         edge
         for axis, step in zip(grid.axes, grid.spacing, strict=True)
         for edge in (axis[0] - step / 2, axis[-1] + step / 2)
-    ]
+    )
+    edges = west, east, south, north
     return ax.imshow(image.reshape(grid.shape).T, origin="lower", extent=edges, **style)
 
 
-def _draw_polygons(ax: Axes, shapes: Any, values: np.ndarray, style: Any) -> Any:
+def _draw_polygons(
+    ax: Axes, shapes: "GeoSeries", values: np.ndarray, style: Colours
+) -> ScalarMappable:
     is_drawn = ~shapes.is_empty.to_numpy() & ~np.isnan(values)
     limits = style.get("vmin", np.nanmin(values)), style.get("vmax", np.nanmax(values))
     colours = plt.cm.ScalarMappable(plt.Normalize(*limits), style["cmap"])

@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from spartan_bayes._checks import check_choice, check_count, warn
 from spartan_bayes._numerics import in_float64
+from spartan_bayes._types import Seed
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.simulation import fourier
 from spartan_bayes.simulation.turning_bands import (
@@ -19,7 +19,7 @@ from spartan_bayes.simulation.turning_bands import (
 )
 from spartan_bayes.solvers.dense.kriging import covariance_root
 from spartan_bayes.solvers.dense.solver import check_size
-from spartan_bayes.space.grid import Grid
+from spartan_bayes.space.grid import Grid, Places
 from spartan_bayes.space.sites import as_sites, diameter, nearest_distances
 
 METHODS = ("auto", "circulant", "cholesky", "spectral", "fft")
@@ -33,8 +33,8 @@ Sampler = Callable[[np.random.Generator], np.ndarray]
 @in_float64
 def simulate(
     kernel: Kernel,
-    where: Any,
-    seed: Any = None,
+    where: Places,
+    seed: Seed = None,
     draws: int | None = None,
     *,
     method: str = "auto",
@@ -90,17 +90,18 @@ def simulate(
     return fields[0] if draws is None else fields
 
 
-def choose_sampler(kernel: Kernel, where: Any, method: str, lines: int) -> tuple[Sampler, str]:
+def choose_sampler(
+    kernel: Kernel, where: np.ndarray | Grid, method: str, lines: int
+) -> tuple[Sampler, str]:
     """A function that gives one draw, and what the user should know of its accuracy."""
-    if method == "fft":
+    if method == "fft" and isinstance(where, Grid):
         return functools.partial(fourier.periodic_filter(kernel, where).draw, where), ""
     if method == "spectral" or kernel.drift_order >= 0:
         return _spectral(kernel, where, lines), ""
-    is_grid = isinstance(where, Grid)
-    is_small = (where.size if is_grid else len(where)) <= _MOST_POINTS_FOR_CHOLESKY
+    is_small = (where.size if isinstance(where, Grid) else len(where)) <= _MOST_POINTS_FOR_CHOLESKY
     # A finite band stays indefinite however it is padded.
     has_band = any(term.band_limit is not None for term in getattr(kernel, "terms", [kernel]))
-    if method == "circulant" or (method == "auto" and is_grid and not has_band):
+    if isinstance(where, Grid) and (method == "circulant" or (method == "auto" and not has_band)):
         most = 50 * where.size if method == "auto" and is_small else _MOST_PADDED_CELLS
         embedded = fourier.circulant_embedding(kernel, where, most)
         if embedded.error <= fourier.TOLERANCE:
@@ -111,7 +112,7 @@ def choose_sampler(kernel: Kernel, where: Any, method: str, lines: int) -> tuple
                 f"{embedded.error:.2g} of the variance. Use method='auto' or 'spectral'."
             )
     if method == "cholesky" or is_small:
-        return _cholesky(kernel, where.points if is_grid else where), ""
+        return _cholesky(kernel, where.points if isinstance(where, Grid) else where), ""
     return _spectral(kernel, where, lines), (
         f"No exact method suits this kernel at this size, so the field is a sum of {lines:,} "
         f"waves. Its covariance is exact over draws, and in one draw off by about "
@@ -126,7 +127,7 @@ def _cholesky(kernel: Kernel, points: np.ndarray) -> Sampler:
     return lambda rng: (root @ rng.standard_normal(len(root)))[copies]
 
 
-def _spectral(kernel: Kernel, where: Any, lines: int) -> Sampler:
+def _spectral(kernel: Kernel, where: np.ndarray | Grid, lines: int) -> Sampler:
     if isinstance(where, Grid):
         where = Grid(where.shape, where.spacing)
         near, far = min(where.spacing), math.hypot(*np.multiply(where.shape, where.spacing))

@@ -3,19 +3,20 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from spartan_bayes._checks import check_choice, check_count
 from spartan_bayes._numerics import in_float64, is_traced
+from spartan_bayes._types import Seed
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.intrinsic import WINDOWS, DeWijs, Power
 from spartan_bayes.simulation import berry_esseen
 from spartan_bayes.simulation.lines import draw_directions, law_of
 from spartan_bayes.simulation.waves import Waves
-from spartan_bayes.space.grid import Grid
+from spartan_bayes.space.grid import Grid, Places
 from spartan_bayes.space.sites import as_sites
 from spartan_bayes.special.bessel_j import omega_numpy
 
@@ -46,7 +47,7 @@ class TurningBands:
         kernel: Kernel,
         scale: float,
         lines: int = DEFAULT_LINES,
-        seed: Any = None,
+        seed: Seed = None,
         *,
         directions: str = "even",
         radius: float | None = None,
@@ -67,7 +68,7 @@ class TurningBands:
         ]
         self._waves = self._draw(as_generator(seed))
 
-    def __call__(self, where: Any, derivative: Sequence[int] | None = None) -> np.ndarray:
+    def __call__(self, where: Places, derivative: Sequence[int] | None = None) -> np.ndarray:
         """The field at points of shape (n, d), or on a `Grid`.
 
         Args:
@@ -81,8 +82,9 @@ class TurningBands:
         if derivative is not None:
             orders = self._orders(derivative, dim)
             waves = [each.derivative(orders) for each in waves]
-        evaluate: Any = Waves.on_grid if isinstance(where, Grid) else Waves.at_points
-        return np.sum([evaluate(each, where) for each in waves], axis=0)
+        if isinstance(where, Grid):
+            return np.sum([each.on_grid(where) for each in waves], axis=0)
+        return np.sum([each.at_points(where) for each in waves], axis=0)
 
     def berry_esseen_bound(self, lag: float | None = None) -> float:
         """The largest Kolmogorov distance between an increment's law and the Gaussian.
@@ -92,19 +94,19 @@ class TurningBands:
         """
         if not isinstance(self.kernel, Power) or self.kernel.alpha >= 2 or self._windows:
             raise ValueError("The Berry-Esseen bound is known only for Power with alpha below 2.")
-        lag = self.scale if lag is None else parameters.positive("The bound", "lag", lag)
+        lag = self.scale if lag is None else float(parameters.positive("The bound", "lag", lag))
         moment = berry_esseen.third_moment_bound(
-            self.kernel.alpha, lag / self.scale, self.kernel.dim
+            float(self.kernel.alpha), lag / self.scale, self.kernel.dim
         )
         return berry_esseen.CONSTANT * moment / math.sqrt(self.lines)
 
     def lines_needed(self, tolerance: float, lag: float | None = None) -> int:
         """How many lines bring `berry_esseen_bound` down to `tolerance`."""
-        tolerance = parameters.positive("lines_needed", "tolerance", tolerance)
+        tolerance = float(parameters.positive("lines_needed", "tolerance", tolerance))
         return math.ceil(self.lines * (self.berry_esseen_bound(lag) / tolerance) ** 2)
 
     @in_float64
-    def redrawn(self, seed: Any = None) -> Self:
+    def redrawn(self, seed: Seed = None) -> Self:
         """Another realisation with the same settings."""
         other = copy.copy(self)
         other._waves = self._draw(as_generator(seed))
@@ -149,13 +151,14 @@ class TurningBands:
         return orders
 
 
-def check_kernel(kernel: Any) -> None:
+def check_kernel(kernel: Kernel) -> None:
     if not isinstance(kernel, Kernel):
         raise ValueError(f"kernel must be a kernel such as sb.Spartan(...); got {kernel!r}.")
     if is_traced(kernel):
         raise ValueError("Simulation needs known parameters. Under jit, use sb.GaussianProcess.")
 
 
-def as_generator(seed: Any) -> np.random.Generator:
-    is_given = seed is None or isinstance(seed, np.random.Generator)
-    return np.random.default_rng(seed if is_given else check_count("seed", seed, 0))
+def as_generator(seed: Seed) -> np.random.Generator:
+    if seed is None or isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed)
+    return np.random.default_rng(check_count("seed", seed, 0))

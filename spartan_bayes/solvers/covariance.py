@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spartan_bayes._numerics import is_traced
-from spartan_bayes._types import Array, Real
+from spartan_bayes._types import Array, Real, RealLike
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.sum import Sum
 from spartan_bayes.solvers.trend import polynomial_terms
@@ -222,7 +222,7 @@ CovarianceLike: TypeAlias = Kernel | Covariance
 
 
 def _drift_size(kernel: Kernel, sites: np.ndarray) -> Real:
-    extent = np.linalg.norm(np.ptp(sites, axis=0)) or 1.0
+    extent: RealLike = np.linalg.norm(np.ptp(sites, axis=0)) or 1.0
     if kernel.anisotropy is not None:
         extent = extent / kernel.anisotropy.scales.min()
     # The factor costs three digits, and serves a power variogram up to alpha = 1.999.

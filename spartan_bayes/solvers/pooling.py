@@ -39,6 +39,16 @@ class Repeats:
         return len(self.sites) < len(self.site_of)
 
 
+def repeated_pair(sites: np.ndarray, among: np.ndarray) -> tuple[int, int] | None:
+    """The first two rows that share a site, if any do among the rows that `among` marks."""
+    rows = np.flatnonzero(among)
+    if not rows.size or not (repeats := Repeats(sites[rows])).exist:
+        return None
+    firsts = rows[repeats.first_rows[repeats.site_of]]
+    again = np.argmax(firsts != rows)
+    return int(firsts[again]), int(rows[again])
+
+
 class Pooling(Generic[A]):
     """The split for one noise variance a row, in JAX or in NumPy, as that variance is.
 

@@ -9,6 +9,8 @@ from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.distance import pdist
 
 from spartan_bayes._checks import listing
+from spartan_bayes._numerics import is_traced
+from spartan_bayes._types import Array
 
 
 def as_floats(values: ArrayLike, argument: str) -> np.ndarray:
@@ -41,12 +43,12 @@ def as_sites(coords: ArrayLike, argument: str = "coords") -> np.ndarray:
     return sites
 
 
-def repeated_pair(sites: np.ndarray, among: np.ndarray | None = None) -> tuple[int, int] | None:
-    """Two rows at the same place, if there are any among the rows that `among` marks."""
-    rows = np.arange(len(sites)) if among is None else np.flatnonzero(among)
-    rows = rows[np.lexsort(sites[rows].T)]
-    same = np.flatnonzero((sites[rows[1:]] == sites[rows[:-1]]).all(axis=1))
-    return (int(rows[same[0]]), int(rows[same[0] + 1])) if same.size else None
+def as_traceable_sites(coords: ArrayLike, argument: str) -> Array:
+    """As `as_sites`, but traced coordinates pass unchecked."""
+    if not is_traced(coords):
+        return as_sites(coords, argument)
+    sites = jnp.asarray(coords, float)
+    return sites[:, None] if sites.ndim == 1 else sites
 
 
 def diameter(sites: np.ndarray) -> float:

@@ -1,15 +1,18 @@
 """Cheap derivatives of functions that act on each element of an array."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from numpy.typing import ArrayLike
+
+Operands: TypeAlias = tuple[jax.Array, ...]  # the primals or the tangents of a rule
 
 
-def as_real(x: Any) -> jax.Array:
+def as_real(x: ArrayLike) -> jax.Array:
     """An array of JAX's default floating type."""
     return jnp.asarray(x, dtype=jnp.result_type(float))
 
@@ -27,7 +30,9 @@ def elementwise(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     """
     wrapped = jax.custom_jvp(function, nondiff_argnums=(0,))
 
-    def rule(static: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    def rule(
+        static: Hashable, primals: Operands, tangents: Sequence[jax.Array | SymbolicZero]
+    ) -> tuple[jax.Array, jax.Array]:
         def along(index: int, argument: jax.Array) -> jax.Array:
             return function(static, *primals[:index], argument, *primals[index + 1 :])
 

@@ -15,7 +15,7 @@ The error is about 1e-11 of I(0) while the pole is more than 1e-7 from the band.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from spartan_bayes._numerics import cached_arrays
+from spartan_bayes._types import Array, Real
 from spartan_bayes.special.bessel_j import deficit_ratio_numpy
 from spartan_bayes.special.piecewise import clamp, evaluate_pieces, fit_pieces, piece_nodes
 from spartan_bayes.special.quadrature import peak_rule
@@ -36,12 +37,12 @@ _MOMENTS, _BAND_NODES = 27, 160
 class Rational(NamedTuple):
     """R(x) = 1 / denominator(x^2), and its pole in the first quadrant nearest to the band."""
 
-    denominator: Callable[[Any], Any]
-    pole_real: Any
-    pole_imag: Any
+    denominator: Callable[[jax.Array], jax.Array]
+    pole_real: Real
+    pole_imag: Real
 
     @property
-    def passes_pole(self) -> Any:
+    def passes_pole(self) -> bool | Array:
         """Whether the path passes the poles, whose residues make up the infinite-band transform."""
         return self.pole_real < 1
 
@@ -85,7 +86,7 @@ def band_total(dim: int, rational: Rational) -> jax.Array:
     return _band_rule(dim, rational)[1].sum()
 
 
-def band_moment(power: Any, rational: Rational) -> jax.Array:
+def band_moment(power: Real, rational: Rational) -> jax.Array:
     """The integral of x^power R(x) over the band, for any real power >= 0."""
     x, weights = peak_rule(rational.pole_real, rational.pole_imag, 400, crowding=3)
     return (weights * x**power / rational.denominator(x * x)).sum()
@@ -97,7 +98,9 @@ def band_tables(dim: int, rational: Rational) -> tuple[jax.Array, jax.Array]:
     basis = jnp.cos(2 * np.arange(_MOMENTS)[:, None] * jnp.arccos(x))
     near = _near_matrix(dim) @ (basis @ (weights * x * x))
     squared_nodes, matrices = _ray_matrices(dim)
-    values = 1 / rational.denominator(jnp.where(rational.passes_pole, *squared_nodes))
+    values = 1 / rational.denominator(
+        jnp.where(rational.passes_pole, squared_nodes[0], squared_nodes[1])
+    )
     parts = jnp.concatenate([values.real, values.imag])
     rays = (matrices.reshape(-1, len(parts)) @ parts).reshape(2, 2, _TERMS, _FAR_PIECES)
     far = jnp.where(rational.passes_pole, rays[0], rays[1])

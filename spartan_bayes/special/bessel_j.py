@@ -2,14 +2,14 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from spartan_bayes.special.autodiff import as_real
+from spartan_bayes.special.autodiff import Operands, as_real
 from spartan_bayes.special.piecewise import evaluate_pieces, fit_pieces, horner, piece_nodes
 
 _HANKEL_TERMS = 14
@@ -63,7 +63,7 @@ def omega(dim: float, x: jax.Array) -> jax.Array:
 
 
 @omega.defjvp
-def _omega_jvp(dim: float, primals: Any, tangents: Any) -> Any:
+def _omega_jvp(dim: float, primals: Operands, tangents: Operands) -> tuple[jax.Array, jax.Array]:
     (x,), (change,) = primals, tangents
     return omega(dim, x), -x / dim * omega(dim + 2, x) * change
 
@@ -75,7 +75,7 @@ def omega_deficit(dim: float, x: jax.Array) -> jax.Array:
     return jnp.where(x < 2, near, 1 - omega(dim, x))
 
 
-def bessel_j(nu: float, x: Any) -> jax.Array:
+def bessel_j(nu: float, x: ArrayLike) -> jax.Array:
     """J_nu(x) for nu >= 0 and x >= 0."""
     x = as_real(x)
     return (x / 2) ** nu * omega(2 * nu + 2, x) / math.gamma(nu + 1)

@@ -6,14 +6,14 @@ is about 1e-14 for x >= 2e-35. Derivatives come from the recurrences, not from t
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from spartan_bayes.special.autodiff import as_real
+from spartan_bayes.special.autodiff import Operands, as_real
 from spartan_bayes.special.piecewise import LogGrid, fit_pieces, horner
 
 _GRID = LogGrid(start=-80.0, stop=16.0, width=0.25, terms=10)
@@ -85,7 +85,9 @@ def _power_times_k(power: float, nu: float, x: jax.Array) -> jax.Array:
 
 
 @_power_times_k.defjvp
-def _power_times_k_jvp(power: float, nu: float, primals: Any, tangents: Any) -> Any:
+def _power_times_k_jvp(
+    power: float, nu: float, primals: Operands, tangents: Operands
+) -> tuple[jax.Array, jax.Array]:
     (x,), (change,) = primals, tangents
     slope = -_power_times_k(power, abs(nu - 1), x)
     if power != nu:
@@ -93,7 +95,7 @@ def _power_times_k_jvp(power: float, nu: float, primals: Any, tangents: Any) -> 
     return _power_times_k(power, nu, x), slope * change
 
 
-def bessel_k(nu: float, x: Any, power: float = 0.0) -> jax.Array:
+def bessel_k(nu: float, x: ArrayLike, power: float = 0.0) -> jax.Array:
     """x^power K_nu(x) for x >= 0. Where it is infinite, at x = 0, its derivative is finite."""
     x, nu = as_real(x), abs(float(nu))
     value = _power_times_k(float(power), nu, x)
@@ -117,7 +119,7 @@ def matern(nu: float, x: jax.Array) -> jax.Array:
 
 
 @matern.defjvp
-def _matern_jvp(nu: float, primals: Any, tangents: Any) -> Any:
+def _matern_jvp(nu: float, primals: Operands, tangents: Operands) -> tuple[jax.Array, jax.Array]:
     return matern(nu, *primals), _matern_slope(nu, *primals) * tangents[0]
 
 
@@ -132,7 +134,9 @@ def matern_deficit(nu: float, x: jax.Array) -> jax.Array:
 
 
 @matern_deficit.defjvp
-def _matern_deficit_jvp(nu: float, primals: Any, tangents: Any) -> Any:
+def _matern_deficit_jvp(
+    nu: float, primals: Operands, tangents: Operands
+) -> tuple[jax.Array, jax.Array]:
     return matern_deficit(nu, *primals), -_matern_slope(nu, *primals) * tangents[0]
 
 

@@ -14,6 +14,7 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from spartan_bayes._numerics import cached_arrays
+from spartan_bayes._types import Real
 from spartan_bayes.special.autodiff import elementwise, slope
 from spartan_bayes.special.bessel_k import bessel_k, k0_remainder
 from spartan_bayes.special.piecewise import horner
@@ -28,12 +29,12 @@ _SERIES_TERMS = 17
 _WELL_APART = 2.25
 
 
-def decay_rate(b: jax.Array) -> jax.Array:
+def decay_rate(b: Real) -> jax.Array:
     """beta2."""
     return jnp.sqrt(2 + b) / 2
 
 
-def angle_ratio(b: jax.Array) -> jax.Array:
+def angle_ratio(b: Real) -> jax.Array:
     """phi / sin(phi), where b = 2 cos(phi); theta / sinh(theta), where b = 2 cosh(theta)."""
     q, beta2 = (2 - b) / 4, decay_rate(b)
     close = jnp.abs(q) < 0.01
@@ -51,7 +52,7 @@ def root_sinc(y: jax.Array) -> jax.Array:
     return jnp.where(close, horner(_SINC_SERIES, y), far)
 
 
-def power_integral(power: jax.Array, b: jax.Array) -> jax.Array:
+def power_integral(power: jax.Array, b: Real) -> jax.Array:
     """The integral of u^power / (1 + b u^2 + u^4) over u > 0, for -1 < power < 3."""
     p, ratio = (power - 1) / 2, angle_ratio(b)
     squared_angle = (4 - b * b) / 4 * ratio**2

@@ -4,20 +4,25 @@ A look-up and a short Horner chain compile to one small loop, whatever function 
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from spartan_bayes._types import Array, Real
 
-def horner(coefficients: Any, x: Any) -> Any:
+Points = TypeVar("Points", np.ndarray, jax.Array)
+
+
+def horner(coefficients: Array | Sequence[Real], x: Points) -> Points:
     """The polynomial with these coefficients, lowest power first."""
     value = coefficients[-1]
     for power in range(len(coefficients) - 2, -1, -1):
         value = value * x + coefficients[power]
-    return value
+    return cast(Points, value)
 
 
 def piece_nodes(terms: int, pieces: int) -> np.ndarray:
@@ -41,7 +46,7 @@ def fit_pieces(values: np.ndarray) -> np.ndarray:
     return np.tensordot(to_powers, np.tensordot(to_chebyshev, values, 1), 1)
 
 
-def evaluate_pieces(coefficients: Any, position: jax.Array) -> jax.Array:
+def evaluate_pieces(coefficients: Array, position: jax.Array) -> jax.Array:
     """Evaluate coefficients of shape (terms, pieces) at positions within [0, pieces]."""
     terms, pieces = coefficients.shape
     piece = jnp.clip(position.astype(jnp.int32), 0, pieces - 1)
@@ -49,7 +54,7 @@ def evaluate_pieces(coefficients: Any, position: jax.Array) -> jax.Array:
     return horner([rows[..., power] for power in range(terms)], 2 * (position - piece) - 1)
 
 
-def clamp(x: Any, low: Any, high: Any) -> jax.Array:
+def clamp(x: jax.Array, low: Real, high: Real) -> jax.Array:
     """Like `jnp.clip`, whose derivative is halved at the two ends."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 

@@ -1,7 +1,6 @@
 """Quadrature rules of fixed cost, and a search for a maximum."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from spartan_bayes._numerics import cached_arrays
+from spartan_bayes._types import Real
 
 
 @cached_arrays
@@ -23,7 +23,7 @@ def gauss_rule(count: int, crowding: int = 1) -> tuple[np.ndarray, np.ndarray]:
 
 
 def peak_rule(
-    pole_real: Any, pole_imag: Any, count: int, crowding: int = 1
+    pole_real: Real, pole_imag: Real, count: int, crowding: int = 1
 ) -> tuple[jax.Array, jax.Array]:
     """Nodes and weights on [0, 1] for an integrand with a pole close to that interval.
 
@@ -49,13 +49,13 @@ def short_integral(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> 
     return x * (function(x[..., None] * nodes) @ weights)
 
 
-def maximiser(function: Callable[[jax.Array], jax.Array], low: Any, high: Any) -> jax.Array:
+def maximiser(function: Callable[[jax.Array], jax.Array], low: Real, high: Real) -> jax.Array:
     """Where an elementwise function is largest on [low, high], by ever finer grids."""
 
-    def refine(_: Any, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def refine(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         grid = jnp.linspace(*ends, 257)
         best = jnp.argmax(function(grid))
         return grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, 256)]
 
-    low, high = jax.lax.fori_loop(0, 5, refine, (low, high))
-    return (low + high) / 2
+    left, right = jax.lax.fori_loop(0, 5, refine, (low, high))
+    return (left + right) / 2

@@ -64,7 +64,7 @@ class FieldPriors:
         for shape in self._shapes:
             self._declare_shape(shape)
         self._widest_band = self._check_eta1() if "eta1" in self._shapes else None
-        self.arguments = list(self.field.arguments(1.0, dict.fromkeys(self._shapes)))
+        self.arguments = list(self.field.arguments(1.0, dict.fromkeys(self._shapes, 1.0)))
 
     def key(self, name: str) -> str:
         return name + self._suffix

@@ -7,7 +7,7 @@ truncation whose edge moves with other parameters makes no funnel.
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +16,32 @@ from jax.scipy.special import erf, erfinv, ndtr, ndtri
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
+from spartan_bayes._types import Real
+
+Map: TypeAlias = Callable[[jax.Array], jax.Array]
+
 
 class SinhNormal(dist.Distribution):
     """x such that asinh(x) is normal: like a normal near zero, and a lognormal far from it."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "loc": constraints.real,
         "scale": constraints.positive,
     }
     support = constraints.real
 
-    def __init__(self, loc: Any, scale: Any) -> None:
+    def __init__(self, loc: Real, scale: Real) -> None:
         self.loc, self.scale = loc, scale
         super().__init__(validate_args=False)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return jnp.sinh(self.loc + self.scale * jax.random.normal(key, sample_shape))
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: Real) -> jax.Array:
         normal = dist.Normal(self.loc, self.scale)
         return normal.log_prob(jnp.arcsinh(value)) - 0.5 * jnp.log1p(value**2)
 
-    def cdf(self, value: Any) -> jax.Array:
+    def cdf(self, value: Real) -> jax.Array:
         return ndtr((jnp.arcsinh(value) - self.loc) / self.scale)
 
 
@@ -55,21 +59,20 @@ class SoftHalfNormal(dist.Distribution):
         super().__init__(validate_args=False)
 
     @classmethod
-    def value(cls, z: Any) -> jax.Array:
+    def value(cls, z: Real) -> jax.Array:
         return cls._KNEE * jax.nn.softplus((cls._MEAN + cls._SD * z) / cls._KNEE)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         value = jnp.abs(jax.random.normal(key, sample_shape))
         return (self._KNEE * jnp.log(jnp.expm1(value / self._KNEE)) - self._MEAN) / self._SD
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: Real) -> jax.Array:
         log_slope = jax.nn.log_sigmoid((self._MEAN + self._SD * value) / self._KNEE)
         return log_slope + math.log(self._SD * math.sqrt(2 / math.pi)) - self.value(value) ** 2 / 2
 
 
-def normal_form(prior: dist.Distribution) -> tuple[Callable[..., Any], Callable[..., Any]] | None:
+def normal_form(prior: dist.Distribution) -> tuple[Map, Map] | None:
     """The maps from z to the value and back, for priors that have them in closed form."""
-    known: Any = prior
     links = {
         dist.Normal: (lambda t: t, lambda x: x),
         dist.LogNormal: (jnp.exp, jnp.log),
@@ -78,22 +81,22 @@ def normal_form(prior: dist.Distribution) -> tuple[Callable[..., Any], Callable[
     if type(prior) in links:
         forward, back = links[type(prior)]
         return (
-            lambda z: forward(known.loc + known.scale * z),
-            lambda x: (back(x) - known.loc) / known.scale,
+            lambda z: forward(prior.loc + prior.scale * z),
+            lambda x: (back(x) - prior.loc) / prior.scale,
         )
     if type(prior) is dist.HalfNormal:
-        scale = known.scale * math.sqrt(2)
+        scale = prior.scale * math.sqrt(2)
         return (
             lambda z: jnp.where(
                 z < 0,
                 scale * erfinv(ndtr(jnp.minimum(z, 0.0))),
-                -known.scale * ndtri(ndtr(-jnp.maximum(z, 0.0)) / 2),
+                -prior.scale * ndtri(ndtr(-jnp.maximum(z, 0.0)) / 2),
             ),
             lambda x: ndtri(erf(x / scale)),
         )
     if type(prior) is dist.Uniform:
-        width = known.high - known.low
-        return lambda z: known.low + width * ndtr(z), lambda x: ndtri((x - known.low) / width)
+        width = prior.high - prior.low
+        return lambda z: prior.low + width * ndtr(z), lambda x: ndtri((x - prior.low) / width)
     return None
 
 
@@ -103,7 +106,9 @@ def support_of(prior: dist.Distribution) -> tuple[float, float]:
     return float(ends.min()), float(ends.max())
 
 
-def truncated(prior: dist.Distribution, z: Any, lower: Any, upper: Any) -> jax.Array:
+def truncated(
+    prior: dist.Distribution, z: Real, lower: Real | None, upper: Real | None
+) -> jax.Array:
     """The quantile Phi(z) of the prior within (lower, upper), each of which may be None."""
     below, above = (
         default if edge is None else _probability_below(prior, edge)
@@ -117,18 +122,18 @@ def truncated(prior: dist.Distribution, z: Any, lower: Any, upper: Any) -> jax.A
     return inside(jnp.sinh(solve(lambda t: prior.cdf(inside(jnp.sinh(t))) - probability, -40, 40)))
 
 
-def _probability_below(prior: dist.Distribution, edge: Any) -> jax.Array:
+def _probability_below(prior: dist.Distribution, edge: Real) -> jax.Array:
     inside = biject_to(prior.support)
     is_inside = prior.support(edge) & jnp.isfinite(inside.inv(edge))
     middle = inside(jnp.zeros(()))
     return jnp.where(is_inside, prior.cdf(jnp.where(is_inside, edge, middle)), edge > middle)
 
 
-def solve(increasing: Callable[[Any], Any], low: Any, high: Any) -> jax.Array:
+def solve(increasing: Map, low: Real, high: Real) -> jax.Array:
     """The root in (low, high), differentiable in what the function closes over; NaN if none."""
 
-    def bisect(function: Callable[[Any], Any], bracket: Any) -> jax.Array:
-        def halve(_: int, ends: Any) -> Any:
+    def bisect(function: Map, bracket: tuple[Real, Real]) -> jax.Array:
+        def halve(_: int, ends: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             middle = (ends[0] + ends[1]) / 2
             is_past = function(middle) > 0
             return jnp.where(is_past, ends[0], middle), jnp.where(is_past, middle, ends[1])
