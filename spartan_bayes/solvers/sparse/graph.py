@@ -2,8 +2,8 @@
 
 import functools
 import math
-import weakref
-from typing import Any, Self
+from typing import Self, TypeAlias
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from spartan_bayes._numerics import precision_now
 from spartan_bayes._parallel import one_blas_thread
+from spartan_bayes._types import Array, Real
 from spartan_bayes.solvers.native.host import host_call
 from spartan_bayes.solvers.sparse.cholesky import (
     SparseFamily,
@@ -20,7 +21,7 @@ from spartan_bayes.solvers.sparse.cholesky import (
     inverse_diagonal,
     solve_half,
 )
-from spartan_bayes.solvers.sparse.laplacian import Laplacian, Spectral
+from spartan_bayes.solvers.sparse.laplacian import Coefficients, Laplacian, Spectral
 from spartan_bayes.solvers.sparse.terms import Terms
 from spartan_bayes.space.graph import Graph
 
@@ -28,6 +29,7 @@ MOST_NODES_TO_DIAGONALISE = 500
 _DIGITS = 12  # of the interpolated log determinant, for each node
 # A central difference of fourth order, whose error is about 4 _STEP^4 of the slope.
 _STENCIL, _STEP = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}, 4e-3
+_Pair: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 class GraphLaplacian(Laplacian):
@@ -44,10 +46,10 @@ class GraphLaplacian(Laplacian):
     def matrix(self) -> sparse.csr_array:
         return self._matrix
 
-    def quadratic(self, coefficients: Any, x: jax.Array) -> jax.Array:
+    def quadratic(self, coefficients: Coefficients, x: jax.Array) -> jax.Array:
         return coefficients[0] * (x * x).sum(-1) + coefficients[1] * self.roughness(x)
 
-    def roughness(self, x: jax.Array, scale: Any = None) -> jax.Array:
+    def roughness(self, x: jax.Array, scale: np.ndarray | None = None) -> jax.Array:
         """x' L x, with each component's share multiplied by its `scale`."""
         first, second = (x.at[..., end].get(mode="promise_in_bounds") for end in self._ends)
         factor = 1.0 if scale is None else scale[self.components[self._ends[0]]]
@@ -106,7 +108,7 @@ class SmallGraph(GraphLaplacian, Spectral):
     def node_variances(self, mode_variances: jax.Array) -> jax.Array:
         return mode_variances @ self._modes.T**2
 
-    def colour(self, coefficients: Any, white: jax.Array) -> jax.Array:
+    def colour(self, coefficients: Coefficients, white: jax.Array) -> jax.Array:
         # The symmetric root does not depend on which eigenvectors LAPACK happens to return.
         return super().colour(coefficients, self.to_modes(white))
 
@@ -120,33 +122,34 @@ class LargeGraph(GraphLaplacian):
     geometrically, and equally well for all coefficients.
     """
 
-    def log_det(self, coefficients: Any) -> jax.Array:
+    def log_det(self, coefficients: Coefficients) -> jax.Array:
         null_modes = len(self.component_sizes)
         return null_modes * jnp.log(coefficients[0]) + self._positive_modes(*coefficients)
 
-    def spread(self, coefficients: Any) -> jax.Array:
+    def spread(self, coefficients: Coefficients) -> jax.Array:
         trace = jax.grad(self._positive_modes)(*jnp.asarray(coefficients, float))
         return (trace + (len(self.component_sizes) - 1) / coefficients[0]) / (self.size - 1)
 
-    def colour(self, coefficients: Any, white: jax.Array) -> jax.Array:
-        return solve_half(self.family(1), self._factor(coefficients), white, True)
+    def colour(self, coefficients: Coefficients, white: jax.Array) -> jax.Array:
+        return solve_half(self.family(1), self.factor(coefficients), white, True)
 
-    def variances(self, coefficients: Any) -> jax.Array:
+    def variances(self, coefficients: Coefficients) -> jax.Array:
         return _variances(self, jnp.asarray(coefficients, float))
 
     @property
     def log_det_error(self) -> float:  # type: ignore[override]
         return self._series[1]
 
-    def _factor(self, coefficients: Any) -> jax.Array:
-        return factorise(self.family(1), coefficients, jnp.zeros(self.size))[0]
+    def factor(self, coefficients: Coefficients) -> jax.Array:
+        """Of Q, in `family(1)`."""
+        return factorise(self.family(1), jnp.asarray(coefficients), jnp.zeros(self.size))[0]
 
-    def _positive_modes(self, c0: Any, c1: Any) -> jax.Array:
+    def _positive_modes(self, c0: Real, c1: Real) -> jax.Array:
         (low, high), series = self.pinned.bounds, self._series[0]
         top = c0 + c1 * high
         x = 1 - 2 * jnp.log((c0 + c1 * low) / top) / math.log(low / high)
 
-        def clenshaw(pair: Any, term: jax.Array) -> tuple[Any, None]:
+        def clenshaw(pair: _Pair, term: jax.Array) -> tuple[_Pair, None]:
             return (pair[1], term + 2 * x * pair[1] - pair[0]), None
 
         # As a loop, or the compiler may repeat the whole series for each node of a gradient.
@@ -181,7 +184,7 @@ class LargeGraph(GraphLaplacian):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _variances(graph: LargeGraph, coefficients: jax.Array) -> jax.Array:
-    return inverse_diagonal(graph.family(1), graph._factor(coefficients))
+    return inverse_diagonal(graph.family(1), graph.factor(coefficients))
 
 
 @_variances.defjvp
@@ -247,7 +250,7 @@ class Intrinsic:
         free = (x[..., np.flatnonzero(self.is_free)] ** 2).sum(-1)
         return self.laplacian.roughness(x, self.scale) + free
 
-    def sums(self, x: Any) -> jax.Array:
+    def sums(self, x: Array) -> jax.Array:
         """The sum over each component, along the last axis."""
         x = jnp.asarray(x)
         if len(self.sizes) == 1:
@@ -264,21 +267,23 @@ class Intrinsic:
         return self  # as for a Laplacian
 
 
-_PREPARED: weakref.WeakKeyDictionary[Graph, dict[Any, Any]] = weakref.WeakKeyDictionary()
+# By graph, and then by precision.
+_LAPLACIANS: WeakKeyDictionary[Graph, dict[str, GraphLaplacian]] = WeakKeyDictionary()
+_INTRINSICS: WeakKeyDictionary[Graph, dict[tuple[str, bool], Intrinsic]] = WeakKeyDictionary()
 
 
 def graph_laplacian(graph: Graph) -> GraphLaplacian:
     """Prepared once for each graph and precision."""
-    prepared = _PREPARED.setdefault(graph, {}).setdefault(precision_now(), {})
-    if None not in prepared:
+    prepared, key = _LAPLACIANS.setdefault(graph, {}), precision_now()
+    if key not in prepared:
         is_small = len(graph) <= MOST_NODES_TO_DIAGONALISE
-        prepared[None] = SmallGraph(graph) if is_small else LargeGraph(graph)
-    return prepared[None]
+        prepared[key] = SmallGraph(graph) if is_small else LargeGraph(graph)
+    return prepared[key]
 
 
 def intrinsic(graph: Graph, scaled: bool) -> Intrinsic:
     """Prepared once for each graph and precision."""
-    prepared = _PREPARED.setdefault(graph, {}).setdefault(precision_now(), {})
-    if scaled not in prepared:
-        prepared[scaled] = Intrinsic(graph_laplacian(graph), scaled)
-    return prepared[scaled]
+    prepared, key = _INTRINSICS.setdefault(graph, {}), (precision_now(), scaled)
+    if key not in prepared:
+        prepared[key] = Intrinsic(graph_laplacian(graph), scaled)
+    return prepared[key]

@@ -4,16 +4,19 @@ Fields are flat, with the nodes on the last axis. Coefficients have shape (degre
 """
 
 import abc
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from spartan_bayes._types import Array, Real
 from spartan_bayes.solvers.sparse.cholesky import SparseFamily
 from spartan_bayes.solvers.sparse.terms import Terms
+
+Coefficients: TypeAlias = Array | Sequence[Real]
 
 
 class Laplacian(abc.ABC):
@@ -30,23 +33,23 @@ class Laplacian(abc.ABC):
     def matrix(self) -> sparse.csr_array: ...
 
     @abc.abstractmethod
-    def quadratic(self, coefficients: Any, x: jax.Array) -> jax.Array:
+    def quadratic(self, coefficients: Coefficients, x: jax.Array) -> jax.Array:
         """x' Q x."""
 
     @abc.abstractmethod
-    def log_det(self, coefficients: Any) -> jax.Array:
+    def log_det(self, coefficients: Coefficients) -> jax.Array:
         """log det Q, or NaN if Q is not positive definite."""
 
     @abc.abstractmethod
-    def colour(self, coefficients: Any, white: jax.Array) -> jax.Array:
+    def colour(self, coefficients: Coefficients, white: jax.Array) -> jax.Array:
         """Turn standard normal fields into draws with covariance Q^-1."""
 
     @abc.abstractmethod
-    def variances(self, coefficients: Any) -> jax.Array:
+    def variances(self, coefficients: Coefficients) -> jax.Array:
         """The diagonal of Q^-1."""
 
     @abc.abstractmethod
-    def spread(self, coefficients: Any) -> jax.Array:
+    def spread(self, coefficients: Coefficients) -> jax.Array:
         """The expected variance of a draw across the nodes, about its own mean."""
 
     def powers(self, degree: int) -> list[sparse.csr_array]:
@@ -55,7 +58,7 @@ class Laplacian(abc.ABC):
             terms.append(terms[-1] @ self.matrix)
         return terms
 
-    def precision(self, coefficients: Any) -> sparse.csr_array:
+    def precision(self, coefficients: Coefficients) -> sparse.csr_array:
         terms = self.powers(len(coefficients) - 1)
         return sum(float(c) * term for c, term in zip(coefficients, terms, strict=True))
 
@@ -74,7 +77,7 @@ class Laplacian(abc.ABC):
     def _order(self, degree: int) -> np.ndarray | None:
         return None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_families": {}}
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
@@ -100,28 +103,28 @@ class Spectral(Laplacian):
     def node_variances(self, mode_variances: jax.Array) -> jax.Array:
         """The variances of a sum of independent modes."""
 
-    def mode_precisions(self, coefficients: Any) -> jax.Array:
+    def mode_precisions(self, coefficients: Coefficients) -> jax.Array:
         eigenvalues, total = self.eigenvalues(), coefficients[-1]
         for power in range(len(coefficients) - 2, -1, -1):
             total = total * eigenvalues + coefficients[power]
         return total
 
-    def log_det(self, coefficients: Any) -> jax.Array:
+    def log_det(self, coefficients: Coefficients) -> jax.Array:
         return jnp.log(self.mode_precisions(coefficients)).sum()
 
-    def colour(self, coefficients: Any, white: jax.Array) -> jax.Array:
+    def colour(self, coefficients: Coefficients, white: jax.Array) -> jax.Array:
         return self.from_modes(white * jax.lax.rsqrt(self.mode_precisions(coefficients)))
 
-    def variances(self, coefficients: Any) -> jax.Array:
+    def variances(self, coefficients: Coefficients) -> jax.Array:
         return self.node_variances(1 / self.mode_precisions(coefficients))
 
-    def spread(self, coefficients: Any) -> jax.Array:
+    def spread(self, coefficients: Coefficients) -> jax.Array:
         """Without a constant mode, the mean of the variances."""
         skipped = int(self.has_constant_mode and self.size > 1)
         return jnp.mean(1 / self.mode_precisions(coefficients)[skipped:])
 
 
-def over_batch(function: Callable[..., Any], signature: str) -> Callable[..., Any]:
+def over_batch(function: Callable[..., jax.Array], signature: str) -> Callable[..., jax.Array]:
     """Broadcast a method over the leading axes of its coefficients and its fields."""
 
     def batched(coefficients: jax.Array, *fields: jax.Array) -> jax.Array:

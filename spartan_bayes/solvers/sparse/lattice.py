@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax.scipy.fft import dct, idct
 from scipy import sparse
 
 from spartan_bayes.solvers.sparse.elimination import nested_dissection
-from spartan_bayes.solvers.sparse.laplacian import Spectral
+from spartan_bayes.solvers.sparse.laplacian import Coefficients, Spectral
 
 BOUNDARIES = ("neumann", "dirichlet", "periodic")
+_Pair: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 class LatticeLaplacian(Spectral):
@@ -55,7 +56,7 @@ class LatticeLaplacian(Spectral):
             total += ((grid - below) + (grid - above)) / step**2
         return total.reshape(x.shape)
 
-    def quadratic(self, coefficients: Any, x: jax.Array) -> jax.Array:
+    def quadratic(self, coefficients: Coefficients, x: jax.Array) -> jax.Array:
         return _quadratic(self, jnp.asarray(coefficients), x)
 
     def to_modes(self, x: jax.Array) -> jax.Array:
@@ -96,7 +97,7 @@ def _quadratic(lattice: LatticeLaplacian, coefficients: jax.Array, x: jax.Array)
 
 
 @_quadratic.defjvp
-def _quadratic_tangent(lattice: LatticeLaplacian, primals: Any, tangents: Any) -> Any:
+def _quadratic_tangent(lattice: LatticeLaplacian, primals: _Pair, tangents: _Pair) -> _Pair:
     """The gradient is 2 Q x, which is cheaper than the transpose of the stencil's slices."""
     (coefficients, x), (d_coefficients, dx) = primals, tangents
     powers = [x]
