@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.covariance import CovarianceLike
 from spartan_bayes.solvers.dense.solver import DenseSolver
 from spartan_bayes.solvers.points import PointSolver, Sampler
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
@@ -19,7 +19,10 @@ def joint_sampler(solver: PointSolver, targets: np.ndarray) -> Sampler:
     fluctuation = VecchiaSolver(solver.sites, _NEIGHBORS_FOR_DRAWS).conditional_sampler(targets)
 
     def sample(
-        kernel: Kernel, noise_var: np.ndarray, residual: np.ndarray, rng: np.random.Generator
+        kernel: CovarianceLike,
+        noise_var: np.ndarray,
+        residual: np.ndarray,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         chunks = solver.krige_chunks([kernel], noise_var, residual[:, None], targets)
         mean = np.concatenate([chunk.mean[0, :, 0] for chunk in chunks])

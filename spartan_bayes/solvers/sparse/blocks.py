@@ -98,10 +98,11 @@ class Block(abc.ABC, Generic[P]):
         where, weights = self.loading
         if self.count == 1:
             return latent @ jax.lax.optimization_barrier(weights).T
-        # The barrier keeps the compiler from working out sums over the rows as constants.
-        vectors = latent.reshape(*latent.shape[:-1], self.count, self.width)
-        chosen = vectors.at[..., jax.lax.optimization_barrier(where), :]
-        values = chosen.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        values = latent.reshape(*latent.shape[:-1], self.count, self.width)
+        if not np.array_equal(where, np.arange(self.count)):
+            # The barrier keeps the compiler from working out sums over the rows as constants.
+            chosen = values.at[..., jax.lax.optimization_barrier(where), :]
+            values = chosen.get(mode="promise_in_bounds", wrap_negative_indices=False)
         return (values if (weights == 1).all() else values * weights).sum(-1)
 
     def from_rows(self, values: jax.Array) -> jax.Array:

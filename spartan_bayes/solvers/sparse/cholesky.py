@@ -31,7 +31,7 @@ class SparseFamily:
         self, terms: Terms, order: np.ndarray | None = None, design: sparse.csr_array | None = None
     ) -> None:
         design = sparse.eye_array(terms.size, format="csr") if design is None else design
-        self.size, self.coefficient_count = terms.size, terms.count
+        self.size, self.coefficient_count = terms.size, terms.coefficients
         self.weight_count: int = design.shape[0]
         pattern = terms.pattern(design)
         self.order, self.fronts = analyse(
@@ -45,7 +45,7 @@ class SparseFamily:
         owners, is_diagonal = terms.owners.astype(np.int32), terms.rows == terms.columns
         self._entries = assembly.Entries(slots, terms.values, owners, is_diagonal)
         self._pivots = locate(self.fronts, self.rank, self.rank)
-        self._design = assembly.Rows.of(design, self.rank, self.fronts)
+        self._design = self.arrange(design)
 
     def factorise(
         self, coefficients: ArrayLike, weights: ArrayLike, out: np.ndarray | None = None
@@ -70,20 +70,27 @@ class SparseFamily:
         return work.take(self.rank, axis=1).reshape(vectors.shape)
 
     def solve(self, factor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        return self.solve_half(factor, self.solve_half(factor, vectors, False), True)
+        work = self._ordered(vectors)
+        for transposed in False, True:
+            fronts.solve(self.fronts, _read_only(factor), work, transposed)
+        return work.take(self.rank, axis=1).reshape(vectors.shape)
 
     def inverse_diagonal(self, factor: np.ndarray) -> np.ndarray:
         """The diagonal of A^-1, exactly, at about twice the cost of the factorisation."""
         return self._selected_inverse(factor)[self._pivots]
 
-    def inverse_forms(self, factor: np.ndarray, rows: sparse.csr_array) -> tuple[np.ndarray, ...]:
+    def arrange(self, design: sparse.csr_array) -> assembly.Rows:
+        return assembly.Rows.of(design, self.rank, self.fronts)
+
+    def inverse_forms(self, factor: np.ndarray, rows: assembly.Rows) -> tuple[np.ndarray, ...]:
         """a' A^-1 a for each of some rows that the family `covers`, and the diagonal of A^-1."""
         inverse = self._selected_inverse(factor)
-        return self._forms(rows, inverse), inverse[self._pivots]
+        return assembly.quadratic_forms(self.fronts, rows, inverse), inverse[self._pivots]
 
-    def covers(self, rows: sparse.csr_array) -> bool:
-        """Whether the factor has an entry for every two columns that share one of the rows."""
-        return not np.isnan(self._forms(rows, np.zeros(self.stored))).any()
+    def covers(self, design: sparse.csr_array) -> bool:
+        """Whether the factor has an entry for every two columns that share a row of the design."""
+        forms = assembly.quadratic_forms(self.fronts, self.arrange(design), np.zeros(self.stored))
+        return not np.isnan(forms).any()
 
     def pull_back(
         self, factor: np.ndarray, bar: np.ndarray, log_det_bar: float | np.ndarray
@@ -109,10 +116,6 @@ class SparseFamily:
     ) -> None:
         bar[self._pivots] += 2 * log_det_bar / factor[self._pivots]
         fronts.pull_back(self.fronts, read_only(factor), bar)
-
-    def _forms(self, rows: sparse.csr_array, panels: np.ndarray) -> np.ndarray:
-        ordered = assembly.Rows.of(rows, self.rank, self.fronts)
-        return assembly.quadratic_forms(self.fronts, ordered, panels)
 
     def _ordered(self, vectors: np.ndarray) -> np.ndarray:
         return vectors.reshape(-1, self.size).take(self.order, axis=1)
@@ -168,14 +171,14 @@ def solve_half(family: SparseFamily, factor: Array, vectors: Array, transposed: 
     )[0]
 
 
-def _solve_forward(
+def _half_forward(
     family: SparseFamily, factor: jax.Array, vectors: Array, transposed: bool
 ) -> tuple[jax.Array, _Pair]:
     solution = solve_half(family, factor, vectors, transposed)
     return solution, (factor, solution)
 
 
-def _solve_backward(family: SparseFamily, transposed: bool, saved: _Pair, bar: jax.Array) -> _Pair:
+def _half_backward(family: SparseFamily, transposed: bool, saved: _Pair, bar: jax.Array) -> _Pair:
     factor, solution = saved
     vectors_bar = solve_half(family, factor, bar, not transposed)
 
@@ -187,11 +190,35 @@ def _solve_backward(family: SparseFamily, transposed: bool, saved: _Pair, bar: j
     return host_fill(fill, [(family.stored,)], *sides)[0], vectors_bar
 
 
-solve_half.defvjp(_solve_forward, _solve_backward)
+solve_half.defvjp(_half_forward, _half_backward)
 
 
-def solve(family: SparseFamily, factor: jax.Array, vectors: jax.Array) -> jax.Array:
-    return solve_half(family, factor, solve_half(family, factor, vectors, False), True)
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def solve(family: SparseFamily, factor: Array, vectors: Array) -> jax.Array:
+    """`SparseFamily.solve`, differentiable in reverse mode."""
+    return host_call(
+        lambda factor, vectors: [family.solve(factor, vectors)], [vectors.shape], factor, vectors
+    )[0]
+
+
+def _solve_forward(
+    family: SparseFamily, factor: jax.Array, vectors: Array
+) -> tuple[jax.Array, tuple[_Pair, _Pair]]:
+    def both(factor: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        half = family.solve_half(factor, vectors, False)
+        return half, family.solve_half(factor, half, True)
+
+    half, solution = host_call(both, [vectors.shape] * 2, factor, vectors)
+    return solution, ((factor, half), (factor, solution))
+
+
+def _solve_backward(family: SparseFamily, saved: tuple[_Pair, _Pair], bar: jax.Array) -> _Pair:
+    of_second, half_bar = _half_backward(family, True, saved[1], bar)
+    of_first, vectors_bar = _half_backward(family, False, saved[0], half_bar)
+    return of_first + of_second, vectors_bar
+
+
+solve.defvjp(_solve_forward, _solve_backward)
 
 
 def inverse_diagonal(family: SparseFamily, factor: jax.Array) -> jax.Array:

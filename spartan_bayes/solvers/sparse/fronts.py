@@ -4,6 +4,7 @@ A supernode is a run of columns of the factor with the same rows below them. Its
 rows by those columns, is stored by columns, so that BLAS can work on it in place.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numba
@@ -14,7 +15,7 @@ from numba.extending import get_cython_function_address
 from spartan_bayes._compiled import compiled
 
 
-def _routine(library: str, name: str, arguments: int) -> numba.types.ExternalFunction:
+def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
     """One of SciPy's Fortran routines. Linking it by name lets numba cache its callers."""
     symbol = f"spartan_bayes_{name}"
     add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))

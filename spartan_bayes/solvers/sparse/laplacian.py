@@ -104,7 +104,7 @@ class Spectral(Laplacian):
         """The variances of a sum of independent modes."""
 
     def mode_precisions(self, coefficients: Coefficients) -> jax.Array:
-        eigenvalues, total = self.eigenvalues(), coefficients[-1]
+        eigenvalues, total = self.eigenvalues(), jnp.asarray(coefficients[-1])
         for power in range(len(coefficients) - 2, -1, -1):
             total = total * eigenvalues + coefficients[power]
         return total

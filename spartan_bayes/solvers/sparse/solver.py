@@ -1,30 +1,33 @@
 """Any components at once, exactly, through the sparse precision of all their effects."""
 
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from spartan_bayes._numerics import quick_jit
-from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array
 from spartan_bayes.solvers.base import Effort, JointSampler, Priors, Problem, Review, Solver
 from spartan_bayes.solvers.components import Component, Levels, Loading
 from spartan_bayes.solvers.native.host import host_call
 from spartan_bayes.solvers.points import Kriged
-from spartan_bayes.solvers.sparse.systems import Factors, System, side_by_side, system_of
+from spartan_bayes.solvers.sparse.kriging import Kriging
+from spartan_bayes.solvers.sparse.systems import (
+    Conditioned,
+    Factors,
+    System,
+    side_by_side,
+    system_of,
+)
 
 # From the priors and the effects of one draw, and a generator, to one joint draw at the targets.
 ExtensionSampler: TypeAlias = Callable[
     [Priors, Sequence[np.ndarray], np.random.Generator], np.ndarray
 ]
 
-_NUMBERS_A_CHUNK = 2**23
 # The diagonal of K^-1 must be this many times its rounding error.
 _LEAST_SIGNAL = 1e4
 _MOST_NOISE_RAISES = 6
@@ -33,13 +36,6 @@ _MOST_SITES_FOR_NUTS = 250
 _MANY_NODES = 20_000
 _LOADINGS_A_NODE = 20
 _OPERATIONS_A_NODE = 10_000
-
-
-class Conditioned(NamedTuple):
-    log_det: jax.Array  # of K; +inf if it cannot be factorised
-    gram: jax.Array  # columns' K^-1 columns
-    means: jax.Array  # (latent, columns): the posterior mean of the effects
-    factors: Factors
 
 
 class SparseSolver(Solver):
@@ -59,11 +55,11 @@ class SparseSolver(Solver):
         is_sparse = system.size and not any(block.is_interpolated for block in system.blocks)
         self.name = "exact (sparse)" if is_sparse else "exact"
         self._condition_now = quick_jit(self.condition)
-        self._draw_now, self._solve_now = quick_jit(self._draw), quick_jit(system.solve)
+        self._draw_now, self._kriging = quick_jit(self._draw), Kriging(system)
 
     def condition(self, priors: Priors, noise_var: Array, columns: Array) -> Conditioned:
         """The posterior of the effects given each column, traceable and differentiable."""
-        return _condition(self._system, priors, noise_var, columns)
+        return self._system.condition(priors, noise_var, columns)
 
     def fluctuation(self, factors: Factors, white: jax.Array) -> jax.Array:
         """A posterior draw of the latent vector less its mean, linear in `white`."""
@@ -117,30 +113,11 @@ class SparseSolver(Solver):
     def krige(
         self, problems: Sequence[Problem], columns: np.ndarray, targets: Sequence[Loading]
     ) -> tuple[np.ndarray, Iterator[Kriged]]:
-        """Each chunk factorises anew, so one factor a thread is held."""
-        count, blocks = _count(targets), self._system.blocks
-        parts = [block.target_design(each) for block, each in zip(blocks, targets, strict=True)]
-        design = side_by_side(parts, count)
-        system, condition, solve = self._system, self._condition_now, self._solve_now
-        if (wider := system.covering(design)) is not system:
-            system, condition = wider, quick_jit(functools.partial(_condition, wider))
-            solve = quick_jit(wider.solve)
-
-        def krige_chunk(rows: np.ndarray) -> tuple[np.ndarray, Kriged]:
-            loads, chunk = design[rows], [each.take(rows) for each in targets]
-
-            def one(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-                conditioned = condition(problem.priors, problem.noise_var, columns)
-                kriged = _krige(system, solve, problem.priors, conditioned, loads, chunk)
-                return np.asarray(conditioned.gram), *kriged
-
-            grams, means, variances = map(np.array, zip(*thread_map(one, problems), strict=True))
-            return grams, Kriged(rows, means, variances)
-
-        size = max(_NUMBERS_A_CHUNK // (len(problems) * (columns.shape[1] + 1)), system.size)
-        first_rows, *later_rows = np.split(np.arange(count), range(size, count, size))
-        grams, first = krige_chunk(first_rows)
-        return grams, itertools.chain([first], (krige_chunk(rows)[1] for rows in later_rows))
+        blocks = zip(self._system.blocks, targets, strict=True)
+        design = side_by_side([block.target_design(own) for block, own in blocks], _count(targets))
+        system = self._system.covering(design)
+        kriging = self._kriging if system is self._system else Kriging(system)
+        return kriging.in_chunks(problems, columns, design, targets)
 
     def sampler(self, targets: Sequence[Loading]) -> JointSampler:
         extension = self.extension_sampler(targets)
@@ -215,9 +192,9 @@ class SparseSolver(Solver):
 
     def _row_variances(self, factors: Factors) -> tuple[jax.Array, ...]:
         system, (leaves, tree) = self._system, jax.tree.flatten(factors)
-        design = system.design
+        variances = system.variances(system.design)
         return host_call(
-            lambda *leaves: system.variances(tree.unflatten(leaves), design),
+            lambda *leaves: variances(jax.tree.unflatten(tree, leaves)),
             [(system.rows,)] * 2,
             *leaves,
         )
@@ -229,54 +206,6 @@ class _Attempt(NamedTuple):
     diagonal: jax.Array
     count: jax.Array  # type: ignore[assignment]
     cancels: jax.Array
-
-
-def _condition(system: System, priors: Priors, noise_var: Array, columns: Array) -> Conditioned:
-    weights, data = 1 / jnp.asarray(noise_var), jnp.asarray(columns).T
-    posterior = system.condition(priors, weights, system.from_rows(weights * data))
-    # The Gram matrix is the least value of r' W r + x' Q x, so its slope in x is zero. Unlike
-    # y' W y - x' J x, that does not cancel as the noise vanishes.
-    residuals = data - system.at_rows(jax.lax.stop_gradient(posterior.means))
-    gram = (weights * residuals) @ residuals.T + posterior.penalty
-    log_det = posterior.log_det - jnp.log(weights).sum()
-    is_valid = jnp.isfinite(log_det)
-    return Conditioned(
-        jnp.where(is_valid, log_det, jnp.inf),
-        jnp.where(is_valid, (gram + gram.T) / 2, 0.0),
-        posterior.means.T,
-        posterior.factors,
-    )
-
-
-def _krige(
-    system: System,
-    solve: Callable[[Factors, np.ndarray], jax.Array],
-    priors: Priors,
-    conditioned: Conditioned,
-    design: sparse.csr_array,
-    targets: Sequence[Loading],
-) -> tuple[np.ndarray, np.ndarray]:
-    """A target is its row of the design times the effects, plus what is interpolated from some."""
-    means = np.asarray(conditioned.means)
-    mean, variance = design @ means, system.variances(conditioned.factors, design).values
-    chosen = [
-        k for k, b in enumerate(system.blocks) if b.is_interpolated and targets[k].weights.any()
-    ]
-    if not chosen:
-        return mean, variance
-    sources = np.concatenate([np.arange(system.size)[system.spans[k]] for k in chosen])
-    units = (sources[:, None] == np.arange(system.size)).astype(float)
-    covariances = np.ascontiguousarray(np.asarray(solve(conditioned.factors, units)).T)
-    step = max(_NUMBERS_A_CHUNK // len(sources), len(sources))
-    for start in range(0, len(mean), step):
-        rows = slice(start, start + step)
-        parts = [system.blocks[k].interpolate(priors[k], targets[k].take(rows)) for k in chosen]
-        weights = np.hstack([weights for weights, _ in parts])
-        mean[rows] += weights @ means[sources]
-        variance[rows] += sum(unexplained for _, unexplained in parts)
-        spread = weights @ covariances[sources] + 2 * (design[rows] @ covariances)
-        variance[rows] += np.vecdot(spread, weights)
-    return mean, np.maximum(variance, 0.0)
 
 
 def _count(loadings: Sequence[Loading]) -> int:

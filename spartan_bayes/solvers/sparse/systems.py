@@ -6,7 +6,7 @@ noise variances. Vectors of effects lie along the last axis.
 
 import abc
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -41,6 +41,13 @@ class Posterior(NamedTuple):
     factors: Factors
 
 
+class Conditioned(NamedTuple):
+    log_det: jax.Array  # of K; +inf if it cannot be factorised
+    gram: jax.Array  # columns' K^-1 columns
+    means: jax.Array  # (size, columns): the posterior mean of the effects
+    factors: Factors
+
+
 class Variances(NamedTuple):
     values: np.ndarray
     magnitudes: np.ndarray  # of the terms that add up to each, which set its rounding error
@@ -63,7 +70,7 @@ class System(abc.ABC):
         self.spans, self.size = list(map(slice, ends, ends[1:])), ends[-1]
 
     @abc.abstractmethod
-    def condition(self, priors: Priors, weights: jax.Array, scores: jax.Array) -> Posterior:
+    def posterior(self, priors: Priors, weights: jax.Array, scores: jax.Array) -> Posterior:
         """`scores` holds A' W y for each vector y of data."""
 
     @abc.abstractmethod
@@ -75,8 +82,24 @@ class System(abc.ABC):
         """A draw from the posterior, less its mean."""
 
     @abc.abstractmethod
-    def variances(self, factors: Factors, design: sparse.csr_array) -> Variances:
-        """Of each row of a design that the system covers, times the effects. It uses no JAX."""
+    def variances(self, design: sparse.csr_array) -> Callable[[Factors], Variances]:
+        """Prepare those of a design that the system covers, times the effects. They use no JAX."""
+
+    def condition(self, priors: Priors, noise_var: Array, columns: Array) -> Conditioned:
+        weights, data = 1 / jnp.asarray(noise_var), jnp.asarray(columns).T
+        posterior = self.posterior(priors, weights, self.from_rows(weights * data))
+        # The Gram matrix is the least value of r' W r + x' Q x, so its slope in x is zero. Unlike
+        # y' W y - x' J x, that does not cancel as the noise vanishes.
+        residuals = data - self.at_rows(jax.lax.stop_gradient(posterior.means))
+        gram = (weights * residuals) @ residuals.T + posterior.penalty
+        log_det = posterior.log_det - jnp.log(weights).sum()
+        is_valid = jnp.isfinite(log_det)
+        return Conditioned(
+            jnp.where(is_valid, log_det, jnp.inf),
+            jnp.where(is_valid, (gram + gram.T) / 2, 0.0),
+            posterior.means.T,
+            posterior.factors,
+        )
 
     def covering(self, design: sparse.csr_array) -> "System":
         """An equivalent system that can give the variances of this design: itself, if it can."""
@@ -104,7 +127,7 @@ class System(abc.ABC):
 class EmptySystem(System):
     """No effects, which leaves the noise."""
 
-    def condition(self, priors: Priors, weights: jax.Array, scores: jax.Array) -> Posterior:
+    def posterior(self, priors: Priors, weights: jax.Array, scores: jax.Array) -> Posterior:
         return Posterior(jnp.zeros(()), scores, scores @ scores.T, Factors(jnp.zeros(0)))
 
     def solve(self, factors: Factors, vectors: jax.Array) -> jax.Array:
@@ -113,8 +136,8 @@ class EmptySystem(System):
     def fluctuation(self, factors: Factors, white: jax.Array) -> jax.Array:
         return white
 
-    def variances(self, factors: Factors, design: sparse.csr_array) -> Variances:
-        return Variances(*np.zeros((2, design.shape[0])))
+    def variances(self, design: sparse.csr_array) -> Callable[[Factors], Variances]:
+        return lambda _: Variances(*np.zeros((2, design.shape[0])))
 
 
 class JointSystem(System):
@@ -142,7 +165,7 @@ class JointSystem(System):
             labels[span] = np.where(own < 0, -1, own + labels.max() + 1)
         self._zero_sums = ZeroSums(labels, pattern) if (labels >= 0).any() else None
 
-    def condition(self, priors: Priors, weights: jax.Array, scores: jax.Array) -> Posterior:
+    def posterior(self, priors: Priors, weights: jax.Array, scores: jax.Array) -> Posterior:
         precisions = [b.precision(prior) for b, prior in zip(self.blocks, priors, strict=True)]
         coefficients = jnp.concatenate([precision.coefficients for precision in precisions])
         weights = jnp.pad(weights, (0, self._family.weight_count - self.rows))
@@ -167,11 +190,16 @@ class JointSystem(System):
         free = cholesky.solve_half(self._family, factors.cholesky, white, True)
         return self._constrained(factors, free)
 
-    def variances(self, factors: Factors, design: sparse.csr_array) -> Variances:
-        values, diagonal = self._family.inverse_forms(np.asarray(factors.cholesky), design)
-        if self._zero_sums is not None and factors.sums is not None:
-            values -= self._zero_sums.lost_variances(factors.sums, design)
-        return Variances(np.maximum(values, 0.0), design.power(2) @ diagonal)
+    def variances(self, design: sparse.csr_array) -> Callable[[Factors], Variances]:
+        rows, squares = self._family.arrange(design), design.power(2)
+
+        def variances(factors: Factors) -> Variances:
+            values, diagonal = self._family.inverse_forms(np.asarray(factors.cholesky), rows)
+            if self._zero_sums is not None and factors.sums is not None:
+                values -= self._zero_sums.lost_variances(factors.sums, design)
+            return Variances(np.maximum(values, 0.0), squares @ diagonal)
+
+        return variances
 
     def covering(self, design: sparse.csr_array) -> System:
         return self if self._family.covers(design) else JointSystem(self.blocks, self.rows, design)
@@ -205,12 +233,12 @@ class NuggetSystem(System):
         each_node = Loading(np.arange(nodes), np.ones((nodes, 1)))
         self._field = JointSystem([block_of(field, each_node)], nodes)
 
-    def condition(self, priors: Priors, weights: jax.Array, scores: jax.Array) -> Posterior:
+    def posterior(self, priors: Priors, weights: jax.Array, scores: jax.Array) -> Posterior:
         (prior,) = priors
         assert isinstance(prior, Precision) and prior.nugget is not None
         totals = self.from_rows(weights * self.blocks[0].loading.weights[:, 0])
         shrinkage = 1 / (1 + totals * prior.nugget)
-        field = self._field.condition(priors, shrinkage * totals, shrinkage * scores)
+        field = self._field.posterior(priors, shrinkage * totals, shrinkage * scores)
         # Each nugget over its variance. So written, the penalty holds where that is zero too.
         slopes = shrinkage * (scores - totals * field.means)
         fixed, fixed_nugget = jax.lax.stop_gradient((slopes, prior.nugget))
@@ -218,7 +246,7 @@ class NuggetSystem(System):
             field.log_det - jnp.log(shrinkage).sum(),
             field.means + prior.nugget * slopes,
             field.penalty + (2 * fixed_nugget - prior.nugget) * fixed @ fixed.T,
-            field.factors._replace(shrinkage=shrinkage, nugget_var=prior.nugget * shrinkage),
+            field.factors._replace(shrinkage=shrinkage, nugget_var=shrinkage * prior.nugget),
         )
 
     def solve(self, factors: Factors, vectors: jax.Array) -> jax.Array:
@@ -230,10 +258,16 @@ class NuggetSystem(System):
         field = self._field.fluctuation(factors, white[..., : self.size])
         return shrinkage * field + jnp.sqrt(nugget_var) * white[..., self.size :]
 
-    def variances(self, factors: Factors, design: sparse.csr_array) -> Variances:
-        shrinkage, nugget_var = map(np.asarray, _nugget(factors))
-        squares, of_field = design.power(2), self._field.variances(factors, self._field.design)
-        return Variances(*(squares @ (shrinkage**2 * part + nugget_var) for part in of_field))
+    def variances(self, design: sparse.csr_array) -> Callable[[Factors], Variances]:
+        squares, of_field = design.power(2), self._field.variances(self._field.design)
+
+        def variances(factors: Factors) -> Variances:
+            shrinkage, nugget_var = map(np.asarray, _nugget(factors))
+            return Variances(
+                *(squares @ (shrinkage**2 * x + nugget_var) for x in of_field(factors))
+            )
+
+        return variances
 
 
 def _nugget(factors: Factors) -> tuple[jax.Array, jax.Array]:

@@ -11,7 +11,7 @@ class Terms(NamedTuple):
     """The sum over k of coefficients[k] T_k, as a list of the entries in one triangle."""
 
     size: int
-    count: int  # of the coefficients
+    coefficients: int  # how many
     rows: np.ndarray
     columns: np.ndarray
     values: np.ndarray
@@ -34,7 +34,7 @@ class Terms(NamedTuple):
 
     @staticmethod
     def tiled(count: int, width: int) -> "Terms":
-        """`count` copies along the diagonal of a square, whose flat entries are the coefficients."""
+        """A square repeated along the diagonal. Its entries, row by row, are the coefficients."""
         rows, columns = (ends.astype(np.int32) for ends in np.tril_indices(width))
         starts = width * np.arange(count, dtype=np.int32)[:, None]
         return Terms(
@@ -53,11 +53,11 @@ class Terms(NamedTuple):
         for block in blocks:
             total = Terms(
                 total.size + block.size,
-                total.count + block.count,
+                total.coefficients + block.coefficients,
                 np.append(total.rows, total.size + block.rows),
                 np.append(total.columns, total.size + block.columns),
                 np.append(total.values, block.values),
-                np.append(total.owners, total.count + block.owners),
+                np.append(total.owners, total.coefficients + block.owners),
             )
         return total
 

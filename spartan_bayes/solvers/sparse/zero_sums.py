@@ -71,6 +71,8 @@ class ZeroSums:
     def lost_variances(self, covariances: SumCovariances, rows: sparse.csr_array) -> np.ndarray:
         """By how much the constraints lower the variance of each row times the effects. NumPy."""
         with_effects, inverse_root = map(np.asarray, covariances)
+        if self._parts == 1:
+            return np.square(rows @ (inverse_root[0] @ with_effects).T).sum(axis=1)
         size, width = len(self._part_of), self._parts * self._solves
         columns = self._solves * self._part_of[:, None] + np.arange(self._solves)
         starts = self._solves * np.arange(size + 1)
