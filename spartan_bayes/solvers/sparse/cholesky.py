@@ -72,7 +72,7 @@ class SparseFamily:
     def solve(self, factor: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         work = self._ordered(vectors)
         for transposed in False, True:
-            fronts.solve(self.fronts, _read_only(factor), work, transposed)
+            fronts.solve(self.fronts, read_only(factor), work, transposed)
         return work.take(self.rank, axis=1).reshape(vectors.shape)
 
     def inverse_diagonal(self, factor: np.ndarray) -> np.ndarray:
