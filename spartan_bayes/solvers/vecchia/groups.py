@@ -37,8 +37,10 @@ from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 T = TypeVar("T")
 
 MOST_EXACT_EFFECTS = 300
-MAX_FACTOR_BYTES = 4e9
-# Over all the draws of a prediction. An sd then errs by at most 1 / sqrt(2 probes), or 2%.
+MAX_BYTES = 16e9
+# Finding the factor's structure takes most for an entry of M, and a gradient for one of the factor.
+_BYTES_AN_ENTRY, _BYTES_A_FACTOR_ENTRY = 100, 48
+# Over all draws of a prediction. An sd's relative standard error is at most 1 / sqrt(2 probes).
 _PROBES_A_MIXTURE = 1280
 _FEWEST_PROBES = 8
 _PROBES_FOR_PRECISION = 256
@@ -167,9 +169,9 @@ class GroupedVecchia(Solver):
         if self._is_exact:
             return review
         fact = (
-            f"{self._family.size:,} effects, whose share of each variance is simulated; an sd errs "
-            f"by up to about {(2 * _PROBES_A_MIXTURE) ** -0.5:.0%} in a prediction, and "
-            f"{_PROBES_FOR_PRECISION**-0.5:.0%} in leave-one-out"
+            f"{self._family.size:,} effects, whose share of each variance is simulated; the "
+            f"standard error of an sd is at most {(2 * _PROBES_A_MIXTURE) ** -0.5:.0%} in a "
+            f"prediction, and {_PROBES_FOR_PRECISION**-0.5:.0%} in leave-one-out"
         )
         return dataclasses.replace(review, facts={**review.facts, "groups": fact})
 
@@ -201,8 +203,7 @@ class GroupedVecchia(Solver):
         return self._condition(priors, noise_var, jnp.zeros((self._design.shape[0], 1)))[0]
 
     def _posterior(self, problem: Problem) -> GroupPosterior:
-        factors = self._compiled_factors(problem.priors, problem.noise_var)
-        return self._posterior_of(factors)
+        return self._posterior_of(self._compiled_factors(problem.priors, problem.noise_var))
 
     def _posterior_of(self, factors: _Factors) -> GroupPosterior:
         repeats, noise_var = self._fields.repeats, np.asarray(factors.noise_var)
@@ -228,7 +229,8 @@ class GroupedVecchia(Solver):
         """The gram, and the mean and variance at the targets.
 
         Given the effects u, the fields are kriged from columns - Z u, which is linear in u. So the
-        effects' mean gives the mean, and a root of their covariance gives what they add to it.
+        effects' mean gives the mean, and a root of their covariance what they add to the
+        variance.
         """
         posterior, design, width = (
             self._posterior(problem),
@@ -269,7 +271,7 @@ class GroupedVecchia(Solver):
 def _family(prior: Terms, squares: Sequence[Pattern]) -> cholesky.SparseFamily:
     """Its coefficients are the prior's, followed by the values on each of the patterns."""
     count = sum(len(square.columns) for square in squares)
-    _check_size(prior.size, count)
+    _check_size(prior.size, _BYTES_AN_ENTRY * count)
     terms = Terms(
         prior.size,
         prior.count + count,
@@ -279,15 +281,15 @@ def _family(prior: Terms, squares: Sequence[Pattern]) -> cholesky.SparseFamily:
         np.append(prior.owners, prior.count + np.arange(count)),
     )
     family = cholesky.SparseFamily(terms)
-    _check_size(prior.size, family.stored)
+    _check_size(prior.size, _BYTES_A_FACTOR_ENTRY * family.stored)
     return family
 
 
-def _check_size(effects: int, entries: int) -> None:
-    if 8 * entries > MAX_FACTOR_BYTES:
+def _check_size(effects: int, needed: float) -> None:
+    if needed > MAX_BYTES:
         raise ValueError(
-            f"The groups in the formula have {effects:,} effects, and beside a field on these "
-            f"sites they need a matrix of at least {8 * entries / 1e9:.1f} GB, where the limit is "
-            f"{MAX_FACTOR_BYTES / 1e9:.1f} GB. Merge levels, leave out the group with the most, "
-            "or fit parts of the region separately."
+            f"The groups in the formula have {effects:,} effects. Beside a field on these sites "
+            f"they need {needed / 1e9:.0f} GB or more, and the limit is {MAX_BYTES / 1e9:.0f} GB. "
+            "Merge levels, leave out the group with the most, or fit parts of the region "
+            "separately."
         )
