@@ -19,13 +19,10 @@ import pandas as pd
 from scipy import stats
 
 import spartan_bayes as sb
-from spartan_bayes.fitting import sample
-from spartan_bayes.inference.density import Density
-from spartan_bayes.inference.gibbs import ParameterDensity
+from spartan_bayes.inference.posterior import density_of, sample
 from spartan_bayes.inference.run import Run
 from spartan_bayes.model.arguments import as_inputs
 from spartan_bayes.model.building import build_model
-from spartan_bayes.model.count_model import CountModel
 from spartan_bayes.model.draws import each_draw, thin
 from spartan_bayes.results.checks.replicates import prior_draws
 
@@ -63,23 +60,25 @@ def simulated(case: str, model: Any, truth: Any, rng: np.random.Generator) -> np
         precision = truth["tau"] * ((1 - truth["rho"]) * np.eye(SITES) + truth["rho"] * laplacian)
         field = rng.multivariate_normal(np.zeros(SITES), np.linalg.inv(precision))
         return rng.poisson(np.exp(truth["beta"] + field)).astype(float)
-    kernel = model.field.kernel(truth)
+    kernel = model.field.prior(truth)
     noise_var = truth["noise_sd"] ** (1 if case == "wrong" else 2)
-    matrix = kernel.matrix(model.field.sites) + noise_var * np.eye(SITES)
+    matrix = kernel.matrix(model.space.fitted) + noise_var * np.eye(SITES)
     return truth["beta"] + rng.multivariate_normal(np.zeros(SITES), matrix, check_valid="ignore")
 
 
 def ranks_of(case: str, count: int) -> pd.DataFrame:
     model, rng, rows = model_of(case), np.random.default_rng(1), []
-    is_count = isinstance(model, CountModel)
-    density = ParameterDensity(model) if is_count else Density(model)
+    is_count, density = model.likelihood.is_discrete, density_of(model)
     for index, truth in enumerate(each_draw(prior_draws(model, count, 0))):
         y = simulated(case, model, truth, rng)
         run = Run(1, 80 if is_count else 20, 95, index, False, 0.9)
-        given = density.with_response(model.first_counts(y) if is_count else y)
+        given = density.with_observed(density.observe(y))
         draws = thin(model.complete(sample(given, CASES[case][1], run).draws, rng), RANKS - 1)
         rows.append(
-            {name: np.sum(draws[name] < truth[name]) for name in [*model.priors.free, "beta"]}
+            {
+                name: np.sum(draws[name] < truth[name])
+                for name in [*model.declared.priors.free, "beta"]
+            }
         )
     return pd.DataFrame(rows)
 

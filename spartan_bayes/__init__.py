@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from spartan_bayes.results.fit import Fit
     from spartan_bayes.results.prediction.map_statistics import area_above, block_average
     from spartan_bayes.results.prediction.maps import write_map
-    from spartan_bayes.results.storage.files import load
+    from spartan_bayes.results.storage.reading import load
     from spartan_bayes.simulation.simulate import simulate
     from spartan_bayes.simulation.turning_bands import TurningBands
     from spartan_bayes.space.anisotropy import Anisotropy
@@ -69,7 +69,7 @@ _HOMES = {
     "read_table": "io.tables",
     "fit": "fitting",
     "Fit": "results.fit",
-    "load": "results.storage.files",
+    "load": "results.storage.reading",
     "write_map": "results.prediction.maps",
     "compare": "results.comparison",
     "block_average": "results.prediction.map_statistics",

@@ -107,7 +107,7 @@ def _print_fit(result: "Fit", prob: float, as_json: bool) -> None:
     table = result.summary(prob=prob)
     notes = [in_flags(note, [result.info["formula"]]) for note in result.warnings]
     if not as_json:
-        print(fit_text(result._record["header"], result.priors, table, notes))
+        print(fit_text(result._record.header, result.priors, table, notes))
         return
     info = {key: None if value == np.inf else value for key, value in result.info.items()}
     rows = json.loads(table.to_json(orient="index", double_precision=15))
@@ -128,11 +128,12 @@ def _prepare_map(options: SimpleNamespace) -> tuple[Any, Any, dict[str, Any]]:
     covariates = parsing.pairs("--covariate", options.covariate)
     _check_map_output(options, [options.saved, options.new, options.clip, *covariates.values()])
     check_cells(check_count("--cells", options.cells), "The map")
+    from spartan_bayes.model.parts import whole
     from spartan_bayes.results.prediction.places import missing_covariates, whole_region
 
     result = sb.load(options.saved)
     result._progress, model = not options.quiet, result._model
-    missing = missing_covariates(model, covariates)
+    missing = missing_covariates(model, whole(model.predictor), covariates)
     if options.new is None:
         warn_if_given(options, TABLE_OPTIONS, "without NEW, a file of targets")
     if options.new is not None:
@@ -151,7 +152,7 @@ def _prepare_map(options: SimpleNamespace) -> tuple[Any, Any, dict[str, Any]]:
         )
     else:
         new = whole_region(model, options.cells)
-        if model.spec.fields[0].endswith("-lattice"):
+        if model.space.has_own_cells:
             warn_if_given(options, ["cells"], "on a fit to a lattice, which is mapped whole")
     shared = {name: getattr(options, name) for name in ("noise", "original_scale", "clip")}
     return result, new, shared | {"covariates": covariates}

@@ -107,7 +107,7 @@ def _unknown(labels: pd.Index, ids: pd.Index) -> pd.Index:
 
 
 def _from_own_polygons(data: Data, options: SimpleNamespace) -> Graph | None:
-    is_areal = not options.coords and (options.field or GRAPH_FIELDS)[0] in GRAPH_FIELDS
+    is_areal = not options.coords and (not options.field or options.field[0] in GRAPH_FIELDS)
     if not (is_areal and is_geo_frame(data) and holds_polygons(data.geometry)):
         warn_if_given(options, ["tolerance"], "without a graph made from polygons")
         return None

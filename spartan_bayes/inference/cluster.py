@@ -6,13 +6,22 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
+
+from tqdm.auto import tqdm
 
 from spartan_bayes._checks import require
 from spartan_bayes._numerics import in_float64
 from spartan_bayes._parallel import one_blas_thread
 from spartan_bayes.model.building import build_model
 from spartan_bayes.model.inputs import Inputs
+from spartan_bayes.model.model import Model
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+A = TypeVar("A")
+B = TypeVar("B")
 
 _TASKS_A_THREAD = 4
 _MODELS_KEPT = 2
@@ -27,7 +36,7 @@ class Worker:
         self.built = functools.cache(lambda kind: kind(self.model))
 
     @functools.cached_property
-    def model(self) -> Any:
+    def model(self) -> Model:
         return build_model(self.inputs)
 
 
@@ -35,7 +44,7 @@ _WORKERS: dict[str, Worker] = {}
 
 
 class Cluster:
-    def __init__(self, client: Any, inputs: Inputs) -> None:
+    def __init__(self, client: "Client", inputs: Inputs) -> None:
         distributed = require("distributed", "dask", "client=")
         if not isinstance(client, distributed.Client):
             raise ValueError(f"client must be a dask.distributed.Client; got {client!r}.")
@@ -44,7 +53,9 @@ class Cluster:
         packed = require("cloudpickle", "dask", "client=").dumps(inputs)
         self._packed = client.submit(bytes, packed, key=f"spartan-bayes-inputs-{self._token}")
 
-    def map(self, function: Callable[[Worker, Any], Any], items: Sequence[Any], bar: Any) -> list:
+    def map(
+        self, function: Callable[[Worker, A], B], items: Sequence[A], bar: tqdm | None
+    ) -> list[B]:
         """function(worker, item) for each item, in order."""
         size = math.ceil(len(items) / self._width) or 1
         results = []
@@ -54,7 +65,7 @@ class Cluster:
                 bar.update(len(batch))
         return results
 
-    def stream(self, function: Callable[[Worker, Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    def stream(self, function: Callable[[Worker, A], B], items: Sequence[A]) -> Iterator[B]:
         """As `map`, with few results held at once."""
         for start in range(0, len(items), self._width):
             for batch in self._batches(function, items[start : start + self._width], 1):
@@ -64,7 +75,9 @@ class Cluster:
     def _width(self) -> int:
         return _TASKS_A_THREAD * max(sum(self._client.nthreads().values()), 1)
 
-    def _batches(self, function: Any, items: Sequence[Any], size: int) -> Iterator[list]:
+    def _batches(
+        self, function: Callable[[Worker, A], B], items: Sequence[A], size: int
+    ) -> Iterator[list[B]]:
         # Dask would search a bare list or tuple for tasks.
         tasks = [
             functools.partial(_run, self._token, function, items[start : start + size])
@@ -79,7 +92,9 @@ class Cluster:
 
 
 @in_float64
-def _run(token: str, function: Any, items: Sequence[Any], packed: bytes) -> list:
+def _run(
+    token: str, function: Callable[[Worker, A], B], items: Sequence[A], packed: bytes
+) -> list[B]:
     with _LOCK:
         if token not in _WORKERS:
             _WORKERS[token] = Worker(pickle.loads(packed))

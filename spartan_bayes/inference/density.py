@@ -1,10 +1,11 @@
 """A model's posterior as a function of one unconstrained vector."""
 
+import abc
 import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,20 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
+from tqdm.auto import tqdm
 
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import stop_if_cancelled
+from spartan_bayes._types import Array, Real, Values
+from spartan_bayes.inference.cluster import Cluster, Worker
 from spartan_bayes.inference.target import NO_GRADIENT, Point, Target
+from spartan_bayes.model.engines.integrated import IntegratedEngine
 from spartan_bayes.model.handler_lock import HANDLER_LOCK
 from spartan_bayes.model.model import Model
 
 A = TypeVar("A")
 B = TypeVar("B")
+Observed = TypeVar("Observed")
 
 _SMALL = 40  # the most entries of a sample site that is recorded
 
@@ -31,11 +37,11 @@ class _Unpack(Messenger):
     def __init__(self, z: jax.Array | None) -> None:
         super().__init__()
         self.z, self.size = z, 0
-        self.log_density: Any = 0.0
-        self.values: dict[str, Any] = {}
+        self.log_density: Real = 0.0
+        self.values: dict[str, Array] = {}
 
     def process_message(self, message: dict[str, Any]) -> None:
-        message["stop"] = True  # or a handler outside, such as SVI's, would count the prior again
+        message["stop"] = True  # or a handler of the user's, outside, would count the prior again
         if message["type"] == "deterministic":
             self.values[message["name"]] = jnp.asarray(message["value"], float)
         if message["type"] != "sample":
@@ -58,68 +64,104 @@ class _Unpack(Messenger):
         self.log_density += prior.log_prob(message["value"]).sum()
 
 
-class Density(Target):
+class Density(Target, Generic[Observed]):
     """Compiled once, and safe to call from several threads. Needs float64 enabled.
 
     Attributes:
+        observed: The data. They are an argument of what is compiled, so that they can change.
         cluster: Where `map` runs; None for threads.
     """
 
-    cluster: Any = None
+    observed: Observed
+    cluster: Cluster | None = None
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.is_multimodal, self.default_draws = model.is_multimodal, model.default_draws
-        self.importance_ess = model.importance_ess
-        self.response: Any = model.design.response
+        self.is_multimodal, self.default_draws = model.is_multimodal, model.engine.default_draws
+        self.importance_ess = model.engine.solver.effort.importance_ess
+        self.observed = self.observe(model.design.response)
         unpack = _Unpack(None)
         with HANDLER_LOCK, unpack:
             jax.eval_shape(lambda: (self.sample_prior(), None)[1])
         self.size = unpack.size
-        self.compiled_value = quick_jit(self.potential)
-        self._compiled_gradient = quick_jit(jax.value_and_grad(self.potential, has_aux=True))
+        self._compiled_value = quick_jit(self._potential)
+        self._compiled_gradient = quick_jit(jax.value_and_grad(self._potential, has_aux=True))
 
-    def sample_prior(self) -> Any:
-        return self.model.parameters()
+    @abc.abstractmethod
+    def observe(self, response: np.ndarray) -> Observed:
+        """The data in the form that `log_likelihood` takes."""
 
-    def with_response(self, response: Any) -> Self:
+    @abc.abstractmethod
+    def sample_prior(self) -> dict[str, Array]:
+        """A NumPyro model of all that the vector holds."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, values: Values, observed: Observed) -> jax.Array:
+        """It may record deterministic sites."""
+
+    def with_observed(self, observed: Observed) -> Self:
         """The posterior for other data at the same places, with nothing to compile."""
         other = copy.copy(self)
-        other.response = response
+        other.observed = observed
         return other
 
     def at(self, z: np.ndarray, gradient: bool = True) -> Point:
         stop_if_cancelled()
         if gradient:
-            (potential, values), slope = self._compiled_gradient(z, self.response)
+            (potential, values), slope = self._compiled_gradient(z, self.observed)
             slope = np.asarray(slope)
             potential = float(potential) if np.isfinite(slope).all() else np.inf
         else:
-            (potential, values), slope = self.compiled_value(z, self.response), NO_GRADIENT
+            (potential, values), slope = self._compiled_value(z, self.observed), NO_GRADIENT
         return Point(z, float(potential), slope, values)
 
-    def map(self, function: Callable[[Any, A], B], items: Sequence[A], bar: Any = None) -> list[B]:
+    def map(
+        self, function: Callable[[Self, A], B], items: Sequence[A], bar: tqdm | None = None
+    ) -> list[B]:
         if self.cluster is None:
             return super().map(function, items, bar)
-        remote = functools.partial(_on_worker, type(self), self.response, function)
+        remote = functools.partial(_on_worker, type(self), self.observed, function)
         return self.cluster.map(remote, items, bar)
 
-    def potential(self, z: jax.Array, response: Any) -> tuple[jax.Array, Any]:
-        log_prior, values, likelihood = self.unpack(
-            z, lambda: self.model.log_likelihood(self.sample_prior(), response)
+    def _potential(self, z: jax.Array, observed: Observed) -> tuple[jax.Array, dict[str, Array]]:
+        log_prior, values, likelihood = run_at(
+            z, lambda: self.log_likelihood(self.sample_prior(), observed)
         )
         potential = -(log_prior + likelihood)
         return jnp.where(jnp.isfinite(potential), potential, jnp.inf), values
 
-    @staticmethod
-    def unpack(z: jax.Array, program: Callable[[], B]) -> tuple[Any, dict[str, Any], B]:
-        """Run a NumPyro program at z: its log prior, its recorded values and its result."""
-        unpack = _Unpack(z)
-        with HANDLER_LOCK, unpack:
-            result = program()
-        return unpack.log_density, unpack.values, result
+
+class MarginalDensity(Density[np.ndarray]):
+    """Of the parameters of a model whose effects are integrated out."""
+
+    @property
+    def engine(self) -> IntegratedEngine:
+        return cast(IntegratedEngine, self.model.engine)
+
+    def observe(self, response: np.ndarray) -> np.ndarray:
+        return response
+
+    def sample_prior(self) -> dict[str, Array]:
+        return self.engine.parameters()
+
+    def log_likelihood(self, values: Values, observed: np.ndarray) -> jax.Array:
+        return self.engine.log_likelihood(values, observed)
 
 
-def _on_worker(kind: Any, response: Any, function: Any, worker: Any, item: Any) -> Any:
+def run_at(z: jax.Array, program: Callable[[], B]) -> tuple[Real, dict[str, Array], B]:
+    """Run a NumPyro program at z: its log prior, its recorded values and its result."""
+    unpack = _Unpack(z)
+    with HANDLER_LOCK, unpack:
+        result = program()
+    return unpack.log_density, unpack.values, result
+
+
+def _on_worker(
+    kind: type[Density[Observed]],
+    observed: Observed,
+    function: Callable[..., B],
+    worker: Worker,
+    item: object,
+) -> B:
     # NumPy arrays, since a JAX one would be read back in float32.
-    return jax.device_get(function(worker.built(kind).with_response(response), item))
+    return jax.device_get(function(worker.built(kind).with_observed(observed), item))

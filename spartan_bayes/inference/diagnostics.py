@@ -9,12 +9,10 @@ import xarray as xr
 from spartan_bayes._checks import listing
 from spartan_bayes._types import Draws
 from spartan_bayes.inference import arviz_bridge
-from spartan_bayes.model.model import Model
-from spartan_bayes.model.priors.declaration import site_of
+from spartan_bayes.model.priors.declaration import Priors, site_of
 
 _GOOD_R_HAT = 1.01
 _GOOD_ESS = 400
-_SAY_LITTLE = "The data say little about"
 # On its standard normal scale, a posterior this wide and this central is just the prior.
 _PRIOR_SD, _PRIOR_SHIFT = 0.8, 0.6
 
@@ -63,9 +61,9 @@ def chain_warnings(summary: pd.DataFrame, stats: Draws) -> list[str]:
     return found
 
 
-def left_at_prior(model: Model, draws: Draws) -> list[str]:
+def left_at_prior(priors: Priors, draws: Draws) -> list[str]:
     """The parameters whose posterior is about their prior."""
-    standard = {name: draws.get(site_of(name)) for name in model.priors.free}
+    standard = {name: draws.get(site_of(name)) for name in priors.free}
     return [
         name
         for name, z in standard.items()
@@ -73,15 +71,11 @@ def left_at_prior(model: Model, draws: Draws) -> list[str]:
     ]
 
 
-def is_about_prior(warning: str) -> bool:
-    return warning.startswith(_SAY_LITTLE)
-
-
 def prior_warnings(names: list[str]) -> list[str]:
     if not names:
         return []
     return [
-        f"{_SAY_LITTLE} {' and '.join(names)}: the posterior is close to the prior. "
+        f"The data say little about {' and '.join(names)}: the posterior is close to the prior. "
         "Maps allow for that, but do not read it as an estimate. If you know more, say so in "
         f"priors={{{names[0]!r}: ...}}."
     ]

@@ -1,18 +1,20 @@
 """The sampler for counts: Hamiltonian steps for the field, Metropolis steps for its parameters.
 
-Both act on the white noise of `CountModel`, so a change of parameters carries the field with it.
+Both act on the white noise of `LatentEngine`, so a change of parameters carries the field with it.
 A Metropolis step costs one factorisation, and a Hamiltonian step only solves with it. The
 integrator follows the noise's Gaussian part exactly (Shahbaba et al. 2014).
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
+from tqdm.auto import tqdm
 
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import progress_bar, stop_if_cancelled
+from spartan_bayes._types import Array, Draws, Values
 from spartan_bayes.inference.chains import (
     Chain,
     Segment,
@@ -21,42 +23,63 @@ from spartan_bayes.inference.chains import (
     window_ends,
     with_common_step,
 )
-from spartan_bayes.inference.density import Density
+from spartan_bayes.inference.density import Density, run_at
 from spartan_bayes.inference.mode import find_modes, prior_points
 from spartan_bayes.inference.proposal import Proposal
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.target import NO_GRADIENT, Point
 from spartan_bayes.inference.trajectory import DIVERGENCE, TARGET_ACCEPT
-from spartan_bayes.model.count_model import Approximation, CountModel, Counts
 from spartan_bayes.model.draws import stack
+from spartan_bayes.model.engines.latent import Approximation, Latent, LatentEngine
+from spartan_bayes.model.likelihoods.base import StandIns
+from spartan_bayes.model.model import Model
 
 _QUARTER_TURN = math.pi / 2  # takes Gaussian noise to an independent draw
 _MAX_STEPS = 64
 _DIFFERENCE = 1e-4
 
 
-class ParameterDensity(Density):
-    """The posterior of the few parameters under the stand-ins, which `response` holds."""
+class JointDensity(Density[StandIns]):
+    """Of the parameters and the white noise together."""
 
-    model: CountModel
+    @property
+    def engine(self) -> LatentEngine:
+        return cast(LatentEngine, self.model.engine)
 
-    def __init__(self, model: CountModel) -> None:
+    def observe(self, response: np.ndarray) -> StandIns:
+        return self.model.likelihood.first_stand_ins(response)
+
+    def sample_prior(self) -> dict[str, Array]:
+        return self.engine.parameters()
+
+    def log_likelihood(self, values: Values, observed: StandIns) -> jax.Array:
+        return self.engine.log_likelihood(values, observed)
+
+
+class ParameterDensity(JointDensity):
+    """Of the few parameters alone, under the stand-ins."""
+
+    def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.response = model.first_counts(model.design.response)
-        self.correction = quick_jit(jax.value_and_grad(model.correct, argnums=1, has_aux=True))
-
-    def sample_prior(self) -> Any:
-        return self.model.hyperparameters()
-
-    def potential(self, z: jax.Array, response: Any) -> tuple[jax.Array, Any]:
-        log_prior, values, approximation = self.unpack(
-            z, lambda: self.model.approximate(self.sample_prior(), response)
+        self.correction = quick_jit(
+            jax.value_and_grad(self.engine.correct, argnums=1, has_aux=True)
         )
-        return -(log_prior + approximation.log_likelihood), (values, approximation)
+        self._approximate = quick_jit(self._traced_approximation)
+
+    def sample_prior(self) -> dict[str, Array]:
+        return self.engine.hyperparameters()
+
+    def _traced_approximation(
+        self, z: jax.Array, stand_ins: StandIns
+    ) -> tuple[Array, dict[str, Array], Approximation]:
+        log_prior, values, approximation = run_at(
+            z, lambda: self.engine.approximate(self.sample_prior(), stand_ins)
+        )
+        return -(log_prior + approximation.log_likelihood), values, approximation
 
     def approximate(self, z: np.ndarray) -> tuple[Point, Approximation]:
         stop_if_cancelled()
-        potential, (values, approximation) = self.compiled_value(z, self.response)
+        potential, values, approximation = self._approximate(z, self.observed)
         potential = float(potential) if np.isfinite(potential) else math.inf
         return Point(z, potential, NO_GRADIENT, values), approximation
 
@@ -71,10 +94,19 @@ class ParameterDensity(Density):
 
 
 class _Tuning(NamedTuple):
-    counts: Counts
+    stand_ins: StandIns
     jumps: Proposal | None
     walk: np.ndarray  # a square root of the random walk's covariance
     target_accept: float | None  # None once the step size is fixed
+
+
+class _Position(NamedTuple):
+    z: np.ndarray
+    white: np.ndarray
+
+
+# The values to keep, and the sampler's statistics.
+_Record: TypeAlias = tuple[dict[str, Array], dict[str, float]]
 
 
 class _State(NamedTuple):
@@ -83,7 +115,7 @@ class _State(NamedTuple):
     white: np.ndarray
     correction: float
     gradient: np.ndarray
-    extras: Any  # the linear predictor, and what to record
+    latent: Latent
 
     @property
     def log_density(self) -> float:
@@ -100,67 +132,61 @@ def sample_gibbs(density: ParameterDensity, run: Run) -> Sampled:
     return Sampled(stack(values), stack(stats), {}, [])
 
 
-def warm_up(density: ParameterDensity, run: Run, bar: Any) -> tuple[list[Chain], _Tuning]:
-    rng, model = np.random.default_rng([run.seed, 0]), density.model
+def warm_up(
+    density: ParameterDensity, run: Run, bar: tqdm
+) -> tuple[list[Chain[_Position]], _Tuning]:
+    rng, engine = np.random.default_rng([run.seed, 0]), density.engine
     starts, tuning = _start(density, run, rng)
     step = StepSize.start(math.log(0.4))
     chains = [
-        Chain(number, 0, (z, 0.3 * rng.standard_normal(model.white_size)), step)
+        Chain(number, 0, _Position(z, 0.3 * rng.standard_normal(engine.white_size)), step)
         for number, z in enumerate(starts)
     ]
     stops = window_ends(run.warmup)
-    history: list[Any] = []
+    history: list[Draws] = []
     for stop in stops:
         chains, visited = advance(density, _run_segment, chains, tuning, run.seed, stop, bar)
-        recent = [entry for chain in visited for entry in chain[len(chain) // 5 :]]
+        recent = [values for chain in visited for values, _ in chain[len(chain) // 5 :]]
         if stop < stops[-1] and len(recent) >= 20:
             history = [*history[-1:], stack(recent)]
             both = {name: np.concatenate([each[name] for each in history]) for name in history[0]}
-            tuning = _retune(model, tuning, both, history[-1]["walked"].mean(), rng)
+            tuning = _retune(engine, tuning, both, history[-1]["walked"].mean(), rng)
         chains = with_common_step(chains)
     return chains, tuning
 
 
-def _start(density: ParameterDensity, run: Run, rng: Any) -> tuple[np.ndarray, _Tuning]:
+def _start(
+    density: ParameterDensity, run: Run, rng: np.random.Generator
+) -> tuple[np.ndarray, _Tuning]:
     """Alternate between the parameters' mode and the stand-ins at the field's."""
-    model, z, modes = density.model, np.zeros(density.size), []
+    engine, z, modes = density.engine, np.zeros(density.size), []
     for _ in range(2):
         for _ in range(4):
-            state = _evaluate(density, *density.approximate(z), np.zeros(model.white_size))
-            if np.isfinite(eta := np.asarray(state.extras[0])).all():
-                concentration = np.array([float(state.approximation.concentration)])
-                counts = _stand_ins(model, density.response.y, eta[None], concentration)
-                density = density.with_response(counts)
+            state = _evaluate(density, *density.approximate(z), np.zeros(engine.white_size))
+            if np.isfinite(eta := np.asarray(state.latent.eta)).all():
+                y, values = np.asarray(density.observed.y), stack([state.approximation.values])
+                density = density.with_observed(engine.stand_ins(y, eta[None], values))
         if density.size:
             modes = find_modes(density, rng)
             z = modes[0].point.z
     accept = run.target_accept or TARGET_ACCEPT
     if not modes:
-        tuning = _Tuning(density.response, None, np.zeros((0, 0)), accept)
+        tuning = _Tuning(density.observed, None, np.zeros((0, 0)), accept)
         return np.zeros((run.chains, 0)), tuning
     covariances = np.array([mode.covariance for mode in modes])
     jumps = Proposal.around(np.ones(len(modes)), np.array([m.point.z for m in modes]), covariances)
     walk = np.linalg.cholesky(covariances[0]) * 2 / math.sqrt(density.size)
     starts = z + rng.standard_normal((run.chains, density.size)) @ walk.T / 2
-    if model.is_multimodal:
+    if density.is_multimodal:
         starts = np.array([point.z for point in prior_points(density, run.chains, rng)])
-    return starts, _Tuning(density.response, jumps, walk, accept)
+    return starts, _Tuning(density.observed, jumps, walk, accept)
 
 
-def _stand_ins(model: CountModel, y: Any, eta: np.ndarray, concentration: np.ndarray) -> Counts:
-    """Those with the likelihood's mean slope and curvature over draws of the linear predictor."""
-    slope, curvature = model.family.slopes(y, model.sizes, eta, concentration[:, None])
-    slope, curvature = slope.mean(axis=0), curvature.mean(axis=0)
-    # Far below its count, a Poisson likelihood is all slope, and a Newton step would overshoot.
-    variance = 1 / np.maximum(curvature, np.abs(slope) / 4 + 1e-6)
-    own = np.maximum(variance - np.mean(1 / concentration), variance / 20)
-    return Counts(y, eta.mean(axis=0) + slope * variance, own)
-
-
-def _retune(model: CountModel, tuning: _Tuning, draws: Any, walked: float, rng: Any) -> _Tuning:
-    tuning = tuning._replace(
-        counts=_stand_ins(model, tuning.counts.y, draws["eta"], draws["concentration"])
-    )
+def _retune(
+    engine: LatentEngine, tuning: _Tuning, draws: Draws, walked: float, rng: np.random.Generator
+) -> _Tuning:
+    y = np.asarray(tuning.stand_ins.y)
+    tuning = tuning._replace(stand_ins=engine.stand_ins(y, draws["eta"], draws))
     if tuning.jumps is None:
         return tuning
     z, old = draws["z"], tuning.walk @ tuning.walk.T
@@ -175,34 +201,35 @@ def _retune(model: CountModel, tuning: _Tuning, draws: Any, walked: float, rng: 
 def _evaluate(
     density: ParameterDensity, point: Point, approximation: Approximation, white: np.ndarray
 ) -> _State:
-    (correction, extras), gradient = density.correction(approximation, white, density.response)
-    return _State(point, approximation, white, float(correction), np.asarray(gradient), extras)
+    (correction, latent), gradient = density.correction(approximation, white, density.observed)
+    return _State(point, approximation, white, float(correction), np.asarray(gradient), latent)
 
 
-def _run_segment(density: ParameterDensity, segment: Segment) -> tuple[Chain, list[Any]]:
+def _run_segment(
+    density: ParameterDensity, segment: Segment[_Position, _Tuning]
+) -> tuple[Chain[_Position], list[_Record]]:
     (number, iteration, (z, white), step), tuning = segment.chain, segment.tuning
-    density = density.with_response(tuning.counts)
-    visited: list[Any] = []
-    state: Any = _evaluate(density, *density.approximate(z), white)
+    density = density.with_observed(tuning.stand_ins)
+    visited: list[_Record] = []
+    state = _evaluate(density, *density.approximate(z), white)
     for rng in segment.iterations():
         state, stats = _move_field(density, state, math.exp(step.current), rng)
         state, walked = _move_parameters(density, state, tuning, rng)
         if tuning.target_accept is None:
-            values = jax.device_get(state.point.values | state.extras[1])
+            values = jax.device_get(state.point.values | state.latent.effects)
             visited.append((values, stats | {"lp": state.log_density}))
         else:
             shortfall = tuning.target_accept - stats["acceptance_rate"]
             step = step.update(shortfall, math.log(_QUARTER_TURN / 2))
-            eta, concentration = jax.device_get((state.extras[0], state.approximation[-1]))
-            visited.append(
-                {"z": state.point.z, "eta": eta, "concentration": concentration, "walked": walked}
-            )
-    return Chain(number, iteration + len(visited), (state.point.z, state.white), step), visited
+            values = jax.device_get(state.approximation.values | {"eta": state.latent.eta})
+            visited.append((values | {"z": state.point.z, "walked": np.array(walked)}, stats))
+    position = _Position(state.point.z, state.white)
+    return Chain(number, iteration + len(visited), position, step), visited
 
 
 def _move_field(
     density: ParameterDensity, start: _State, step: float, rng: np.random.Generator
-) -> tuple[_State, dict[str, Any]]:
+) -> tuple[_State, dict[str, float]]:
     steps = min(math.ceil(_QUARTER_TURN / step * rng.uniform(0.7, 1.1)), _MAX_STEPS)
     angle = step * rng.uniform(0.7, 1.0)
     cos, sin = math.cos(angle), math.sin(angle)
@@ -245,12 +272,14 @@ def _move_parameters(
     return walked, walked is not state
 
 
-def joint_density(density: ParameterDensity, run: Run) -> Density:
+def joint_density(density: ParameterDensity, run: Run) -> JointDensity:
     """The density of parameters and noise together, for NUTS and SVI, with tuned stand-ins."""
     with progress_bar("Approximating", run.chains * run.warmup, run.progress) as bar:
         chains, tuning = warm_up(density, run, bar)
-    joint = Density(density.model).with_response(tuning.counts)
+    joint = JointDensity(density.model).with_observed(tuning.stand_ins)
     joint.cluster = density.cluster
     joint.starts = np.array([np.concatenate(chain.state) for chain in chains])
-    joint.scales = np.append(np.linalg.norm(tuning.walk, axis=1), np.ones(len(chains[0].state[1])))
+    joint.scales = np.append(
+        np.linalg.norm(tuning.walk, axis=1), np.ones(density.engine.white_size)
+    )
     return joint

@@ -1,10 +1,11 @@
 """From the arguments of `sb.fit` to the inputs of a model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from spartan_bayes._checks import check_choice, check_count
 from spartan_bayes.distributions.areal import check_graph
@@ -13,44 +14,51 @@ from spartan_bayes.io.crs import as_wkt
 from spartan_bayes.io.frames import converted_to_degrees, frame_crs, with_unbroken_longitudes
 from spartan_bayes.io.overlay import with_covariates
 from spartan_bayes.io.sources import Source, as_source
+from spartan_bayes.io.types import Data, RasterLike
 from spartan_bayes.io.vectors import locations
-from spartan_bayes.model.inputs import Inputs, Spec
-from spartan_bayes.model.terms.graph_field import GRAPH_FIELDS
+from spartan_bayes.model.inputs import Inputs
+from spartan_bayes.model.priors.declaration import GivenPrior, PriorSource
+from spartan_bayes.model.spaces.areas import Areas
+from spartan_bayes.model.spaces.points import Points
+from spartan_bayes.model.terms.fields import NO_FIELD, fields_on
+from spartan_bayes.options import OPTIONS, Spec
 from spartan_bayes.space.graph import Graph
 
+Coords: TypeAlias = Sequence[Hashable] | str | None
 CENTROIDS = ("centroid_x", "centroid_y")
 
 
 def as_inputs(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    coords: Any = None,
-    graph: Any = None,
-    field: Any = None,
-    priors: Mapping[str, Any] | None = None,
-    covariates: Mapping[str, Any] | None = None,
-    **options: Any,
+    coords: Coords = None,
+    graph: Graph | None = None,
+    field: str | Sequence[str] | None = None,
+    priors: Mapping[str, GivenPrior] | None = None,
+    covariates: Mapping[str, RasterLike] | None = None,
+    **options: Hashable,
 ) -> Inputs:
     """`options` are the other attributes of a `Spec`."""
-    spec = Spec(formula, (), **options)
+    spec = Spec(formula, (), **options)  # type: ignore[arg-type]
     check_choice("solver", spec.solver, ["auto", "exact", "vecchia"])
-    for name in ("lonlat", "anisotropy"):
-        if getattr(spec, name) not in (True, False):
+    for name, option in OPTIONS.items():
+        if option.type is bool and getattr(spec, name) not in (True, False):
             raise ValueError(f"{name} must be True or False; got {getattr(spec, name)!r}.")
     source = as_source(data, coords)
+    has_areas = graph is not None or (source.polygons is not None and coords is None)
     if field is None:
-        has_areas = graph is not None or (source.polygons is not None and coords is None)
-        field = "leroux" if has_areas else "spartan"
+        field = fields_on(Areas if has_areas else Points)[0]
     fields = tuple(field) if isinstance(field, list | tuple) else (field,)
     if not fields:
         raise ValueError("field is an empty list. Name at least one field, such as 'spartan'.")
 
-    if graph is None and source.polygons is not None and fields[0] in GRAPH_FIELDS:
+    is_areal = fields[0] in fields_on(Areas) or (fields[0] == NO_FIELD and has_areas)
+    if graph is None and source.polygons is not None and is_areal:
         graph = _graph_of(source, spec.id)
     elif graph is None and source.polygons is not None and not source.coords:
         source = _at_centroids(source)
-    elif graph is None and not source.coords and fields[0] not in GRAPH_FIELDS:
+    elif graph is None and not source.coords and not is_areal and fields[0] != NO_FIELD:
         raise ValueError(
             "Say where the data lie: coords=['x', 'y'] names the coordinate columns of points, "
             "and graph=... gives the neighbours of areas."
@@ -83,12 +91,12 @@ def as_inputs(
     source = replace(source, table=source.table.copy(), polygons=None, notices=tuple(notices))
     if priors is not None and not isinstance(priors, Mapping):
         raise ValueError(f"priors must be a dict from parameter names; got {priors!r}.")
-    priors = dict(priors or {})
-    return Inputs(spec, source, graph, priors, outlines, tuple(covariates or ()))
+    given = PriorSource(dict(priors or {}))
+    return Inputs(spec, source, graph, given, outlines, tuple(covariates or ()))
 
 
 def _ignored(
-    spec: Spec, coords: Any, graph: Any, covariates: Mapping[str, Any] | None
+    spec: Spec, coords: Coords, graph: Graph | None, covariates: Mapping[str, RasterLike] | None
 ) -> Iterator[str]:
     # With covariates, the coordinates say where to read the rasters.
     if graph is not None and not covariates:
@@ -100,11 +108,11 @@ def _ignored(
                 )
 
 
-def _labels(source: Source, id: Any) -> Any:
+def _labels(source: Source, id: Hashable | None) -> pd.Index | pd.Series:
     return source.table.index if id is None else source.table[find_column(source.table, id, "id")]
 
 
-def _graph_of(source: Source, id: Any) -> Graph:
+def _graph_of(source: Source, id: Hashable | None) -> Graph:
     """An area may have several rows, such as one a year."""
     labels = _labels(source, id)
     is_first = ~np.asarray(labels.duplicated())
@@ -118,7 +126,9 @@ def _at_centroids(source: Source) -> Source:
     return replace(source, table=table, coords=CENTROIDS, at_centroids=True)
 
 
-def _with_outlines(source: Source, graph: Graph, id: Any) -> tuple[Source, np.ndarray | None]:
+def _with_outlines(
+    source: Source, graph: Graph, id: Hashable | None
+) -> tuple[Source, np.ndarray | None]:
     """Each node's polygon as WKT, from the graph or else from the data, and their CRS."""
     polygons, nodes = graph.polygons, np.arange(len(graph))
     if polygons is None and source.polygons is not None:

@@ -1,33 +1,63 @@
-"""Which model serves a field and a family."""
+"""From the inputs to a model, part by part."""
 
-from spartan_bayes._checks import check_choice
+from dataclasses import replace
+
 from spartan_bayes.model import ignored
-from spartan_bayes.model.count_model import CountModel
+from spartan_bayes.model.coded_columns import coded_column_notices
+from spartan_bayes.model.declared import Declared
+from spartan_bayes.model.engines.integrated import IntegratedEngine
+from spartan_bayes.model.engines.latent import LatentEngine
+from spartan_bayes.model.formula.specials import TermCall
 from spartan_bayes.model.inputs import Inputs
-from spartan_bayes.model.likelihoods.families import FAMILIES
-from spartan_bayes.model.markov_model import MarkovModel
+from spartan_bayes.model.likelihoods.table import family_for
 from spartan_bayes.model.model import Model
-from spartan_bayes.model.point_model import PointModel
-from spartan_bayes.model.terms.fields import field_class
-from spartan_bayes.model.terms.point_field import PointField
+from spartan_bayes.model.predictor import LinearPredictor
+from spartan_bayes.model.terms.base import Setting
+from spartan_bayes.model.terms.coefficients import Coefficients
+from spartan_bayes.model.terms.fields import FIELD_KINDS, own_fields, space_for
+from spartan_bayes.model.terms.table import TERM_CALLS, TERM_KINDS
 
 
 def build_model(inputs: Inputs) -> Model:
     """Validate the inputs and build their model. The same inputs always give the same one."""
-    spec = inputs.spec
-    check_choice("family", spec.family, ["gaussian", *FAMILIES])
-    for option in ("exposure", "trials"):
-        takers = [name for name, family in FAMILIES.items() if family.size_option == option]
-        if getattr(spec, option) is not None and spec.family not in takers:
-            raise ValueError(
-                f"{option} goes with family={' or '.join(map(repr, takers))}; got {spec.family!r}."
-            )
-    kind = field_class(inputs)
-    model: Model
-    if spec.family != "gaussian":
-        model = CountModel(inputs, kind)
-    else:
-        model = PointModel(inputs) if kind is PointField else MarkovModel(inputs, kind)
-    model.notices[:0] = inputs.source.notices
-    model.notices += ignored.by_model(model)
-    return model
+    spec, table, source = inputs.spec, inputs.source.table, inputs.priors
+    family, names = family_for(spec), own_fields(spec.fields)
+    space_for(inputs, names)  # so that a fault in the options is named before any in the data
+    levelless = next((name for name in names if not FIELD_KINDS[name].has_level), None)
+    if levelless and not family.is_gaussian:
+        raise ValueError(f"field={levelless!r} is for Gaussian data. For counts, use 'matern'.")
+
+    response = family.read(spec.formula, table, getattr(spec, family.size_option), TERM_CALLS)
+    design = response.design
+    coefficients = Coefficients.build(design, source, response.working, response.scale, levelless)
+    likelihood = family.build(response, source, coefficients.residual_sd)
+
+    options = [each.options for each in design.specials if isinstance(each, TermCall)]
+    in_formula = [str(each["field"]) for each in options if "field" in each]
+    space = space_for(inputs, [*names, *in_formula]).build(inputs, design.rows)
+    setting = Setting(table, design, source, likelihood.spread, family.has_dispersion, spec, space)
+    field = FIELD_KINDS[names[0]].build(names, setting, "") if names else None
+    others = [TERM_KINDS[each.function].build(each, setting) for each in design.specials]
+    predictor = LinearPredictor(coefficients, [field, *others] if field else others)
+    if len(predictor.terms) == 1 and not design.terms:
+        raise ValueError("There is nothing to fit: the model has no term. Add an intercept.")
+
+    of_terms = [term.declared for term in predictor.terms[1:]]
+    parts = [space.declared, *of_terms, likelihood.declared, coefficients.declared]
+    declared = Declared.joined(source, parts)
+    engine = (IntegratedEngine if family.is_gaussian else LatentEngine)(
+        predictor, likelihood, spec, table
+    )
+    notices = [
+        *inputs.source.notices,
+        *design.notices,
+        *response.notices,
+        *coded_column_notices(design, table, declared.amounts),
+        *declared.notices,
+        *engine.notices,
+        *ignored.by_solver(spec, engine.solver),
+        *ignored.among_rasters(inputs.raster_names, design, declared),
+    ]
+    facts = {**declared.facts, "solver": engine.solver.name}
+    declared = replace(declared, facts=facts, notices=list(dict.fromkeys(notices)))
+    return Model(inputs, design, space, predictor, field, likelihood, engine, declared)

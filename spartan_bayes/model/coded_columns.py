@@ -1,21 +1,20 @@
 """Which columns of a model to search for codes that stand for a missing value."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 import pandas as pd
 
 from spartan_bayes.classical.missing_codes import code_notices
 from spartan_bayes.io.columns import find_column
 from spartan_bayes.model.formula.design import Design
-from spartan_bayes.model.inputs import Inputs
 
 
-def coded_column_notices(design: Design, inputs: Inputs) -> list[str]:
+def coded_column_notices(
+    design: Design, table: pd.DataFrame, amounts: Sequence[Hashable]
+) -> list[str]:
     """A warning for each column that is used as numbers, and has such codes in fitted rows."""
-    spec, table = inputs.spec, inputs.source.table
-    names = [*design.responses, *design.amounts]
-    names += [name for name in (spec.exposure, spec.trials) if name is not None]
-    columns = [find_column(table, name, "The formula") for name in names]
-    columns += [find_column(table, name, "coords") for name in inputs.source.coords or ()]
+    columns = [find_column(table, name, "The formula") for name in (*design.responses, *amounts)]
     notices = []
     for name in dict.fromkeys(columns):
         if table[name].dtype.kind not in "bmM":

@@ -1,11 +1,14 @@
 """What a part of a model declares. The model collects these, and no part writes into it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
-from spartan_bayes.model.priors.declaration import Priors
+from spartan_bayes.model.priors.declaration import Priors, PriorSource
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -29,3 +32,20 @@ class Declared:
     coords: Mapping[str, np.ndarray | Sequence[Hashable]] = field(default_factory=dict)
     facts: Mapping[str, str] = field(default_factory=dict)
     notices: Sequence[str] = ()
+
+    @classmethod
+    def joined(cls, source: PriorSource, parts: Sequence["Declared"]) -> "Declared":
+        return cls(
+            Priors.joined(source, [part.priors for part in parts]),
+            _distinct(part.columns for part in parts),
+            _distinct(part.amounts for part in parts),
+            _distinct(part.shown for part in parts),
+            {name: dims for part in parts for name, dims in part.dims.items()},
+            {dim: labels for part in parts for dim, labels in part.coords.items()},
+            {name: fact for part in parts for name, fact in part.facts.items()},
+            _distinct(part.notices for part in parts),
+        )
+
+
+def _distinct(lists: Iterable[Sequence[T]]) -> list[T]:
+    return list(dict.fromkeys(item for each in lists for item in each))

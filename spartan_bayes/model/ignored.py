@@ -4,23 +4,26 @@ from collections.abc import Iterable, Iterator
 
 from spartan_bayes._checks import listing, suggestion
 from spartan_bayes.io.columns import matching_names
-from spartan_bayes.model.inputs import Spec
-from spartan_bayes.model.model import Model
+from spartan_bayes.model.declared import Declared
+from spartan_bayes.model.formula.design import Design
+from spartan_bayes.options import Spec
+from spartan_bayes.solvers.base import Solver
 
 
-def by_model(model: Model) -> Iterator[str]:
-    spec = model.spec
-    if spec.neighbors != Spec.neighbors and model.facts["solver"] != "vecchia":
+def by_solver(spec: Spec, solver: Solver) -> Iterator[str]:
+    if solver.neighbors is not None:
+        return
+    if spec.neighbors != Spec.neighbors:
         yield (
             f"neighbors={spec.neighbors} is ignored, since this fit is exact. It belongs to "
             "solver='vecchia'."
         )
-    yield from among_rasters(model, model.inputs.raster_names)
+    if spec.solver == "vecchia":
+        yield "solver='vecchia' is ignored, since this model has no field to approximate."
 
 
-def among_rasters(model: Model, names: Iterable[str]) -> Iterator[str]:
-    design, spec = model.design, model.spec
-    used = [*design.covariates, *design.responses, spec.exposure, spec.trials]
+def among_rasters(names: Iterable[str], design: Design, declared: Declared) -> Iterator[str]:
+    used = [*design.responses, *declared.columns]
     if unused := [name for name in names if not matching_names(used, name)]:
         yield (
             f"The raster {listing(map(repr, unused))} is ignored, since the formula does not name "

@@ -45,7 +45,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
 def _check_alike(first: Fit, second: Fit, both: str) -> None:
     one, other = first._model.design, second._model.design
-    if (first.info["family"] == "gaussian") != (second.info["family"] == "gaussian"):
+    if first._model.likelihood.is_discrete != second._model.likelihood.is_discrete:
         raise ValueError(f"{both} cannot be compared: one gives densities, and one probabilities.")
     if one.response.shape == other.response.shape and np.allclose(
         one.response, other.response, rtol=1e-10, atol=0

@@ -2,12 +2,14 @@
 
 import functools
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import check_choice, check_count, listing, warn
 from spartan_bayes._numerics import in_float64
@@ -15,18 +17,31 @@ from spartan_bayes._types import Draws
 from spartan_bayes.inference import arviz_bridge
 from spartan_bayes.inference.cluster import Cluster
 from spartan_bayes.inference.diagnostics import summary_table
+from spartan_bayes.io.types import Outline, RasterLike
 from spartan_bayes.model.draws import count_draws, flat_draws, thin
-from spartan_bayes.model.model import Model, Request
+from spartan_bayes.model.likelihoods.base import Request
+from spartan_bayes.model.model import Model
+from spartan_bayes.model.parts import find_part, whole
 from spartan_bayes.results.checks import loo, replicates, validation
+from spartan_bayes.results.checks.folds import assign_folds, assign_groups
 from spartan_bayes.results.checks.scores import CrossValidation
 from spartan_bayes.results.deferred import deferred
 from spartan_bayes.results.prediction import places
 from spartan_bayes.results.prediction import predictive as prediction
+from spartan_bayes.results.prediction.places import NewPlaces
 from spartan_bayes.results.prediction.zarr_maps import write_zarr
+from spartan_bayes.results.record import Record
 from spartan_bayes.results.report import display
+from spartan_bayes.results.storage.writing import write_fit
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from distributed import Client
+    from matplotlib.axes import Axes
+
+Option: TypeAlias = Any  # a keyword of `predict`, passed on to it
 
 _MAX_LOG_TERMS = 250_000_000
-_LISTS = ("header", "priors", "warnings", "priors_not_stored")
 
 
 class Fit:
@@ -37,7 +52,7 @@ class Fit:
         _model: Model,
         _posterior: xr.Dataset,
         _stats: xr.Dataset,
-        _record: dict[str, Any],
+        _record: Record,
         _progress: bool = False,
     ) -> None:
         self._model, self._posterior, self._stats = _model, _posterior, _stats
@@ -46,25 +61,25 @@ class Fit:
     @property
     def info(self) -> dict[str, Any]:
         """How the fit was made: formula, field, family, method, solver, seed, k_hat and so on."""
-        return {name: value for name, value in self._record.items() if name not in _LISTS}
+        return dict(self._record.info)
 
     @property
     def seed(self) -> int:
         """The seed, which repeats the fit."""
-        return self._record["seed"]
+        return self._record.info["seed"]
 
     @property
     def priors(self) -> dict[str, str]:
         """Each prior in words, under the name that replaces it."""
-        return dict(self._record["priors"])
+        return dict(self._record.priors)
 
     @property
     def warnings(self) -> list[str]:
         """What fitting warned of."""
-        return list(self._record["warnings"])
+        return list(self._record.warnings)
 
     @functools.cached_property
-    def idata(self) -> Any:
+    def idata(self) -> "InferenceData | xr.DataTree":
         """The draws for ArviZ: an `InferenceData` under ArviZ 0.x, a `DataTree` under 1.x.
 
         The log likelihood holds log p(y_i | the other y, draw). It is computed when first read,
@@ -80,17 +95,19 @@ class Fit:
     @in_float64
     def predict(
         self,
-        new: Any = None,
+        new: NewPlaces = None,
         noise: bool = True,
         prob: float = 0.95,
         original_scale: bool = False,
-        exceed: Any = None,
+        exceed: ArrayLike | None = None,
         *,
-        covariates: Mapping[str, Any] | None = None,
-        clip: Any = None,
+        part: str | None = None,
+        new_groups: bool = False,
+        covariates: Mapping[str, RasterLike] | None = None,
+        clip: Outline | None = None,
         draws: int | None = None,
         progress: bool | None = None,
-        client: Any = None,
+        client: "Client | None" = None,
     ) -> xr.Dataset:
         """The posterior predictive distribution: mean, sd, median, lower and upper.
 
@@ -106,28 +123,46 @@ class Fit:
             original_scale: Undo the transform on the formula's left side.
             exceed: A threshold, or several, on the scale of the result. Adds "exceedance", the
                 probability of lying above it.
+            part: Predict one part of the linear predictor alone, without noise: "trend", "field",
+                a term such as "s(depth)", or "coefficient(rain)" for the slope of `vary(rain)`.
+                The targets then need only that part's columns.
+            new_groups: Take each target for a new level of every group, as a map usually should.
+                The targets then need no group columns.
             covariates: From a name in the formula to a raster, or its path, to read at the targets.
             clip: Polygons, or their path. Places outside them get NaN.
             draws: How many posterior draws the mixture takes. The default falls with the cost.
             progress: Whether to show a bar. By default, as when fitting.
             client: A `dask.distributed.Client`, over which to spread tiles of the map.
         """
-        model, request = self._model, prediction.as_request(noise, prob, original_scale, exceed)
-        count = model.mixture_size if draws is None else check_count("draws", draws)
+        if part is not None and original_scale:
+            raise ValueError(
+                "A part is on the scale of the formula's left side, where the parts add up. "
+                "Drop original_scale=True."
+            )
+        request = prediction.as_request(noise and part is None, prob, original_scale, exceed)
+        model, chosen = self._model, find_part(self._model.predictor, part, new_groups)
+        self._note_new_groups(new_groups)
+        count = model.engine.mixture_size if draws is None else check_count("draws", draws)
         where = places.as_places(model, new, covariates)
         result = prediction.predict(
             model,
             thin(self._draws, count),
             where,
-            places.as_targets(model, where, clip),
+            places.as_targets(model, chosen, where, clip),
             request,
             self._progress if progress is None else progress,
             None if client is None else Cluster(client, model.inputs),
+            part,
         )
         return result.squeeze("threshold") if exceed is not None and not np.ndim(exceed) else result
 
     def predict_to_zarr(
-        self, new: Any, path: str | os.PathLike[str], *, tile_cells: int = 1_000_000, **options: Any
+        self,
+        new: NewPlaces,
+        path: str | os.PathLike[str],
+        *,
+        tile_cells: int = 1_000_000,
+        **options: Option,
     ) -> None:
         """Write a map tile by tile to a new Zarr store, for `xarray.open_zarr`.
 
@@ -146,13 +181,14 @@ class Fit:
     @in_float64
     def simulate(
         self,
-        new: Any = None,
+        new: NewPlaces = None,
         draws: int = 100,
         *,
         noise: bool = False,
         original_scale: bool = False,
-        covariates: Mapping[str, Any] | None = None,
-        clip: Any = None,
+        new_groups: bool = False,
+        covariates: Mapping[str, RasterLike] | None = None,
+        clip: Outline | None = None,
         seed: int | None = None,
     ) -> xr.DataArray:
         """Joint posterior draws of whole maps, along a first dimension "draw".
@@ -162,11 +198,12 @@ class Fit:
         The other arguments are as in `predict`; `seed` is by default the fit's.
         """
         model, where = self._model, places.as_places(self._model, new, covariates)
+        self._note_new_groups(new_groups)
         return prediction.simulate(
             model,
             self._some_draws(draws),
             where,
-            places.as_targets(model, where, clip),
+            places.as_targets(model, whole(model.predictor, new_groups), where, clip),
             Request(noise=noise, original_scale=original_scale),
             self._seed_or(seed),
             self._progress,
@@ -177,14 +214,12 @@ class Fit:
 
         An existing file is replaced only once the new one is whole.
         """
-        from spartan_bayes.results.storage.files import save
-
-        save(self, path)
+        write_fit(path, self._model, self._groups(), self._record)
 
     @in_float64
     def loo(self) -> loo.Loo:
         """Leave-one-out predictive density: `elpd`, `se`, `pointwise` and `pareto_k`."""
-        size = self._model.loo_size
+        size = self._model.engine.loo_size
         is_all = size >= count_draws(self._draws)
         terms = self._log_terms if is_all else self._pointwise(thin(self._draws, size))
         result = loo.leave_one_out(terms, self._model.design.rows)
@@ -197,10 +232,11 @@ class Fit:
         by: str = "loo",
         folds: int = 5,
         *,
+        groups: Hashable | None = None,
         prob: float = 0.95,
         method: str | None = None,
         seed: int | None = None,
-        client: Any = None,
+        client: "Client | None" = None,
     ) -> CrossValidation:
         """Score predictions of held-out rows: RMSE, MAE, CRPS, interval score and coverage.
 
@@ -208,17 +244,19 @@ class Fit:
             by: "loo" needs no refit. "kfold" holds out rows at random, and "blocks" four compact
                 blocks a fold, which tests prediction far from data. Both refit for each fold.
             folds: How many.
+            groups: A column of the data. Its groups are held out whole, dealt into the folds, with
+                a refit for each. With as many folds as groups, each is held out alone.
             prob: The probability of the intervals.
             method: For the refits; by default this fit's. "laplace" is the fastest.
             seed: By default the fit's.
             client: A `dask.distributed.Client`, over which to spread the folds.
         """
-        from spartan_bayes.fitting import refitter
-
         check_choice("by", by, ["loo", "kfold", "blocks"])
         prediction.check_prob(prob)
-        options = prob, self._seed_or(seed), self._progress
-        if by == "loo":
+        model, seed = self._model, self._seed_or(seed)
+        if groups is not None and by == "blocks":
+            raise ValueError("by='blocks' and groups each say what to hold out. Keep one.")
+        if by == "loo" and groups is None:
             given = {
                 "folds": folds != 5,
                 "method": method is not None,
@@ -229,21 +267,27 @@ class Fit:
                     f"by='loo' refits nothing, so it ignores {listing(ignored)}. "
                     "For refits, pass by='kfold' or by='blocks'."
                 )
-            pointwise = validation.by_loo(self._model, self._draws, *options)
+            pointwise = validation.by_loo(model, self._draws, prob, seed, self._progress)
+            return CrossValidation(by, prob, pointwise)
+        self._need_priors("Refitting")
+        method = model.choose_method(self._record.info["method"] if method is None else method)
+        folds, rng = check_count("folds", folds, 2), np.random.default_rng([seed, 5])
+        if groups is None:
+            assigned = assign_folds(model, by, folds, rng)
         else:
-            self._need_priors("Refitting")
-            refit, folds = (
-                refitter(self._model, self._record, method),
-                check_count("folds", folds, 2),
+            assigned = assign_groups(
+                model.inputs.source.table, model.design.rows, groups, folds, rng
             )
-            pointwise = validation.by_folds(self._model, refit, by, folds, *options, client)
-        return CrossValidation(by, prob, pointwise)
+        pointwise = validation.by_folds(
+            model, assigned, method, self._record.run, prob, seed, self._progress, client
+        )
+        return CrossValidation(by if groups is None else "groups", prob, pointwise)
 
     @in_float64
     def replicate(
         self, draws: int = 200, *, prior: bool = False, seed: int | None = None
     ) -> xr.DataArray:
-        """Data sets that the model could give at the fitted rows, each with a new field.
+        """Data sets that the model could give at the fitted rows, each with new fields and groups.
 
         The parameters come from the posterior, or with `prior` from the prior.
         """
@@ -262,7 +306,7 @@ class Fit:
         A `p_value` near 0 or 1 marks a feature that the model does not reproduce.
         """
         values = self.replicate(draws, prior=prior).to_numpy()
-        is_count = self._model.spec.family != "gaussian"
+        is_count = self._model.likelihood.is_discrete
         return replicates.statistics_table(self._model.design.response, values, is_count)
 
     def morans_i(self) -> pd.Series:
@@ -270,12 +314,12 @@ class Fit:
 
         A small p-value means that spatial structure is left. A good fit gives a negative I.
         """
-        if self._model.inputs.graph is None:
+        if (graph := self._model.inputs.graph) is None:
             raise ValueError("morans_i needs a fit on a graph. Use plot_residuals.")
-        return validation.morans_i(self._model, self._residuals, self.seed)
+        return validation.morans_i(graph, self._model.space.fitted, self._residuals, self.seed)
 
     @in_float64
-    def plot_map(self, new: Any = None, **options: Any) -> Any:
+    def plot_map(self, new: NewPlaces = None, **options: Option) -> np.ndarray:
         """Draw the predictive mean beside its sd, and any exceedance, and return the axes.
 
         Args:
@@ -285,24 +329,28 @@ class Fit:
         """
         return _figures().plot_map(self._model, self.predict, new, options)
 
-    def plot_check(self, draws: int = 50, *, prior: bool = False, ax: Any = None) -> Any:
+    def plot_check(
+        self, draws: int = 50, *, prior: bool = False, ax: "Axes | None" = None
+    ) -> "Axes":
         """Draw the distribution of the data over those of `replicate`'s data sets."""
         design, values = self._model.design, self.replicate(draws, prior=prior).to_numpy()
         return _figures().checks.plot_replicates(design.response, values, design.label, ax)
 
     @in_float64
-    def plot_priors(self) -> Any:
+    def plot_priors(self) -> np.ndarray:
         """Draw each prior behind its posterior, and return the axes."""
         self._need_priors("plot_priors")
         return _figures().plot_priors(self._model, self._draws, self.seed)
 
-    def plot_residuals(self, ax: Any = None) -> Any:
+    def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the variogram of the leave-one-out residuals; on a graph, Moran's scatter plot."""
         moran = None if self._model.inputs.graph is None else self.morans_i()
         return _figures().plot_residuals(self._model, self._residuals, moran, ax)
 
     @in_float64
-    def plot_variogram(self, bins: Any = 15, *, prob: float = 0.95, ax: Any = None) -> Any:
+    def plot_variogram(
+        self, bins: ArrayLike = 15, *, prob: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
         """Draw the posterior band of the variogram over that of the residuals from the trend."""
         prediction.check_prob(prob)
         return _figures().plot_variogram(self._model, self._draws, bins, prob, ax)
@@ -313,8 +361,8 @@ class Fit:
     def _repr_html_(self) -> str:
         return display.fit_html(*self._shown())
 
-    def _shown(self) -> tuple[Any, ...]:
-        return self._record["header"], self.priors, self._summary, self.warnings
+    def _shown(self) -> tuple[dict[str, str], dict[str, str], pd.DataFrame, list[str]]:
+        return self._record.header, self.priors, self._summary, self.warnings
 
     @functools.cached_property
     def _draws(self) -> Draws:
@@ -325,11 +373,15 @@ class Fit:
         chosen = ((np.arange(check_count("draws", count)) + 0.5) * total / count).astype(int)
         return {name: values[chosen] for name, values in self._draws.items()}
 
+    def _note_new_groups(self, new_groups: bool) -> None:
+        if new_groups and not any(term.group_columns for term in self._model.predictor.terms):
+            warn("new_groups=True is ignored, since the formula has no groups.")
+
     def _seed_or(self, seed: int | None) -> int:
         return self.seed if seed is None else check_count("seed", seed, 0)
 
     def _need_priors(self, purpose: str) -> None:
-        if names := self._record.get("priors_not_stored"):
+        if names := self._record.priors_not_stored:
             raise ValueError(
                 f"{purpose} needs the prior on {listing(names)}, which a saved fit cannot hold "
                 "because it is not one of NumPyro's own. Fit again."
@@ -363,7 +415,9 @@ class Fit:
         return self._summarise(0.95)
 
     def _summarise(self, prob: float) -> pd.DataFrame:
-        return summary_table(self._posterior.drop_vars(self._model.latent, errors="ignore"), prob)
+        return summary_table(
+            self._posterior.drop_vars(self._model.effect_names, errors="ignore"), prob
+        )
 
     @functools.cached_property
     @in_float64
@@ -372,11 +426,11 @@ class Fit:
 
     def _pointwise(self, draws: Draws) -> np.ndarray:
         return np.array(
-            loo.for_each_draw(self._model.pointwise, draws, "Leave-one-out", self._progress)
+            loo.for_each_draw(self._model.engine.pointwise, draws, "Leave-one-out", self._progress)
         )
 
 
-def _figures() -> Any:
+def _figures() -> ModuleType:
     """Imported late, since Matplotlib takes a second."""
     from spartan_bayes.results.report import figures
 

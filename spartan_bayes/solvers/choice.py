@@ -21,23 +21,33 @@ def choose_solver(
     *,
     neighbors: int = 20,
     backend: str = "auto",
-    resolution: int = 1,
-    fallback: bool = True,
 ) -> PointSolver:
     """Build the solver, by the number of distinct sites.
 
     Only the kernel's kind matters, so its parameters may be traced.
     """
-    check_choice("solver", solver, ["auto", "exact", "vecchia"])
     repeats = Repeats(sites)
-    sites = repeats.sites
-    distinct: PointSolver
-    if solver != "vecchia" and sites.shape[1] == 1 and kernel.is_markov:
-        distinct = StateSpaceSolver(sites)
-    elif solver == "vecchia" or (solver == "auto" and len(sites) > MOST_SITES_EXACT_BY_DEFAULT):
-        distinct = VecchiaSolver(
+    distinct = for_distinct_sites(
+        repeats.sites, kernel.is_markov, solver, neighbors=neighbors, backend=backend
+    )
+    return over_rows(distinct, repeats)
+
+
+def for_distinct_sites(
+    sites: np.ndarray,
+    is_markov: bool,
+    solver: str,
+    *,
+    neighbors: int,
+    backend: str = "auto",
+    resolution: int = 1,
+    fallback: bool = True,
+) -> PointSolver:
+    check_choice("solver", solver, ["auto", "exact", "vecchia"])
+    if solver != "vecchia" and sites.shape[1] == 1 and is_markov:
+        return StateSpaceSolver(sites)
+    if solver == "vecchia" or (solver == "auto" and len(sites) > MOST_SITES_EXACT_BY_DEFAULT):
+        return VecchiaSolver(
             sites, neighbors, backend=backend, resolution=resolution, fallback=fallback
         )
-    else:
-        distinct = DenseSolver(sites, backend=backend, resolution=resolution, fallback=fallback)
-    return over_rows(distinct, repeats)
+    return DenseSolver(sites, backend=backend, resolution=resolution, fallback=fallback)

@@ -5,7 +5,7 @@ traced.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -36,8 +36,29 @@ class Precision(NamedTuple):
 Prior: TypeAlias = Trend | Precision | Kernel
 
 
+class Component:
+    """By default every place that a row can load on is known when fitting.
+
+    Attributes:
+        is_kriged: Whether each target costs algebra of its own, and keeps a variance given the
+            effects. Otherwise one solve serves every place.
+        resolution: Of the kernel's table, where there is one.
+    """
+
+    is_kriged: ClassVar[bool] = False
+    resolution: int = 1
+
+    def contribution(self, effects: Array, fitted: Loading) -> Array:
+        """What the effects add to the fitted rows."""
+        return (effects[fitted.where].reshape(fitted.weights.shape) * fitted.weights).sum(axis=1)
+
+    def split(self, loading: Loading) -> tuple[Loading, Loading | None]:
+        """The loading on the effects that the data bear on, and any on new, independent ones."""
+        return loading, None
+
+
 @dataclass(frozen=True, eq=False)
-class Levels:
+class Levels(Component):
     """`count` independent vectors of `width` effects. Its prior is the `Trend` of one vector.
 
     Groups have a level each, and a basis of columns is one level. Its effects are (count, width).
@@ -46,9 +67,25 @@ class Levels:
     count: int
     width: int
 
+    def split(self, loading: Loading) -> tuple[Loading, Loading | None]:
+        is_new = loading.where >= self.count
+        if not is_new.any():
+            return loading, None
+        fitted = Loading(loading.where * ~is_new, loading.weights * ~is_new[:, None])
+        new_levels = np.unique(loading.where * is_new, return_inverse=True)[1]
+        return fitted, Loading(new_levels, loading.weights * is_new[:, None])
+
+    def columns(self, loading: Loading) -> np.ndarray:
+        """The loading as a dense matrix, with the effects level by level."""
+        if self.count == 1:
+            return loading.weights
+        matrix = np.zeros((len(loading.where), self.count, self.width))
+        matrix[np.arange(len(matrix)), loading.where] = loading.weights
+        return matrix.reshape(len(matrix), self.count * self.width)
+
 
 @dataclass(frozen=True, eq=False)
-class Markov:
+class Markov(Component):
     """A field on nodes. Its prior is a `Precision`, and its effects are (nodes,)."""
 
     structure: Laplacian | Intrinsic
@@ -57,16 +94,17 @@ class Markov:
 
 
 @dataclass(frozen=True, eq=False)
-class Continuous:
+class Continuous(Component):
     """A field at any sites. Its prior is a kernel, and its effects are (fitted rows,).
 
     Attributes:
         example: A kernel of the right kind, whose parameters mean nothing.
-        resolution: Of the kernel's table.
     """
+
+    is_kriged: ClassVar[bool] = True
 
     example: Kernel
     resolution: int = 1
 
-
-Component: TypeAlias = Levels | Markov | Continuous
+    def contribution(self, effects: Array, fitted: Loading) -> Array:
+        return effects * fitted.weights[:, 0]

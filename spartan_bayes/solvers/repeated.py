@@ -1,16 +1,13 @@
 """Solvers for rows that share sites, which give another solver one mean a site."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from spartan_bayes._types import Array
-from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.covariance import CovarianceLike
-from spartan_bayes.solvers.latent import Conditioned, DenseLatent
 from spartan_bayes.solvers.points import Kriged, PointSolver, Sampler
 from spartan_bayes.solvers.pooling import Pooling, Repeats
 
@@ -95,25 +92,6 @@ class RepeatedSites(PointSolver):
 
     def _in_jax(self, noise_var: Array) -> Pooling:
         return Pooling(self._repeats, jnp.asarray(noise_var))
-
-
-class RepeatedLatent(DenseLatent):
-    """A field with one value a distinct site, which several rows may observe."""
-
-    def __init__(self, repeats: Repeats, resolution: int) -> None:
-        super().__init__(repeats.sites, resolution)
-        self.nodes, self._repeats = repeats.site_of, repeats
-
-    def condition(self, prior: Kernel, noise_var: Array, columns: Array) -> Conditioned:
-        pooling = Pooling(self._repeats, jnp.asarray(noise_var))
-        state = super().condition(prior, pooling.noise_var, pooling.means(columns))
-        log_det, gram = pooling.gram(state.log_det, state.gram, columns)
-        solved = pooling.solved(state.solved, columns)
-        return state._replace(log_det=log_det, gram=gram, solved=solved)
-
-    def precision_diagonal(self, factors: Any, noise_var: Array) -> jax.Array:
-        pooling = Pooling(self._repeats, jnp.asarray(noise_var))
-        return pooling.precision_diagonal(super().precision_diagonal(factors, pooling.noise_var))
 
 
 def over_rows(distinct: PointSolver, repeats: Repeats) -> PointSolver:

@@ -17,6 +17,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from spartan_bayes._types import Array, Real
+from spartan_bayes.solvers.native.triangular import cholesky, solve_lower
 
 
 class Trend(eqx.Module):
@@ -74,6 +75,12 @@ class Trend(eqx.Module):
             log_det = log_det + 2 * jnp.log(jnp.diag(factor)).sum() - self.log_det
         total = -0.5 * (squares + log_det + count * math.log(2 * math.pi))
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def colour(self, white: Array) -> Array:
+        """Turn standard normal rows into deviations from the mean under a proper prior."""
+        if isinstance(self.precision, jax.Array) or isinstance(white, jax.Array):
+            return solve_lower(cholesky(jnp.asarray(self.precision)), white.T, transposed=True).T
+        return white @ np.linalg.inv(np.linalg.cholesky(self.precision))
 
     def about_mean(self, gram: Array) -> tuple[Array, Array, Array]:
         """The data's squares about the prior mean, their pull on it, and the posterior precision.

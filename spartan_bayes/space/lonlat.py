@@ -103,7 +103,7 @@ class Projection:
     centre: tuple[float, float] | None
 
     @classmethod
-    def choose(cls, lonlat_sites: np.ndarray) -> Self:
+    def choose(cls, lonlat_sites: np.ndarray, radius_km: float = REGION_RADIUS_KM) -> Self:
         """Project a region; keep sites on the sphere when a plane would distort them."""
         check_lonlat(lonlat_sites)
         directions = _directions(lonlat_sites)
@@ -112,7 +112,7 @@ class Projection:
         centre = math.degrees(math.atan2(y, x)), math.degrees(math.atan2(z, math.hypot(x, y)))
         regional = cls((round(centre[0], 6), round(centre[1], 6)))
         reach = np.linalg.norm(regional(lonlat_sites), axis=1).max()
-        return regional if reach <= REGION_RADIUS_KM else cls(None)
+        return regional if reach <= radius_km else cls(None)
 
     @property
     def dim(self) -> int:

@@ -6,6 +6,7 @@ import pytest
 import spartan_bayes as sb
 from spartan_bayes.model.arguments import as_inputs
 from spartan_bayes.model.building import build_model
+from spartan_bayes.model.parts import whole
 from spartan_bayes.results.prediction import places
 
 pytestmark = pytest.mark.filterwarnings("error::spartan_bayes.SpartanWarning")
@@ -13,7 +14,9 @@ pytestmark = pytest.mark.filterwarnings("error::spartan_bayes.SpartanWarning")
 
 def notices(formula, data, targets=None, **options):
     model = build_model(as_inputs(formula, data, **options))
-    places.as_targets(model, places.as_places(model, data if targets is None else targets))
+    places.as_targets(
+        model, whole(model.predictor), places.as_places(model, data if targets is None else targets)
+    )
     return [notice for notice in model.notices if not notice.startswith("Left out")]
 
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import spartan_bayes as sb
 from spartan_bayes.inference import arviz_bridge
-from spartan_bayes.model import gaussian_model
+from spartan_bayes.model.engines import integrated
 
 # ru_maxrss would start from the size of the process that runs the tests.
 WIDE_FIT = """
@@ -49,7 +49,7 @@ def test_many_coefficients_agree_with_dense_algebra(quick_fit, monkeypatch):
         scores.append(np.linalg.solve(root, beta - 4 * terms.T @ inverse @ z))
         means.append(signal @ inverse @ z)
     assert abs(np.mean(scores)) < 0.03 and np.std(scores) == pytest.approx(1, abs=0.03)
-    monkeypatch.setattr(gaussian_model, "_NUMBERS_A_TILE", 300 * 70, raising=False)
+    monkeypatch.setattr(integrated, "_NUMBERS_A_TILE", 300 * 70)
     np.testing.assert_allclose(fit.predict(draws=300)["mean"], np.mean(means, axis=0), atol=1e-6)
 
 
@@ -88,12 +88,12 @@ def test_svi_judges_k_by_its_draws(soil, quick_fit, k_hat_of_0_6):
 
 
 def test_importance_sampling_goes_on_until_its_draws_can_bear_its_k(soil, quick_fit, k_hat_of_0_6):
-    from spartan_bayes.inference.density import Density
+    from spartan_bayes.inference.density import MarginalDensity
     from spartan_bayes.inference.importance_weights import importance_sample
     from spartan_bayes.inference.mode import find_modes
 
     priors = {"scale": 20.0, "noise_sd": 0.3}
-    density = Density(quick_fit("log(zinc) ~ 1", soil, priors=priors)._model)
+    density = MarginalDensity(quick_fit("log(zinc) ~ 1", soil, priors=priors)._model)
     rng = np.random.default_rng(0)
     found = importance_sample(density, find_modes(density, rng), 75, rng)
     assert found.is_reliable and len(found.points) >= 10 ** (1 / (1 - 0.6))

@@ -118,7 +118,7 @@ def test_a_fit_agrees_with_dense_algebra_with_a_covariate_that_varies_at_a_site(
     maps = fit.simulate(new, 300).to_numpy()
     np.testing.assert_allclose(maps.mean(axis=0), mean, atol=0.2)
     np.testing.assert_allclose(maps.std(axis=0), spread.diagonal() ** 0.5, rtol=0.2)
-    fields = np.asarray(jax.jit(fit._model.prior_field)(one_draw(fit), jax.random.key(0)))
+    fields = np.asarray(jax.jit(fit._model.engine.new_predictor)(one_draw(fit), jax.random.key(0)))
     assert len(np.unique(fields)) == 12
 
 
@@ -192,7 +192,7 @@ def test_counts_at_a_few_sites_have_the_density_of_dense_algebra():
         priors = FIELD | {"beta": 0.0}
         model = model_of(table, "ill ~ 1", family="poisson", field="exponential", priors=priors)
         density = ParameterDensity(model)
-        _, stand_in, variance = density.response
+        _, stand_in, variance = density.observed
         matrix = covariance(table[["x", "y"]], table[["x", "y"]]) + np.diag(variance)
         expected = multivariate_normal.logpdf(stand_in, cov=matrix)
         assert -density.approximate(np.zeros(0))[0].potential == pytest.approx(expected, abs=1e-4)

@@ -45,8 +45,8 @@ def test_blocks_are_compact_and_morans_i_is_right(quick_fit, square_graph):
     assert np.bincount(folds).tolist() == [48] * 3
     assert np.mean(np.equal(*folds[graph.pairs.T])) > 0.6
     checkerboard = (-1.0) ** np.add.outer(range(12), range(12)).ravel()
-    assert morans_i(model, checkerboard, 0)["morans_i"] == pytest.approx(-1)
-    assert morans_i(model, np.arange(144.0), 0)["p_value"] == 0.001
+    assert morans_i(graph, model.space.fitted, checkerboard, 0)["morans_i"] == pytest.approx(-1)
+    assert morans_i(graph, model.space.fitted, np.arange(144.0), 0)["p_value"] == 0.001
 
 
 def test_replicates_have_the_models_covariance(soil, known_fit):

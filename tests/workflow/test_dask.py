@@ -50,7 +50,7 @@ def test_a_worker_may_die_midway(soil, surface_fit, quick_fit, client, monkeypat
     fit = quick_fit("log(zinc) ~ 1", soil, client=client)
     pd.testing.assert_frame_equal(fit.summary(), surface_fit.summary(), rtol=1e-6)
     monkeypatch.setattr(prediction, "_TARGETS_A_TILE", 100)
-    monkeypatch.setattr(fit._model.__class__, "summarise", None)  # so that only workers can predict
+    monkeypatch.setattr(fit._model.engine, "predictive", None)  # so that only workers can predict
     client.wait_for_workers(2)
     xr.testing.assert_allclose(fit.predict(GRID, client=client), wanted, rtol=1e-6)
     assert mark.exists()

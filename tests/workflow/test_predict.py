@@ -8,7 +8,7 @@ from scipy import stats
 import spartan_bayes as sb
 from spartan_bayes.model.formula.response import Transform
 from spartan_bayes.model.likelihoods import mixture
-from spartan_bayes.model.terms import point_field
+from spartan_bayes.solvers import joint_draws
 
 KNOWN = {"variance": 1.0, "scale": 20.0, "noise_sd": 0.3, "beta": 3.5}
 
@@ -84,7 +84,7 @@ def test_plots(soil_fit, surface_fit):
 
 @pytest.mark.parametrize("most_exact", [2000, 10])
 def test_joint_draws_have_the_conditional_distribution(soil, known_fit, monkeypatch, most_exact):
-    monkeypatch.setattr(point_field, "_MOST_POINTS_DRAWN_EXACTLY", most_exact)
+    monkeypatch.setattr(joint_draws, "_MOST_POINTS_DRAWN_EXACTLY", most_exact)
     grid = sb.Grid((3, 2), 4.0, 40.0)
     maps = known_fit.simulate(grid, 500)
     process = sb.GaussianProcess(sb.Exponential(1.0, 20.0), soil[["x", "y"]], 3.5, 0.3)

@@ -36,7 +36,7 @@ def drawn(soil, field, count=400, **priors):
 def test_every_draw_is_permissible_and_consistent(soil, field, priors):
     model, draws = drawn(soil, field, 40, **priors)
     for draw in each_draw(draws):
-        kernel = model.field.kernel(draw)  # which refuses impermissible values
+        kernel = model.field.prior(draw)  # which refuses impermissible values
         assert kernel.variance == pytest.approx(draw["sd"] ** 2, rel=1e-6)
         assert kernel.integral_range == pytest.approx(draw["integral_range"], rel=1e-6)
     for name, value in priors.items():
@@ -55,4 +55,7 @@ def test_a_prior_on_eta1_is_truncated_at_the_edge_and_renormalised(soil):
 
 def test_the_default_noise_prior_is_the_one_printed(soil):
     model, draws = drawn(soil, "exponential", 2000)
-    assert stats.kstest(draws["noise_sd"], stats.halfnorm(scale=model.spread).cdf).pvalue > 0.01
+    assert (
+        stats.kstest(draws["noise_sd"], stats.halfnorm(scale=model.likelihood.spread).cdf).pvalue
+        > 0.01
+    )

@@ -1,6 +1,8 @@
 """Summaries of equal mixtures of Gaussians, one mixture for each target."""
 
 import math
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -9,6 +11,7 @@ from spartan_bayes._compiled import compiled
 from spartan_bayes._parallel import thread_map
 from spartan_bayes.model.formula.response import Transform
 
+Summary: TypeAlias = dict[str, np.ndarray]
 _TARGETS_A_TASK = 2048
 
 
@@ -18,16 +21,48 @@ def summarise(
     prob: float,
     exceed: np.ndarray | None = None,
     transform: Transform | None = None,
-) -> dict[str, np.ndarray]:
+) -> Summary:
     """Moments, quantiles and exceedance probabilities, from arrays of shape (draws, targets).
 
     With a transform, all are on its original scale, and so are the thresholds.
     """
-    tasks = [slice(i, i + _TARGETS_A_TASK) for i in range(0, mean.shape[1], _TARGETS_A_TASK)]
-    parts = thread_map(
-        lambda task: _summarise(mean[:, task], variance[:, task], prob, exceed, transform), tasks
-    )
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def of_some(chosen: np.ndarray | slice) -> Summary:
+        centres, spreads = mean[:, chosen], variance[:, chosen]
+        if not spreads.any():
+            points = centres if transform is None else transform.inverse(centres)
+            return _of_points(points, prob, exceed)
+        parts = thread_map(
+            lambda at: _summarise(centres[:, at], spreads[:, at], prob, exceed, transform),
+            [slice(i, i + _TARGETS_A_TASK) for i in range(0, centres.shape[1], _TARGETS_A_TASK)],
+        )
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    return by_kind(variance, of_some)
+
+
+def by_kind(variance: np.ndarray, summarise: Callable[[np.ndarray | slice], Summary]) -> Summary:
+    """Summarise apart the targets whose draws are points, and those whose draws are Gaussians."""
+    has_spread = np.asarray(variance.any(axis=0))
+    if has_spread.all() or not has_spread.any():
+        return summarise(slice(None))
+    first, second = summarise(has_spread), summarise(~has_spread)
+    order = np.argsort(np.argsort(~has_spread, kind="stable"))
+    return {name: np.concatenate([first[name], second[name]])[order] for name in first}
+
+
+def levels_for(prob: float) -> np.ndarray:
+    """Of the median, and of the ends of the central interval."""
+    return np.array([0.5, (1 - prob) / 2, (1 + prob) / 2])
+
+
+def _of_points(points: np.ndarray, prob: float, exceed: np.ndarray | None) -> Summary:
+    median, lower, upper = np.quantile(points, levels_for(prob), axis=0)
+    summary = {"mean": points.mean(axis=0), "sd": points.std(axis=0)}
+    summary |= {"median": median, "lower": lower, "upper": upper}
+    if exceed is not None:
+        summary["exceedance"] = np.column_stack([(points > each).mean(axis=0) for each in exceed])
+    return summary
 
 
 def _summarise(
@@ -36,8 +71,8 @@ def _summarise(
     prob: float,
     exceed: np.ndarray | None,
     transform: Transform | None,
-) -> dict[str, np.ndarray]:
-    levels = np.array([0.5, (1 - prob) / 2, (1 + prob) / 2])
+) -> Summary:
+    levels = levels_for(prob)
     sd = np.maximum(np.sqrt(variance), 1e-150)
     quantiles = _quantiles(mean.T.copy(), sd.T.copy(), levels, ndtri(levels))
     moments, sign = (mean, variance), 1

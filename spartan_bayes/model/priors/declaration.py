@@ -2,9 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from spartan_bayes._checks import suggestion
+from spartan_bayes._types import Real
 from spartan_bayes.model.priors import standardise
 from spartan_bayes.model.priors.defaults import DEFAULTS, Defaults
 
@@ -28,17 +29,23 @@ S = TypeVar("S", bound=Settled)
 class Prior:
     """One parameter's prior."""
 
-    value: Any  # a NumPyro distribution, or the number that fixes the parameter
+    value: dist.Distribution | float  # a number fixes the parameter
     is_default: bool
     lower: float | None = None  # where the parameter's domain cuts the distribution
     upper: float | None = None
     note: str = ""
     centre: float = 0.0  # of the unconstrained value, for priors with no normal form
     spread: float = 1.0
+    reaches_zero: bool = False  # whether the posterior of a half normal may press against zero
 
     @property
     def is_fixed(self) -> bool:
         return not isinstance(self.value, dist.Distribution)
+
+    @property
+    def distribution(self) -> dist.Distribution:
+        assert not isinstance(self.value, float)
+        return self.value
 
     def describe(self) -> str:
         if self.is_fixed:
@@ -100,7 +107,7 @@ class Priors:
             )
         return (given or names)[0]
 
-    def take(self, name: str, default: Any = None) -> Any:
+    def take(self, name: str, default: float | None = None) -> GivenPrior | None:
         """The user's entry, for a parameter that the caller handles itself."""
         self.known.append(name)
         return self.given.get(name, default)
@@ -108,17 +115,20 @@ class Priors:
     def declare(
         self,
         name: str,
-        default: Any,
+        default: dist.Distribution | float,
         lower: float = 0.0,
         upper: float = math.inf,
         *,
         closed: bool = False,
         note: str = "",
+        reaches_zero: bool = False,
     ) -> Prior:
         """Register a parameter in (lower, upper). If `closed`, it may be fixed at either end."""
         value = self.take(name) if name in self.given else self.settle(name, default)
         self.known.append(name)
-        prior = self.declared[name] = Prior(value, name not in self.given, note=note)
+        prior = self.declared[name] = Prior(
+            value, name not in self.given, note=note, reaches_zero=reaches_zero
+        )
         domain = f"({lower:g}, {upper:g})"
         if not isinstance(value, dist.Distribution):
             prior.value = value = as_number(name, value)
@@ -145,7 +155,7 @@ class Priors:
 
     def check_truncatable(self, name: str, where: str) -> None:
         try:
-            jax.eval_shape(self[name].value.cdf, jnp.ones(()))
+            jax.eval_shape(self[name].distribution.cdf, jnp.ones(()))
         except (NotImplementedError, ImportError):
             raise ValueError(
                 f"The prior on {name} must be truncated {where}, but "
@@ -153,17 +163,7 @@ class Priors:
                 "LogNormal or Uniform, or one whose support needs no truncation."
             ) from None
 
-    def finish(self) -> None:
-        """Refuse names that the model does not have."""
-        for name in self.given:
-            if name not in self.known:
-                known = list(dict.fromkeys(self.known))
-                raise ValueError(
-                    f"priors names {name!r}, which this model lacks.{suggestion(name, known)} "
-                    f"It has {', '.join(known)}."
-                )
-
-    def sample(self, name: str, lower: Any = None, upper: Any = None) -> jax.Array:
+    def sample(self, name: str, lower: Real | None = None, upper: Real | None = None) -> jax.Array:
         """Draw inside a NumPyro model, truncated to edges that may depend on earlier draws.
 
         The site is named by `site_of`. The caller records the value as a deterministic site.
@@ -179,12 +179,12 @@ class Priors:
         if lower is not None or upper is not None:
             z = numpyro.sample(site_of(name), dist.Normal())
             return standardise.truncated(prior.value, z, lower, upper)
-        if prior.is_default and name == "noise_sd":
+        if prior.is_default and prior.reaches_zero:
             z = numpyro.sample(site_of(name), standardise.SoftHalfNormal())
-            return prior.value.scale * standardise.SoftHalfNormal.value(z)
+            return prior.distribution.scale * standardise.SoftHalfNormal.value(z)
         if form is not None:
             return form[0](numpyro.sample(site_of(name), dist.Normal()))
-        transform = biject_to(prior.value.support)
+        transform = biject_to(prior.distribution.support)
         standard = dist.TransformedDistribution(
             prior.value,
             [
@@ -203,6 +203,28 @@ class Priors:
     def descriptions(self) -> dict[str, str]:
         return {name: prior.describe() for name, prior in self.declared.items()} | self.described
 
+    @classmethod
+    def joined(cls, source: PriorSource, parts: Sequence["Priors"]) -> "Priors":
+        """Those of a whole model. Names that no part has are refused."""
+        whole = cls(source)
+        for part in parts:
+            if shared := [name for name in part.declared if name in whole.declared]:
+                raise ValueError(
+                    f"Two terms of the formula would both have the parameter {shared[0]}. "
+                    "Drop one, or rename a column."
+                )
+            whole.declared |= part.declared
+            whole.described |= part.described
+            whole.settled |= part.settled
+            whole.known += part.known
+        known = list(dict.fromkeys(whole.known))
+        if unknown := [name for name in source.given if name not in known]:
+            raise ValueError(
+                f"priors names {unknown[0]!r}, which this model lacks."
+                f"{suggestion(unknown[0], known)} It has {', '.join(known)}."
+            )
+        return whole
+
 
 def site_of(name: str) -> str:
     """The sample site of a declared parameter: its value on a standard normal scale."""
@@ -215,14 +237,14 @@ def log_normal_between(low: float, high: float) -> dist.Distribution:
     return dist.LogNormal(centre, spread, validate_args=False)
 
 
-def as_number(name: str, value: Any) -> float:
+def as_number(name: str, value: object) -> float:
     is_scalar = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
-    if not is_scalar or isinstance(value, bool) or not math.isfinite(value):
+    if not is_scalar or isinstance(value, bool) or not math.isfinite(cast(float, value)):
         raise ValueError(
             f"priors[{name!r}] must be a NumPyro distribution, or a finite number that fixes it; "
             f"got {value!r}."
         )
-    return float(value)
+    return float(cast(float, value))
 
 
 def describe(prior: dist.Distribution) -> str:
@@ -233,7 +255,7 @@ def describe(prior: dist.Distribution) -> str:
     if hasattr(prior, "base_dist") and "Truncated" in type(prior).__name__:
         return f"{describe(prior.base_dist)} cut at {' and '.join(map(_numbers, values))}"
     text = f"{type(prior).__name__}({', '.join(_numbers(v) for v in values if v is not None)})"
-    links: dict[type, Any] = {dist.LogNormal: np.exp, standardise.SinhNormal: np.sinh}
+    links: dict[type, np.ufunc] = {dist.LogNormal: np.exp, standardise.SinhNormal: np.sinh}
     if type(prior) in links and prior.shape() == ():
         centre, spread = (float(value) for value in values)  # type: ignore[arg-type]
         low, high = links[type(prior)](centre + np.array([-1.96, 1.96]) * spread)
@@ -241,19 +263,21 @@ def describe(prior: dist.Distribution) -> str:
     return text
 
 
-def _numbers(values: Any) -> str:
-    texts = [f"{float(f'{value:.3g}'):g}" for value in np.ravel(values)]
+def _numbers(values: ArrayLike | None) -> str:
+    texts = [f"{float(f'{value:.3g}'):g}" for value in np.ravel(np.asarray(values))]
     return texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
 
 
-def _tighter(first: Any, second: Any, pick: Any) -> Any:
+def _tighter(
+    first: Real | None, second: Real | None, pick: Callable[[Real, Real], Real]
+) -> Real | None:
     if first is None or second is None:
         return second if first is None else first
     return pick(first, second)
 
 
 def _unconstrained_moments(name: str, prior: dist.Distribution) -> tuple[float, float]:
-    def draw(key: Any) -> jax.Array:
+    def draw(key: jax.Array) -> jax.Array:
         return biject_to(prior.support).inv(prior.sample(key, (1000,)))
 
     try:

@@ -3,20 +3,25 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from spartan_bayes._types import Array, Real
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import Field
 from spartan_bayes.kernels.permissibility import eta1_lower_bound
 from spartan_bayes.model.priors.declaration import Priors, as_number, log_normal_between
 from spartan_bayes.model.priors.standardise import SinhNormal, solve, support_of
+from spartan_bayes.space.anisotropy import Anisotropy
 
 # Where the integral range has the prior, the default for these sits on their ratio to the length.
 _LENGTH_POWERS = {"kc": -1, "eps": 1}
+# A kernel's length, its shapes, and the ranges to record.
+_Drawn: TypeAlias = tuple[Real, dict[str, Real], dict[str, Real]]
 
 
 @dataclass(frozen=True)
@@ -28,12 +33,13 @@ class Scales:
     spread: float  # the sd of the response about its least-squares trend
 
 
-class FieldPriors:
+class KernelPriors:
     """The parameters of one kernel: an amplitude, a range and its shapes.
 
     Args:
         part: (i, n) for term i of a sum of n. Its names end in _1, _2, ..., and the terms'
             default ranges run from short to long.
+        suffix: Ends each name, to tell the field from the model's others.
     """
 
     def __init__(
@@ -44,10 +50,11 @@ class FieldPriors:
         scales: Scales,
         priors: Priors,
         part: tuple[int, int] = (0, 1),
+        suffix: str = "",
     ) -> None:
         self.name, self.field, self.dim = name, field, dim
         self._scales, self._priors, self._part = scales, priors, part
-        self._suffix = f"_{part[0] + 1}" if part[1] > 1 else ""
+        self._suffix = (f"_{part[0] + 1}" if part[1] > 1 else "") + suffix
         if dim > self.field.max_dim:
             raise ValueError(
                 f"field={name!r} is valid in up to {self.field.max_dim} dimensions; coords has "
@@ -55,6 +62,7 @@ class FieldPriors:
             )
         self._settings = {key: self._setting(key) for key in self.field.settings}
         self._shapes = self.field.shapes_in(dim)
+        self.size_name = "sd" if field.range_name else "increment_sd"
         self._declare_amplitude_and_range()
         self._relative = {
             shape
@@ -65,6 +73,7 @@ class FieldPriors:
             self._declare_shape(shape)
         self._widest_band = self._check_eta1() if "eta1" in self._shapes else None
         self.arguments = list(self.field.arguments(1.0, dict.fromkeys(self._shapes, 1.0)))
+        self.shown = [*self.arguments, self.size_name, "range", "integral_range"]
 
     def key(self, name: str) -> str:
         return name + self._suffix
@@ -83,46 +92,46 @@ class FieldPriors:
         prior = self._priors[self.key("kc")]
         if prior.is_fixed:
             return prior.value
-        if type(prior.value) is dist.LogNormal:
-            return math.exp(prior.value.loc + 2.5 * prior.value.scale)
+        if type(law := prior.distribution) is dist.LogNormal:
+            return math.exp(law.loc + 2.5 * law.scale)
         highest = support_of(prior.value)[1]
         return highest if math.isfinite(highest) else 0.0
 
-    def kernel(self, values: Mapping[str, Any], anisotropy: Any = None) -> Kernel:
+    def kernel(self, values: Mapping[str, Real], anisotropy: Anisotropy | None = None) -> Kernel:
         """The kernel of a draw, or of what `sample` returned."""
         arguments = {name: values[self.key(name)] for name in self.arguments}
         return self._build(arguments, anisotropy)
 
-    def sample(self, shortest_range: Any = None) -> dict[str, Any]:
+    def sample(self, shortest_range: Real | None = None) -> dict[str, Array]:
         """Draw, and return every value to record, under its key."""
         size = self._draw(self._amplitude)
         length, shapes, values = self._sample_length_and_shapes(size, shortest_range)
         arguments = self.field.arguments(length, shapes)
         unit = self._build(arguments)
         if self.field.range_name is None:
-            base, size_name = unit.variogram(self._scales.diameter / 4), "increment_sd"
+            base = unit.variogram(self._scales.diameter / 4)
         else:
-            base, size_name = unit.variance, "sd"
+            base = unit.variance
             values = {"integral_range": unit.integral_range, **values}
-        if self._amplitude == size_name:
+        if self._amplitude == self.size_name:
             factor = size**2 / base
         else:
             factor = (size / arguments[self._amplitude]) ** self.field.amplitudes[self._amplitude]
         values = {
             **self.field.arguments(length, shapes, factor),
-            size_name: jnp.sqrt(factor * base),
+            self.size_name: jnp.sqrt(factor * base),
             **values,
             self._amplitude: size,
         }
-        return {self.key(name): value for name, value in values.items()}
+        return {self.key(name): jnp.asarray(value) for name, value in values.items()}
 
-    def _build(self, arguments: Mapping[str, Any], anisotropy: Any = None) -> Kernel:
+    def _build(self, arguments: Mapping[str, Real], anisotropy: Anisotropy | None = None) -> Kernel:
         return self.field.kernel(**arguments, **self._settings, dim=self.dim, anisotropy=anisotropy)
 
     def _given(self, name: str) -> bool:
         return self.key(name) in self._priors.given
 
-    def _draw(self, name: str, lower: Any = None, upper: Any = None) -> Any:
+    def _draw(self, name: str, lower: Real | None = None, upper: Real | None = None) -> jax.Array:
         return self._priors.sample(self.key(name), lower, upper)
 
     def _choose(self, names: list[str], what: str) -> str:
@@ -141,9 +150,10 @@ class FieldPriors:
         # Two amplitudes fix a length between them: alpha0 = alpha1 / length^2.
         if len(amplitudes) == 2 and all(map(self._given, amplitudes)):
             lengths = [amplitudes.pop()]
-        size_name = "sd" if field.range_name else "increment_sd"
-        self._amplitude = self._choose([size_name, *amplitudes], "the size of the field")
-        default = dist.HalfNormal(2 * scales.spread, validate_args=False)
+        self._amplitude = self._choose([self.size_name, *amplitudes], "the size of the field")
+        default = dist.HalfNormal(
+            self._priors.defaults.term_spreads * scales.spread, validate_args=False
+        )
         self._priors.declare(self.key(self._amplitude), default)
         self._range = None
         if field.range_name:
@@ -156,9 +166,9 @@ class FieldPriors:
 
     def _declare_shape(self, name: str) -> None:
         spacing = min(self._scales.spacing, self._scales.diameter / 10)
-        key, declare = self.key(name), self._priors.declare
+        key, declare, defaults = self.key(name), self._priors.declare, self._priors.defaults
         if name in self._relative:
-            between = (0.5, 50.0) if name == "kc" else (1e-3, 1.0)
+            between = defaults.relative_cutoff if name == "kc" else defaults.relative_shift
             note = "in units of the kernel's length"
             declare(key, log_normal_between(*between), note=note)
         elif name == "kc":
@@ -169,7 +179,7 @@ class FieldPriors:
             declare(key, dist.Uniform(0.0, 2.0, validate_args=False), 0.0, 2.0)
         else:
             note = "truncated at the permissible edge"
-            declare(key, SinhNormal(2.0, 2.5), -math.inf, note=note)
+            declare(key, SinhNormal(*defaults.asinh_eta1), -math.inf, note=note)
 
     def _check_eta1(self) -> float | None:
         """The bound on kc * xi, where eta1 cannot rise above -2; otherwise None."""
@@ -181,7 +191,7 @@ class FieldPriors:
             self._priors.check_truncatable(key, "at the permissible edge")
         else:
             prior.note = ""
-        if highest > -2 or (highest == -2 and self.name == "bessel-lommel"):
+        if highest > -2 or (highest == -2 and self.field.admits_eta1_edge):
             return None
         if "kc" not in self._shapes:
             raise ValueError(
@@ -204,15 +214,16 @@ class FieldPriors:
         self._priors[self.key(name)].note = f"truncated so that kc * xi < {widest:.3g}"
         return widest
 
-    def _sample_eta1(self, band: Any) -> Any:
+    def _sample_eta1(self, band: Real | None) -> jax.Array:
         """`band` is kc * xi, or None where only eta1 > -2 is sure to be permissible."""
         if not self._eta1_is_cut:
             return self._draw("eta1")
         return self._draw("eta1", -2.0 if band is None else eta1_lower_bound(1.0, band))
 
-    def _sample_length_and_shapes(self, size: Any, shortest: Any) -> tuple[Any, dict, dict]:
-        """The kernel's length, its shapes, and the ranges to record."""
-        shapes = {name: self._draw(name) for name in self._shapes if name not in ("kc", "eta1")}
+    def _sample_length_and_shapes(self, size: Real, shortest: Real | None) -> _Drawn:
+        shapes: dict[str, Real] = {
+            name: self._draw(name) for name in self._shapes if name not in ("kc", "eta1")
+        }
         if self._range is None:
             return 1.0, shapes, {}
         if self._range == "integral_range":
@@ -234,17 +245,19 @@ class FieldPriors:
             length = jnp.sqrt(size / drawn)
         else:
             length = drawn
-        ranges = {"range": length * stretch} if self.field.range_name == "range" else {}
+        ranges: dict[str, Real] = (
+            {"range": length * stretch} if self.field.range_name == "range" else {}
+        )
         return length, self._ordered(shapes), ranges | {self._range: drawn}
 
-    def _sample_by_integral_range(self, shapes: dict, shortest: Any) -> tuple[Any, dict, dict]:
+    def _sample_by_integral_range(self, shapes: dict[str, Real], shortest: Real | None) -> _Drawn:
         target = self._draw("integral_range", shortest)
         if "kc" in self._shapes:
             shapes["kc"] = self._draw("kc", upper=self._widest_band)
         if "eta1" in self._shapes:
             shapes["eta1"] = self._sample_eta1(shapes["kc"] if "kc" in self._relative else None)
 
-        def integral_range(length: Any) -> Any:
+        def integral_range(length: Real) -> jax.Array:
             return self._build(self.field.arguments(length, shapes)).integral_range
 
         has_other_length = self.field.grid_cutoff or set(shapes) & set(_LENGTH_POWERS)
@@ -253,14 +266,13 @@ class FieldPriors:
             for name in self._relative:
                 shapes[name] = shapes[name] * length ** _LENGTH_POWERS[name]
         else:
-            # A Bessel-Lommel field's integral range falls as xi grows; the others' rises.
-            sign = -1 if self.name == "bessel-lommel" else 1
+            sign = -1 if self.field.range_falls_with_length else 1
             length = target * jnp.exp(
                 solve(lambda t: sign * (integral_range(target * jnp.exp(t)) / target - 1), -12, 12)
             )
-        ranges = {"range": length * self.field.stretch(shapes)}
+        ranges: dict[str, Real] = {"range": length * self.field.stretch(shapes)}
         ranges = ranges if self.field.range_name == "range" else {}
         return length, self._ordered(shapes), ranges | {"integral_range": target}
 
-    def _ordered(self, shapes: dict) -> dict:
+    def _ordered(self, shapes: dict[str, Real]) -> dict[str, Real]:
         return {name: shapes[name] for name in self._shapes}

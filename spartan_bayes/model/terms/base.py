@@ -1,8 +1,9 @@
 """What every term of the linear predictor offers."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -10,7 +11,11 @@ from spartan_bayes._types import Array, Draws, Real, Values
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.priors.declaration import PriorSource
+from spartan_bayes.model.spaces.base import Space
+from spartan_bayes.options import Spec
 from spartan_bayes.solvers.components import Component, Loading, Prior
+
+FAR_FROM_ZERO = 3.0  # in its own sds, the mean of a covariate whose slope mimics a level
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,11 @@ class Setting:
     priors: PriorSource
     spread: float
     has_dispersion: bool
+    spec: Spec
+    space: Space
+
+
+Loader: TypeAlias = Callable[[pd.DataFrame], Loading]
 
 
 class Profile(NamedTuple):
@@ -81,6 +91,14 @@ class Term(abc.ABC):
     def group_columns(self) -> tuple[str, ...]:
         """The columns that `in_new_groups` does without."""
         return ()
+
+    def parts(self) -> dict[str, Loader]:
+        """The pieces that add up to the term, by label."""
+        return {self.label: self.loading}
+
+    def slopes(self) -> dict[str, Loader]:
+        """What the term adds to the coefficient of a fixed term, by that term's label."""
+        return {}
 
     def profile(self) -> Profile | None:
         """None for a term that only a map can show."""

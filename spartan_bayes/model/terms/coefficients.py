@@ -1,155 +1,218 @@
-"""The coefficients of the formula's right side, and their prior."""
+"""The ordinary coefficients of the formula's right side, and their prior."""
 
-from typing import Any
+import functools
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 
+from spartan_bayes._types import Array, Real, Values
+from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
-from spartan_bayes.model.priors.declaration import Priors, describe
+from spartan_bayes.model.priors.declaration import GivenPrior, Priors, PriorSource, describe
+from spartan_bayes.model.terms.base import Loader, Term
+from spartan_bayes.solvers.components import Levels, Loading
 from spartan_bayes.solvers.trend import Trend
 
+BETA = "beta"
 
-class Coefficients:
-    """beta = estimate + to_beta @ gamma, where gamma multiplies orthogonal columns of unit size.
+
+@dataclass(frozen=True, eq=False)
+class Coefficients(Term):
+    """beta = to_beta @ gamma, where gamma multiplies orthogonal columns of unit size.
 
     Working in gamma keeps the algebra well conditioned whatever the covariates' units and origin,
     and the default prior, which is isotropic in gamma, does not depend on them either.
 
     Attributes:
-        basis: The design matrix times `to_beta`.
-        estimate: Least squares of `working_response`, or the fixed value of beta.
-        trend: The prior of gamma where it is Gaussian; None where beta must be sampled.
-        is_fixed: Whether the user fixed beta; gamma is then empty.
-
-    Args:
-        working_response: The response on the scale of the linear predictor.
-        spread: The default prior's sd for the effect of each standardised direction.
+        estimate: gamma by least squares, or as the user fixed it.
+        trend: The prior of gamma, if it is Gaussian or fixed.
+        other_prior: Otherwise, that of beta.
+        residual_sd: Of the working response about `estimate`.
     """
 
-    def __init__(
-        self, design: Design, priors: Priors, working_response: np.ndarray, spread: float
-    ) -> None:
-        count, width = design.matrix.shape
-        self.terms, self._matrix = design.terms, design.matrix
+    is_trend: ClassVar[bool] = True
+
+    design: Design
+    to_beta: np.ndarray
+    to_gamma: np.ndarray
+    estimate: np.ndarray
+    trend: Trend | None
+    other_prior: dist.Distribution | None
+    residual_sd: float
+
+    @classmethod
+    def build(
+        cls,
+        design: Design,
+        source: PriorSource,
+        working_response: np.ndarray,
+        scale: float,
+        levelless_field: str | None = None,
+    ) -> Self:
+        """The coefficients of the design's matrix.
+
+        Args:
+            working_response: The response on the scale of the linear predictor, less any offset.
+            scale: The unit of the default prior's sd.
+            levelless_field: The name of a field in the model that says nothing of the level.
+        """
+        priors, (count, width) = Priors(source), design.matrix.shape
         orthonormal, triangle = np.linalg.qr(design.matrix)
         signs = np.sign(triangle.diagonal())
-        self.basis = orthonormal * signs * np.sqrt(count)
-        self._from_beta = triangle * signs[:, None] / np.sqrt(count)
-        self.to_beta = np.linalg.inv(self._from_beta)
-        least_squares = self.basis.T @ working_response / count
-        self.estimate = self.to_beta @ least_squares
-        self.is_fixed = False
-        self.trend: Trend | None = None
-        self._prior = prior = priors.take("beta")
-        if prior is None:
-            level = working_response.mean()
-            centre = self.basis.T @ np.full(count, level) / count
-            self.trend = Trend.of(centre - least_squares, np.eye(width) / spread**2)
+        basis = orthonormal * signs * np.sqrt(count)
+        to_gamma = triangle * signs[:, None] / np.sqrt(count)
+        to_beta, estimate = np.linalg.inv(to_gamma), basis.T @ working_response / count
+        given, trend, other_prior = priors.take(BETA), None, None
+        if given is None:
+            default = np.array([working_response.mean(), priors.defaults.beta_spreads * scale])
+            level, spread = priors.settle(BETA, default)
+            trend = Trend.of(level * basis.mean(axis=0), np.eye(width) / spread**2)
             text = (
                 f"Normal, sd {spread:.3g}: the level about {level:.4g}, "
                 "and each standardised effect about 0"
             )
-        elif isinstance(prior, dist.Distribution):
-            self._check_shape(prior.shape())
-            self.trend, text = self._gaussian_trend(prior), describe(prior)
+        elif isinstance(given, dist.Distribution):
+            _check_shape(given.shape(), design)
+            trend, text = _gaussian_trend(given, to_gamma, to_beta), describe(given)
+            other_prior = given if trend is None else None
         else:
-            self._fix(prior)
-            text = f"fixed at {self.estimate.tolist()}"
+            fixed = _fixed_values(given, design)
+            estimate, text = to_gamma @ fixed, f"fixed at {fixed.tolist()}"
+            trend = Trend.fixed(estimate)
+        if levelless_field:
+            trend = _with_flat_level(trend, basis, levelless_field)
+            text += "; flat in the level, which the data cannot tell"
         if width:
-            priors.described["beta"] = text
+            priors.described[BETA] = text
+        freedom = count - width + (0 if trend is None else trend.known)
+        residual_sd = float(np.sqrt(np.sum((working_response - basis @ estimate) ** 2) / freedom))
+        declared = Declared(
+            priors,
+            design.fixed_columns,
+            design.amounts,
+            dims={BETA: ("term",)},
+            coords={"term": design.terms},
+        )
+        own = design, to_beta, to_gamma, estimate, trend, other_prior, residual_sd
+        return cls("coefficients", BETA, declared, Levels(1, width), _one_level(basis), *own)
 
-    def beta(self, gamma: Any) -> Any:
-        return self.estimate + gamma @ self.to_beta.T
+    def sample(self) -> dict[str, Array]:
+        return {}
 
-    def gamma(self, beta: Any) -> Any:
-        return (beta - self.estimate) @ self._from_beta.T
+    def sample_unless_gaussian(self) -> dict[str, Array]:
+        """Draw beta inside a NumPyro model, if it cannot be integrated out."""
+        if (prior := self.other_prior) is None:
+            return {}
+        prior = prior if prior.event_dim else prior.expand((len(self.estimate),))
+        near = self.to_beta @ self.estimate, self.to_beta * self.residual_sd / 3
+        return {BETA: numpyro.sample("_beta", prior, infer={"near": near})}
 
-    def columns(self, response: Any, xp: Any) -> Any:
-        """The response less the trend at `estimate`, and then `basis`."""
-        return xp.column_stack([response - self._matrix @ self.estimate, self.basis])
-
-    def leave_one_out(
-        self, columns: np.ndarray, solved: np.ndarray, diagonal: np.ndarray, draw: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """As `Trend.leave_one_out`. Coefficients that are not integrated out are the draw's."""
+    def prior(self, values: Values) -> Trend:
+        """Under a prior that is not Gaussian, beta is taken as known if drawn, and else as flat."""
         if self.trend is not None:
-            return self.trend.leave_one_out(columns, solved, diagonal)
-        return solved @ np.append(1.0, -self.gamma(draw["beta"])) / diagonal, 1 / diagonal
+            return self.trend
+        if BETA in values:
+            return Trend.fixed(self.effects(values[BETA])[0])
+        return Trend.flat(len(self.estimate))
 
-    def prior_draw(self, key: jax.Array) -> jax.Array:
-        """beta. In a direction in which the prior is flat, it is the estimate."""
-        if self.trend is None:
-            return self._prior.sample(key, () if self._prior.shape() else (len(self.terms),))
-        precisions, axes = np.linalg.eigh(self.trend.precision)
-        is_proper = precisions > 1e-12 * precisions.max(initial=0.0)
-        root = axes[:, is_proper] / np.sqrt(precisions[is_proper])
-        return self.beta(self.trend.mean + root @ jax.random.normal(key, root.shape[1:]))
-
-    def log_prior_left_out(self, beta: jax.Array) -> Any:
-        """The log prior of beta, where `trend` does not hold it."""
-        if self.trend is not None:
+    def log_prior_left_out(self, values: Values) -> Real:
+        """The log prior of beta, where `prior` takes it to be flat."""
+        if (prior := self.other_prior) is None:
             return 0.0
-        return jnp.where(self._prior.support(beta), self._prior.log_prob(beta), -jnp.inf).sum()
+        return jnp.where(prior.support(values[BETA]), prior.log_prob(values[BETA]), -jnp.inf).sum()
 
-    def sample(self, scale: Any = 1.0) -> jax.Array:
-        """Draw gamma inside a NumPyro model, and record beta.
+    def prior_draw(self, key: jax.Array) -> dict[str, Array]:
+        """In a direction in which the prior is flat, beta is at its centre."""
+        if self.other_prior is not None:
+            shape = () if self.other_prior.shape() else (len(self.estimate),)
+            return {BETA: self.other_prior.sample(key, shape)}
+        trend = self.prior({})
+        precisions, axes = np.linalg.eigh(trend.precision)
+        is_proper = precisions > 1e-12 * precisions.max(initial=0.0)
+        root = np.pad(
+            axes[:, is_proper] / np.sqrt(precisions[is_proper]), ((trend.known, 0), (0, 0))
+        )
+        gamma = trend.mean + root @ jax.random.normal(key, root.shape[1:])
+        return {BETA: self.record(gamma[None])} if len(gamma) else {}
 
-        `scale` is a guess at gamma's posterior sd; the sampler moves gamma / scale.
-        """
-        width = self.to_beta.shape[1]
-        if width == 0:
-            gamma = jnp.zeros(0)
-        elif self.trend is not None:
-            factor = np.linalg.cholesky(np.linalg.inv(self.trend.precision))
-            standard = dist.MultivariateNormal(self.trend.mean / scale, scale_tril=factor / scale)
-            gamma = scale * numpyro.sample("_gamma", standard)
-        else:
-            prior = self._prior if self._prior.event_dim else self._prior.expand((width,))
-            beta = numpyro.sample("_beta", prior, infer={"near": self._guess(scale)})
-            gamma = self.gamma(beta)
-        if self.terms:
-            numpyro.deterministic("beta", self.beta(gamma))
-        return gamma
+    def loading(self, table: pd.DataFrame, warn_beyond: bool = True) -> Loading:
+        return _one_level(self.design.at(table, warn_beyond=warn_beyond) @ self.to_beta)
 
-    def _guess(self, scale: Any) -> tuple[np.ndarray, np.ndarray]:
-        return self.estimate, self.to_beta * scale
+    def parts(self) -> dict[str, Loader]:
+        slices = self.design.term_slices
+        return {label: functools.partial(self._loading_of, slices[label]) for label in slices}
 
-    def _fix(self, values: Any) -> None:
-        try:
-            values = np.asarray(values, dtype=np.float64)
-        except (TypeError, ValueError):
-            values = np.array(np.nan)
-        if not np.isfinite(values).all():
-            raise ValueError(
-                "priors['beta'] must be a NumPyro distribution, or finite numbers that fix the "
-                f"coefficients of {', '.join(self.terms)}."
-            )
-        self._check_shape(values.shape)
-        self.is_fixed, self.trend = True, Trend.flat(0)
-        self.estimate = np.broadcast_to(values, len(self.terms))
-        self.basis, self.to_beta = self.basis[:, :0], self.to_beta[:, :0]
-        self._from_beta = self._from_beta[:0]
+    def slope(self, label: str, table: pd.DataFrame) -> Loading:
+        """The loading on the coefficient of a term that has one column."""
+        row = self.to_beta[self.design.term_slices[label]]
+        return _one_level(np.repeat(row, len(table), axis=0))
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        if shape not in ((), (len(self.terms),)):
-            raise ValueError(
-                f"priors['beta'] has shape {shape}. Give one for all terms, or one entry for each "
-                f"of the {len(self.terms)}: {', '.join(self.terms)}."
-            )
+    def record(self, effects: Array) -> Array:
+        return effects[..., 0, :] @ self.to_beta.T
 
-    def _gaussian_trend(self, prior: Any) -> Trend | None:
-        width = len(self.terms)
-        while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
-            prior = prior.base_dist
-        if type(prior) is dist.Normal:
-            precision = np.diag(np.broadcast_to(np.asarray(prior.scale, float) ** -2, width))
-        elif type(prior) is dist.MultivariateNormal:
-            precision = np.asarray(prior.precision_matrix, float)
-        else:
-            return None
-        mean = np.broadcast_to(np.asarray(prior.loc, float), width)
-        return Trend.of(self.gamma(mean), self.to_beta.T @ precision @ self.to_beta)
+    def effects(self, recorded: Array) -> Array:
+        return (self.to_gamma @ recorded)[None]
+
+    def _loading_of(self, columns: slice, table: pd.DataFrame) -> Loading:
+        return _one_level(self.design.at(table)[:, columns] @ self.to_beta[columns])
+
+
+def _one_level(weights: np.ndarray) -> Loading:
+    return Loading(np.zeros(len(weights), int), weights)
+
+
+def _fixed_values(given: GivenPrior, design: Design) -> np.ndarray:
+    try:
+        values = np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "priors['beta'] must be a NumPyro distribution, or finite numbers that fix the "
+            f"coefficients of {', '.join(design.terms)}."
+        )
+    _check_shape(values.shape, design)
+    return np.broadcast_to(values, len(design.terms))
+
+
+def _check_shape(shape: tuple[int, ...], design: Design) -> None:
+    if shape not in ((), (len(design.terms),)):
+        raise ValueError(
+            f"priors['beta'] has shape {shape}. Give one for all terms, or one entry for each "
+            f"of the {len(design.terms)}: {', '.join(design.terms)}."
+        )
+
+
+def _gaussian_trend(
+    prior: dist.Distribution, to_gamma: np.ndarray, to_beta: np.ndarray
+) -> Trend | None:
+    width = len(to_beta)
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    if type(prior) is dist.Normal:
+        precision = np.diag(np.broadcast_to(np.asarray(prior.scale, float) ** -2, width))
+    elif type(prior) is dist.MultivariateNormal:
+        precision = np.asarray(prior.precision_matrix, float)
+    else:
+        return None
+    mean = np.broadcast_to(np.asarray(prior.loc, float), width)
+    return Trend.of(to_gamma @ mean, to_beta.T @ precision @ to_beta)
+
+
+def _with_flat_level(trend: Trend | None, basis: np.ndarray, field: str) -> Trend:
+    """Only contrasts of the data then count."""
+    level = basis.mean(axis=0)
+    if trend is None or trend.known or not np.allclose(basis @ level, 1.0):
+        raise ValueError(
+            f"field={field!r} has no mean of its own, so it needs an intercept in the formula, "
+            "and a Normal prior on beta or the default one."
+        )
+    precision = np.asarray(trend.precision)
+    along = precision @ level
+    return Trend.of(np.asarray(trend.mean), precision - np.outer(along, along) / (level @ along))

@@ -1,89 +1,157 @@
 """Leroux, Besag and BYM2 fields on the areas of a graph."""
 
-from collections.abc import Mapping
-from typing import Any
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 
 from spartan_bayes._checks import listing
+from spartan_bayes._types import Array, Real, Values
 from spartan_bayes.distributions.areal import leroux_polynomial
-from spartan_bayes.io.columns import find_column
-from spartan_bayes.model.model import Model
-from spartan_bayes.model.terms.node_field import NodeField
-from spartan_bayes.solvers.latent import Precision, SparseLatent
+from spartan_bayes.model.declared import Declared
+from spartan_bayes.model.priors.declaration import Priors
+from spartan_bayes.model.spaces.areas import Areas
+from spartan_bayes.model.terms.base import Setting
+from spartan_bayes.model.terms.field import FIELD, NODE, FieldTerm, unweighted
+from spartan_bayes.solvers.components import Markov, Precision
 from spartan_bayes.solvers.sparse.graph import graph_laplacian, intrinsic
+from spartan_bayes.space.graph import Graph
 
-GRAPH_FIELDS = ("leroux", "besag", "bym2")
 
+@dataclass(frozen=True, eq=False)
+class GraphField(FieldTerm):
+    """`sd` is the root of the field's expected variance across the areas.
 
-class GraphField(NodeField):
-    """`sd` is the root of the field's expected variance across the areas."""
+    Attributes:
+        graph: Of the areas.
+        size_key: The parameter that has the prior: sd or tau.
+        rho_excludes: For a field with a rho, the end that it cannot take, and what to use there.
+    """
 
-    def __init__(self, model: Model, spread: float) -> None:
-        (self.name,), self.graph = model.spec.fields, model.inputs.graph
-        self._id, self._priors, self.labels = model.spec.id, model.priors, self.graph.ids
-        nodes = self.locate(model.inputs.source.table)[model.design.rows]
-        if len(self.graph.pairs) == 0:
+    rho_excludes: ClassVar[tuple[float, str] | None] = None
+
+    graph: Graph
+    size_key: str
+
+    @classmethod
+    def build(cls, names: Sequence[str], setting: Setting, suffix: str = "") -> Self:
+        space, priors = setting.space, Priors(setting.priors)
+        assert isinstance(space, Areas)
+        if len(space.graph.pairs) == 0:
             raise ValueError("The graph has no edges, so there is no spatial field to fit.")
-        self._laplacian = laplacian = graph_laplacian(self.graph)
-        if self.name == "leroux":
-            self.solver = SparseLatent(laplacian, 1, nodes)
-        else:
-            structure = intrinsic(self.graph, scaled=self.name == "bym2")
-            self.solver = SparseLatent(structure, 1, nodes)
-            self._mean_variance = 1.0 if self.name == "bym2" else structure.variances.mean()
+        size_key = priors.choose(["sd" + suffix, "tau" + suffix], "the size of the field")
+        priors.declare(size_key, dist.HalfNormal(priors.defaults.term_spreads * setting.spread))
+        if cls.rho_excludes:
+            end, other = cls.rho_excludes
+            rho = priors.declare("rho" + suffix, dist.Uniform(0.0, 1.0), 0.0, 1.0, closed=True)
+            if rho.is_fixed and rho.value == end:
+                raise ValueError(f"{names[0]} cannot have rho = {end:g}. Use {other}.")
+        declared = Declared(
+            priors,
+            shown=[name + suffix for name in ("tau", "rho", "sd")],
+            dims={FIELD + suffix: (NODE,)},
+            coords={NODE: np.asarray(space.graph.ids)},
+            notices=cls.notices_on(space.graph),
+        )
+        component, fitted = cls.component_on(space.graph), unweighted(space.fitted)
+        return cls(
+            FIELD, FIELD + suffix, declared, component, fitted, space, suffix, space.graph, size_key
+        )
 
-        self._size = model.priors.choose(["sd", "tau"], "the size of the field")
-        model.priors.declare(self._size, dist.HalfNormal(2 * spread))
-        if self.name != "besag":
-            rho = model.priors.declare("rho", dist.Uniform(0.0, 1.0), 0.0, 1.0, closed=True)
-            if rho.is_fixed and rho.value == (self.name == "leroux"):
-                other = "field='besag'" if self.name == "leroux" else "field='leroux' with it"
-                raise ValueError(f"{self.name} cannot have rho = {rho.value:g}. Use {other}.")
-        model.order += ["tau", "rho", "sd"]
+    @staticmethod
+    @abc.abstractmethod
+    def component_on(graph: Graph) -> Markov: ...
 
-        sizes = laplacian.component_sizes
-        parts = f" in {len(sizes)} components" if len(sizes) > 1 else ""
-        model.facts["graph"] = f"{len(self.graph):,} areas{parts}, {len(self.graph.pairs):,} edges"
-        model.facts["solver"] = "exact (sparse)"
-        islands = self.labels[sizes[laplacian.components] == 1]
-        if self.name == "besag" and len(islands):
-            model.notices.append(
-                f"A Besag field is zero on areas without neighbours: {listing(islands)}. "
-                "Use field='bym2' or 'leroux' to give them an effect."
-            )
+    @staticmethod
+    def notices_on(graph: Graph) -> list[str]:
+        return []
 
-    def sample(self) -> dict[str, Any]:
-        size, values = self._priors.sample(self._size), {}
-        if self.name != "besag":
-            values["rho"] = self._priors.sample("rho")
-        if self.name == "leroux":
-            unit = self._laplacian.spread(jnp.stack(leroux_polynomial(1.0, values["rho"])))
-        else:
-            unit = jnp.asarray(self._mean_variance)
-        if self._size == "sd":
-            return values | {"sd": size, "tau": unit / size**2}
-        return values | {"sd": jnp.sqrt(unit / size), "tau": size}
+    @abc.abstractmethod
+    def precision(self, tau: Array, rho: Real) -> Precision: ...
 
-    def prior(self, values: Mapping[str, Any]) -> Precision:
-        tau = values["tau"]
-        if self.name == "leroux":
-            return Precision(leroux_polynomial(tau, values["rho"]))
-        if self.name == "besag":
-            return Precision((tau,))
-        return Precision((tau / values["rho"],), (1 - values["rho"]) / tau)
+    @abc.abstractmethod
+    def unit_variance(self, rho: Real) -> Real:
+        """The expected variance across the areas at tau = 1."""
 
-    def locate(self, table: pd.DataFrame) -> np.ndarray:
-        if self._id is None:
-            argument = "The table's index (name the column of labels with id=...)"
-            return self.graph.positions(table.index, argument=argument)
-        column = find_column(table, self._id, "id")
-        return self.graph.positions(table[column], argument=f"Column {column!r}")
+    def sample(self) -> dict[str, Array]:
+        priors, (rho, sd, tau) = self.declared.priors, map(self._key, ("rho", "sd", "tau"))
+        size = priors.sample(self.size_key)
+        values: dict[str, Array] = {rho: priors.sample(rho)} if self.rho_excludes else {}
+        unit = self.unit_variance(values.get(rho, 1.0))
+        if self.size_key == sd:
+            return values | {sd: size, tau: unit / size**2}
+        return values | {sd: jnp.sqrt(unit / size), tau: size}
 
-    def everywhere(self) -> pd.DataFrame:
-        if self._id is None:
-            return pd.DataFrame(index=self.labels)
-        return pd.DataFrame({self._id: self.labels})
+    def prior(self, values: Values) -> Precision:
+        return self.precision(values[self._key("tau")], values.get(self._key("rho"), 1.0))
+
+    def _key(self, name: str) -> str:
+        return name + self.suffix
+
+
+class LerouxField(GraphField):
+    rho_excludes = (1.0, "field='besag'")
+
+    @staticmethod
+    def component_on(graph: Graph) -> Markov:
+        return Markov(graph_laplacian(graph))
+
+    def precision(self, tau: Array, rho: Real) -> Precision:
+        return Precision(_stacked(leroux_polynomial(tau, rho)))
+
+    def unit_variance(self, rho: Real) -> Real:
+        return graph_laplacian(self.graph).spread(jnp.stack(leroux_polynomial(1.0, rho)))
+
+
+class BesagField(GraphField):
+    @staticmethod
+    def component_on(graph: Graph) -> Markov:
+        return Markov(intrinsic(graph, scaled=False))
+
+    @staticmethod
+    def notices_on(graph: Graph) -> list[str]:
+        islands = graph.ids[np.bincount(graph.components)[graph.components] == 1]
+        if len(islands) == 0:
+            return []
+        return [
+            f"A Besag field is zero on areas without neighbours: {listing(islands)}. "
+            "Use field='bym2' or 'leroux' to give them an effect."
+        ]
+
+    def precision(self, tau: Array, rho: Real) -> Precision:
+        return Precision(_stacked([tau]))
+
+    def unit_variance(self, rho: Real) -> Real:
+        return float(intrinsic(self.graph, scaled=False).variances.mean())
+
+
+class Bym2Field(GraphField):
+    rho_excludes = (0.0, "field='leroux' with it")
+
+    @staticmethod
+    def component_on(graph: Graph) -> Markov:
+        return Markov(intrinsic(graph, scaled=True), has_nugget=True)
+
+    def precision(self, tau: Array, rho: Real) -> Precision:
+        return Precision(_stacked([tau / rho]), (1 - rho) / tau)
+
+    def unit_variance(self, rho: Real) -> Real:
+        return 1.0
+
+
+def _stacked(coefficients: Sequence[Real]) -> Array:
+    """In NumPy for a stored draw, where JAX would take far longer."""
+    is_jax = any(isinstance(each, jnp.ndarray) for each in coefficients)
+    return jnp.stack(list(coefficients)) if is_jax else np.array(coefficients)
+
+
+# The first is the default.
+GRAPH_FIELDS: dict[str, type[GraphField]] = {
+    "leroux": LerouxField,
+    "besag": BesagField,
+    "bym2": Bym2Field,
+}

@@ -13,13 +13,12 @@ from spartan_bayes.model.formula.grouping import Grouping
 from spartan_bayes.model.formula.regressors import Regressors
 from spartan_bayes.model.formula.specials import INTERCEPT, Bar, columns_in
 from spartan_bayes.model.priors.declaration import Priors
-from spartan_bayes.model.terms.base import Profile, Setting, Term
+from spartan_bayes.model.terms.base import FAR_FROM_ZERO, Profile, Setting, Term
 from spartan_bayes.model.terms.effect_prior import effect_prior
 from spartan_bayes.model.terms.names import as_word, distinct, stem_of
 from spartan_bayes.solvers.components import Levels, Loading
 from spartan_bayes.solvers.trend import Trend
 
-_FAR_FROM_ZERO = 3.0  # sds of a slope's covariate
 _JITTER = 1e-10
 
 
@@ -174,7 +173,7 @@ def _covariate_sizes(label: str, regressors: Regressors) -> tuple[np.ndarray, li
                 continue
             mean, sd = values.mean(), values.std()
             sizes[index] = np.hypot(mean, sd)
-            if abs(mean) > _FAR_FROM_ZERO * sd and not np.isin(values, (0, 1)).all():
+            if abs(mean) > FAR_FROM_ZERO * sd and not np.isin(values, (0, 1)).all():
                 notices.append(
                     f"In the term {label}, {name} has a mean of {mean:.4g} and an sd of only "
                     f"{sd:.3g}. Each group's line pivots at zero, far from the data, so its slope "

@@ -1,216 +1,120 @@
-"""A field on scattered sites: where they are, and the kernel's parameters."""
+"""A field at scattered sites, with one kernel or a sum of them."""
 
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from spartan_bayes._checks import listing, warn
-from spartan_bayes._types import Draws
-from spartan_bayes.io.columns import as_numbers, find_column
+from spartan_bayes._types import Array, Draws, Real, Values
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import FIELDS
-from spartan_bayes.model.inputs import Inputs
-from spartan_bayes.model.model import Model
+from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.priors.anisotropy import (
     ANGLE,
+    RATIO,
     SCALES,
     AnisotropyPriors,
     about_axial_mean,
 )
-from spartan_bayes.model.priors.kernel_priors import FieldPriors, Scales
-from spartan_bayes.solvers.dense.solver import DenseSolver
-from spartan_bayes.solvers.points import PointSolver
-from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
-from spartan_bayes.space.lonlat import Projection, check_lonlat, looks_like_degrees
-from spartan_bayes.space.sites import as_sites, diameter, nearest_distances
+from spartan_bayes.model.priors.declaration import Priors
+from spartan_bayes.model.priors.kernel_priors import KernelPriors, Scales
+from spartan_bayes.model.spaces.points import Points
+from spartan_bayes.model.terms.base import Setting
+from spartan_bayes.model.terms.field import FIELD, NODE, FieldTerm, unweighted
+from spartan_bayes.solvers.components import Continuous
 
 _RADIANS_A_RESOLUTION = 400
 _MAX_FIRST_RESOLUTION = 8
-_MAX_RESOLUTION = 64
-_MOST_POINTS_DRAWN_EXACTLY = 2000
-_NEIGHBORS_FOR_DRAWS = 30
-_FAR_EXTENTS = 2.0
-_TIME_UNITS = {"date": "unit", "time": "unit", "year": "year", "month": "month", "day": "day"}
 
 
-class PointField:
-    """The part of a model on points that does not depend on the family of the response.
+@dataclass(frozen=True, eq=False)
+class PointField(FieldTerm):
+    jitter_share: ClassVar[float] = 1e-9  # more than on nodes, so that smooth kernels factorise
 
-    Building it declares the field's priors on `model`, whose design must be in place.
+    summands: Sequence[KernelPriors]
+    anisotropy: AnisotropyPriors | None
 
-    Attributes:
-        sites: Of the fitted rows, in kilometres if they were given in degrees.
-        resolution: Of the kernel table.
-
-    Args:
-        spread: The size of variation that the default priors expect.
-    """
-
-    def __init__(self, model: Model, spread: float) -> None:
-        spec, source = model.spec, model.inputs.source
-        self.coords = list(source.coords or ())
-        self.projection = None
-        everywhere = read_sites(source.table, self.coords)
-        if spec.lonlat:
-            check_lonlat(everywhere)
-            self.projection = Projection.choose(everywhere[model.design.rows])
-            model.facts["distance"] = self.projection.describe()
-        note_coordinates(model, everywhere)
-        self.sites = self._project(everywhere[model.design.rows])
-        self.dim = self.sites.shape[1]
-        self._extent = extent = diameter(self.sites)
-        if extent == 0:
+    @classmethod
+    def build(cls, names: Sequence[str], setting: Setting, suffix: str = "") -> Self:
+        space, priors = setting.space, Priors(setting.priors)
+        assert isinstance(space, Points)
+        if space.extent == 0:
             raise ValueError(
                 "There is nothing to fit: all the sites are in the same place. Check that coords "
-                f"({', '.join(map(str, self.coords))}) names the right columns."
+                f"({', '.join(map(str, space.columns))}) names the right columns."
             )
-        self.scales = Scales(float(np.median(nearest_distances(self.sites))), extent, spread)
-        count = len(spec.fields)
-        self.terms = [
-            FieldPriors(name, FIELDS[name], self.dim, self.scales, model.priors, (index, count))
-            for index, name in enumerate(spec.fields)
+        dim, scales = space.fitted.shape[1], Scales(space.spacing, space.extent, setting.spread)
+        summands = [
+            KernelPriors(name, FIELDS[name], dim, scales, priors, (index, len(names)), suffix)
+            for index, name in enumerate(names)
         ]
-        for term in self.terms:
-            model.order += map(term.key, [*term.arguments, "sd", "range", "integral_range"])
-        self._is_stationary = all(term.field.range_name for term in self.terms)
-        self._anisotropy = None
-        if spec.anisotropy:
-            if self.projection is not None and self.dim == 3:
+        anisotropy = None
+        if setting.spec.anisotropy:
+            if space.projection is not None and dim == 3:
                 raise ValueError(
                     "anisotropy=True needs a region: across a continent or the globe no direction "
                     "is common to all sites. Drop it, or project the coordinates yourself."
                 )
-            self._anisotropy = AnisotropyPriors(self.dim, model.priors)
-            model.dims[SCALES], model.coords["axis"] = ("axis",), list(map(str, self.coords))
-        self.has_cutoff = any("kc" in term.arguments for term in self.terms)
-        radians = max(term.likely_cutoff for term in self.terms) * extent
-        needed = math.ceil(radians / _RADIANS_A_RESOLUTION)
-        self.resolution = spec.resolution or min(max(needed, 1), _MAX_FIRST_RESOLUTION)
-
-    def locate(self, table: pd.DataFrame) -> np.ndarray:
-        """The rows of a table, in the frame of `sites`."""
-        return self._project(read_sites(table, self.coords))
-
-    def warn_of_far(self, table: pd.DataFrame, rows: np.ndarray) -> None:
-        """Targets far outside the data are nearly always in other units, or have x for y."""
-        targets = self.locate(table)
-        nearest = np.clip(targets, self.sites.min(axis=0), self.sites.max(axis=0))
-        gaps = np.linalg.norm(targets - nearest, axis=1) / self._extent
-        if (is_far := gaps > _FAR_EXTENTS).any():
-            first = ", ".join(f"{x:g}" for x in read_sites(table[is_far][:1], self.coords)[0])
-            warn(
-                f"{is_far.sum():,} of {len(gaps):,} targets lie far from all the data, by up to "
-                f"{gaps.max():,.0f} times the data's own extent, so they get little but the "
-                f"trend: row {listing(rows[is_far])} (the first is at {first}). Check that the "
-                "targets have the units, the CRS and the order of coordinates that the data have."
-            )
-
-    def sample(self) -> dict[str, Any]:
-        """Draw inside a NumPyro model, and return every value to record."""
-        values: dict[str, Any] = {}
-        last_range: dict[str, Any] = {}
-        for term in self.terms:
-            # Like terms could swap places, so their default ranges are kept in order.
-            key = term.default_range
-            values |= term.sample(last_range.get(term.name) if key else None)
-            if key:
-                last_range[term.name] = values[key]
-        if len(self.terms) > 1 and self._is_stationary:
-            total = self.kernel(values, isotropic=True)
-            values |= {"sd": jnp.sqrt(total.variance), "integral_range": total.integral_range}
-        return values | (self._anisotropy.sample() if self._anisotropy else {})
-
-    def kernel(self, values: Mapping[str, Any], isotropic: bool = False) -> Kernel:
-        stretch = self._anisotropy and not isotropic and self._anisotropy.anisotropy(values)
-        kernels = [term.kernel(values, stretch or None) for term in self.terms]
-        return functools.reduce(operator.add, kernels)
-
-    prior = kernel
-
-    def example_kernel(self) -> Kernel:
-        """A kernel of the right kind, for choosing a solver. Its parameters mean nothing."""
-        values = {term.key(name): 1.0 for term in self.terms for name in term.arguments}
-        stretch = {"anisotropy_ratio": 1.0, ANGLE: 0.0, SCALES: np.ones(self.dim)}
-        return self.kernel(values | stretch)
-
-    def size_of(self, values: Mapping[str, Any]) -> Any:
-        """A variance by which to scale jitter, for intrinsic fields too."""
-        keys = [term.key("sd" if term.field.range_name else "increment_sd") for term in self.terms]
-        return sum(values[key] ** 2 for key in keys)
-
-    def complete(self, draws: Draws) -> Draws:
-        return draws | ({ANGLE: about_axial_mean(draws[ANGLE])} if ANGLE in draws else {})
-
-    def review_table(self, inputs: Inputs, shift: float) -> list[str] | Inputs:
-        """Ask for a finer kernel table, if this one may move the log likelihood by `shift`."""
-        if shift <= 0.1:
-            return []
-        if self.resolution * 4 > _MAX_RESOLUTION:
-            return [
-                f"The kernel oscillates too fast to tabulate: the log likelihood may be off by "
-                f"{shift:.2g}. Bound kc with a prior, or use a field without a cutoff."
-            ]
-        return replace(inputs, spec=replace(inputs.spec, resolution=self.resolution * 4))
-
-    def _project(self, sites: np.ndarray) -> np.ndarray:
-        return sites if self.projection is None else self.projection(sites)
-
-
-def read_sites(table: pd.DataFrame, coords: list[Any]) -> np.ndarray:
-    columns = [table[find_column(table, name, "coords")] for name in coords]
-    return np.hstack(
-        [
-            as_sites(as_numbers(column, "coords"), f"Column {column.name!r} (coords)")
-            for column in columns
-        ]
-    )
-
-
-def note_coordinates(model: Model, sites: np.ndarray) -> None:
-    source = model.inputs.source
-    if not model.spec.lonlat and source.lonlat is None and looks_like_degrees(sites, source.coords):
-        model.notices.append(
-            f"The coordinates {', '.join(map(str, source.coords or ()))} look like degrees, but "
-            "are used as plain lengths. If they are longitude and latitude, pass lonlat=True."
+            anisotropy = AnisotropyPriors(dim, priors)
+        radians = max(each.likely_cutoff for each in summands) * space.extent
+        needed = min(max(math.ceil(radians / _RADIANS_A_RESOLUTION), 1), _MAX_FIRST_RESOLUTION)
+        resolution = setting.spec.resolution or int(priors.settle("resolution" + suffix, needed))
+        ones: Draws = {each.key(name): np.ones(()) for each in summands for name in each.arguments}
+        ones |= {RATIO: np.ones(()), ANGLE: np.zeros(()), SCALES: np.ones(dim)}
+        own = [each.key(name) for each in summands for name in each.shown]
+        declared = Declared(
+            priors,
+            shown=[*own, ANGLE, RATIO, SCALES, "sd" + suffix, "integral_range" + suffix],
+            dims={SCALES: ("axis",), FIELD + suffix: (NODE,)},
+            coords={"axis": list(map(str, space.columns)), NODE: setting.design.rows},
         )
-    if sites.shape[1] == 1 or model.spec.anisotropy:
-        return
-    for name, values in zip(source.coords or (), sites.T, strict=True):
-        unit = _unit_of_time(source.table[name], (source.units or {}).get(name, ""))
-        if unit and np.ptp(values) > 0:
-            model.notices.append(
-                f"The coordinate {name!r} is a time, so one {unit} counts as one unit of length "
-                "along the others. Fit each time by itself, or let anisotropy=True infer a scale "
-                "for each axis."
-            )
+        component = Continuous(_kernel(summands, anisotropy, ones), resolution)
+        fitted = unweighted(space.fitted)
+        return cls(
+            FIELD, FIELD + suffix, declared, component, fitted, space, suffix, summands, anisotropy
+        )
+
+    @property
+    def is_multimodal(self) -> bool:
+        return any("kc" in each.arguments for each in self.summands)
+
+    def sample(self) -> dict[str, Array]:
+        values: dict[str, Array] = {}
+        last_range: dict[str, Array] = {}
+        for each in self.summands:
+            # Like kernels could swap places, so their default ranges are kept in order.
+            key = each.default_range
+            values |= each.sample(last_range.get(each.name) if key else None)
+            if key:
+                last_range[each.name] = values[key]
+        if len(self.summands) > 1 and all(each.field.range_name for each in self.summands):
+            total = self.isotropic_kernel(values)
+            values["sd" + self.suffix] = jnp.sqrt(total.variance)
+            values["integral_range" + self.suffix] = total.integral_range
+        return values | (self.anisotropy.sample() if self.anisotropy else {})
+
+    def prior(self, values: Values) -> Kernel:
+        return _kernel(self.summands, self.anisotropy, values)
+
+    def isotropic_kernel(self, values: Values) -> Kernel:
+        return _kernel(self.summands, None, values)
+
+    def variance(self, values: Values) -> Real:
+        """For an intrinsic kernel, that of a typical increment."""
+        return sum(values[each.key(each.size_name)] ** 2 for each in self.summands)
+
+    def tidy(self, draws: Draws) -> Draws:
+        has_angle = self.anisotropy is not None and ANGLE in draws
+        return draws | ({ANGLE: about_axial_mean(draws[ANGLE])} if has_angle else {})
 
 
-def _unit_of_time(column: pd.Series, stated: str) -> str | None:
-    """Dates are read as days. Numbers are a time only if their unit or their name says so."""
-    if " since " in stated:
-        return stated.split()[0].removesuffix("s")
-    if pd.to_numeric(column[:1].astype(str), errors="coerce").isna().all():
-        return None if column.dtype.kind == "b" else "day"
-    return _TIME_UNITS.get(str(column.name).casefold())
-
-
-def joint_sampler(solver: PointSolver, targets: np.ndarray) -> Callable[..., np.ndarray]:
-    """As `conditional_sampler`. On a large map the mean stays exact, and the rest is Vecchia's."""
-    is_large = len(solver.sites) + len(targets) > _MOST_POINTS_DRAWN_EXACTLY
-    if not (is_large and isinstance(solver, DenseSolver)):
-        return solver.conditional_sampler(targets)
-    fluctuation = VecchiaSolver(solver.sites, _NEIGHBORS_FOR_DRAWS).conditional_sampler(targets)
-
-    def sample(kernel: Kernel, noise_var: Any, residual: np.ndarray, rng: Any) -> np.ndarray:
-        chunks = solver.krige_chunks([kernel], noise_var, residual[:, None], targets)
-        mean = np.concatenate([chunk.mean[0, :, 0] for chunk in chunks])
-        return mean + fluctuation(kernel, noise_var, 0 * residual, rng)
-
-    return sample
+def _kernel(
+    summands: Sequence[KernelPriors], anisotropy: AnisotropyPriors | None, values: Values
+) -> Kernel:
+    stretch = anisotropy.anisotropy(values) if anisotropy else None
+    return functools.reduce(operator.add, [each.kernel(values, stretch) for each in summands])

@@ -1,50 +1,54 @@
-"""Splitting the fitted rows into folds, at random or in compact blocks."""
+"""Splitting the fitted rows into folds, at random, in compact blocks, or by group."""
 
-from collections.abc import Callable
+from collections.abc import Hashable
 
 import numpy as np
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+import pandas as pd
 
+from spartan_bayes._checks import listing
+from spartan_bayes.io.columns import find_column
 from spartan_bayes.model.model import Model
-from spartan_bayes.model.terms.point_field import PointField, read_sites
+from spartan_bayes.model.spaces.base import Space
 
 _BLOCKS_A_FOLD = 4
 
 
 def assign_folds(model: Model, by: str, folds: int, rng: np.random.Generator) -> np.ndarray:
     count = len(model.design.rows)
+    if folds > count:
+        raise ValueError(f"folds can be at most the {count} fitted rows; got {folds}.")
     if by == "kfold":
         return rng.permutation(count) % folds
-    blocks = _split(np.arange(count), min(_BLOCKS_A_FOLD * folds, count), _line_up(model))
+    blocks = _split(np.arange(count), min(_BLOCKS_A_FOLD * folds, count), model.space)
     assigned = np.empty(count, int)
     for rows, number in zip(blocks, rng.permutation(len(blocks)), strict=True):
         assigned[rows] = number % folds
     return assigned
 
 
-def fitted_sites(model: Model) -> np.ndarray:
-    if isinstance(model.field, PointField):
-        return model.field.sites
-    return read_sites(model.fitted_table, model.field.coords)
+def assign_groups(
+    table: pd.DataFrame, rows: np.ndarray, column: Hashable, folds: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Each group goes whole to one fold. With fewer groups than folds, each is a fold."""
+    labels = table[find_column(table, column, "groups")].iloc[rows]
+    if (missing := rows[labels.isna().to_numpy()]).size:
+        raise ValueError(
+            f"Column {column!r} (groups) is missing in row {listing(missing)}. Give those rows a "
+            "group, or fit without them."
+        )
+    groups, names = pd.factorize(labels.astype(str), sort=True)
+    if len(names) < 2:
+        raise ValueError(
+            f"Column {column!r} (groups) has the one value {names[0]}, so leaving it out leaves "
+            "nothing to fit. Name a column with two or more groups."
+        )
+    # Dealing the groups out by size gives the folds about equal numbers of rows.
+    order = np.lexsort([rng.random(len(names)), -np.bincount(groups)])
+    return (np.argsort(order) % folds)[groups]
 
 
-def _line_up(model: Model) -> Callable[[np.ndarray], np.ndarray]:
-    """A function that orders rows from one end of their region to the other."""
-    if model.inputs.graph is None:
-        sites = fitted_sites(model)
-        return lambda rows: np.argsort(sites[rows, np.ptp(sites[rows], axis=0).argmax()])
-    adjacency, nodes = model.inputs.graph.adjacency, model.field.solver.nodes
-
-    def across_graph(rows: np.ndarray) -> np.ndarray:
-        used, copies = np.unique(nodes[rows], return_inverse=True)
-        order = reverse_cuthill_mckee(adjacency[used][:, used], symmetric_mode=True)
-        return np.argsort(np.argsort(order)[copies])
-
-    return across_graph
-
-
-def _split(rows: np.ndarray, parts: int, line_up: Callable[..., np.ndarray]) -> list[np.ndarray]:
+def _split(rows: np.ndarray, parts: int, space: Space) -> list[np.ndarray]:
     if parts == 1:
         return [rows]
-    rows, cut = rows[line_up(rows)], len(rows) * (parts // 2) // parts
-    return _split(rows[:cut], parts // 2, line_up) + _split(rows[cut:], parts - parts // 2, line_up)
+    rows, cut = rows[space.line_up(rows)], len(rows) * (parts // 2) // parts
+    return _split(rows[:cut], parts // 2, space) + _split(rows[cut:], parts - parts // 2, space)

@@ -1,42 +1,39 @@
 """Data drawn from the model, to set beside the real ones."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import pandas as pd
 from numpyro import handlers
 
 from spartan_bayes._numerics import quick_jit
-from spartan_bayes._types import Draws
+from spartan_bayes._types import Array, Draws
 from spartan_bayes.model.draws import count_draws
 from spartan_bayes.model.handler_lock import HANDLER_LOCK
 from spartan_bayes.model.model import Model
 
 
 def prior_draws(model: Model, count: int, seed: int) -> Draws:
-    def one(key: jax.Array) -> dict[str, Any]:
+    def one(key: jax.Array) -> dict[str, Array]:
         first, second = jax.random.split(key)
         with HANDLER_LOCK:
-            values = handlers.seed(model.hyperparameters, first)()
-        return values | (
-            {"beta": model.coefficients.prior_draw(second)} if model.design.terms else {}
-        )
+            values = handlers.seed(model.engine.hyperparameters, first)()
+        return values | model.predictor.coefficients.prior_draw(second)
 
     keys = jax.random.split(jax.random.key(seed), count)
     return jax.device_get(quick_jit(lambda keys: jax.lax.map(one, keys))(keys))
 
 
 def replicate(model: Model, draws: Draws, seed: int) -> np.ndarray:
-    """For each draw, responses at the fitted rows under a new field."""
-    draws = {name: values for name, values in draws.items() if name not in model.latent}
+    """For each draw, responses at the fitted rows under new fields and groups."""
+    engine, likelihood = model.engine, model.likelihood
+    redrawn = [term.effect_name for term in model.predictor.terms if not term.is_trend]
+    draws = {name: values for name, values in draws.items() if name not in redrawn}
     keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), 1), count_draws(draws))
-    fields = quick_jit(lambda *each: jax.lax.map(lambda x: model.prior_field(*x), each))(
+    eta = quick_jit(lambda *each: jax.lax.map(lambda x: engine.new_predictor(*x), each))(
         draws, keys
     )
-    beta = draws.get("beta", np.zeros((len(keys), 0)))
-    eta = np.asarray(fields) + beta @ model.design.matrix.T
-    return model.observe(eta, model.fitted_table, draws, np.random.default_rng([seed, 4]))
+    sizes, rng = likelihood.response.sizes, np.random.default_rng([seed, 4])
+    return likelihood.observe(np.asarray(eta), sizes, likelihood.by_row(draws), rng)
 
 
 def statistics_table(response: np.ndarray, replicates: np.ndarray, is_count: bool) -> pd.DataFrame:

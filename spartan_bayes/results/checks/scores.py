@@ -1,14 +1,16 @@
 """How well held-out observations are predicted."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from spartan_bayes._types import Draws
-from spartan_bayes.model.draws import count_draws
-from spartan_bayes.model.model import Model
+from spartan_bayes.model.likelihoods.base import Likelihood
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SAMPLES = 2000
 _NUMBERS_A_CHUNK = 2**22
@@ -19,7 +21,7 @@ class CrossValidation:
     """Scores on the scale of the formula's left side. Lower is better, but for the coverage.
 
     Attributes:
-        by: How rows were held out: "loo", "kfold" or "blocks".
+        by: How rows were held out: "loo", "kfold", "blocks" or "groups".
         prob: The probability that an interval should have.
         pointwise: For each row of the data, by position: its fold, the observed value, the
             predictive mean, sd, lower and upper, the CRPS, and the probability integral transform.
@@ -46,7 +48,7 @@ class CrossValidation:
             }
         )
 
-    def plot_calibration(self, ax: Any = None) -> Any:
+    def plot_calibration(self, ax: "Axes | None" = None) -> "Axes":
         """Draw how often central intervals cover, against how often they should."""
         from spartan_bayes.plots.checks import plot_calibration
 
@@ -57,32 +59,46 @@ class CrossValidation:
         return f"Cross-validation ({self.by}, {self.prob:.0%} intervals): {scores}"
 
 
+class Mixture(NamedTuple):
+    """Weighted Gaussians for the linear predictor, each array (draws, rows)."""
+
+    weights: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+
 def score_rows(
-    model: Model,
-    table: pd.DataFrame,
+    likelihood: Likelihood,
+    sizes: np.ndarray,
     observed: np.ndarray,
     draws: Draws,
-    gaussians: tuple[np.ndarray, np.ndarray, np.ndarray],
+    mixture: Mixture,
     prob: float,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """`gaussians` holds the linear predictor's weights, means and variances, (draws, rows)."""
-    samples = _SAMPLES if len(table) < 10_000 else _SAMPLES // 5
-    copies = -(-samples // count_draws(draws))
-    draws = {k: np.tile(v, copies) for k, v in draws.items() if v.ndim == 1}
-    size, parts = _NUMBERS_A_CHUNK // count_draws(draws), []
-    for start in range(0, len(table), size):
+    samples = _SAMPLES if len(sizes) < 10_000 else _SAMPLES // 5
+    copies = -(-samples // len(mixture.mean))
+    own = {name: np.tile(each, (copies, 1)) for name, each in likelihood.by_row(draws).items()}
+    size, parts = _NUMBERS_A_CHUNK // (copies * len(mixture.mean)), []
+    for start in range(0, len(sizes), size):
         rows = slice(start, start + size)
-        weights, mean, variance = (np.tile(each[:, rows], (copies, 1)) for each in gaussians)
+        weights, mean, variance = (np.tile(each[:, rows], (copies, 1)) for each in mixture)
         weights = weights / weights.sum(axis=0)
         eta = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
-        values = model.observe(eta, table.iloc[rows], draws, rng)
-        centre = np.sum(weights * model.expected(mean, variance, table.iloc[rows]), axis=0)
+        values = likelihood.observe(eta, sizes[rows], own, rng)
+        centre = np.sum(weights * likelihood.expected(mean, variance, sizes[rows]), axis=0)
         parts.append(_score(observed[rows], centre, values, weights, prob, rng))
     return pd.concat(parts, ignore_index=True)
 
 
-def _score(y: Any, centre: Any, values: Any, weights: Any, prob: float, rng: Any) -> pd.DataFrame:
+def _score(
+    y: np.ndarray,
+    centre: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    prob: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
     order = np.argsort(values, axis=0)
     values, weights = (np.take_along_axis(each, order, axis=0) for each in (values, weights))
     cdf = np.cumsum(weights, axis=0)

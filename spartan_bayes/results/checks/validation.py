@@ -1,80 +1,95 @@
 """Cross-validation, and what is left in its residuals."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from spartan_bayes._checks import listing, warn
-from spartan_bayes._parallel import progress_bar
-from spartan_bayes._types import Draws
+from spartan_bayes._parallel import one_blas_thread, progress_bar
+from spartan_bayes._types import Draws, Values
 from spartan_bayes.inference import arviz_bridge
 from spartan_bayes.inference.cluster import Cluster, Worker
+from spartan_bayes.inference.posterior import sample_posterior
+from spartan_bayes.inference.run import Run
 from spartan_bayes.io.columns import as_numbers, find_column
+from spartan_bayes.model.building import build_model
 from spartan_bayes.model.draws import thin
-from spartan_bayes.model.inputs import Inputs
-from spartan_bayes.model.model import Model, Targets
-from spartan_bayes.results.checks.folds import assign_folds
+from spartan_bayes.model.model import Model
+from spartan_bayes.model.parts import whole
 from spartan_bayes.results.checks.loo import for_each_draw, warn_of_unreliable
-from spartan_bayes.results.checks.scores import score_rows
+from spartan_bayes.results.checks.scores import Mixture, score_rows
+from spartan_bayes.space.graph import Graph
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _MOST_DRAWS = 1000
 _PERMUTATIONS = 999
 
-Refit = Callable[[Inputs], tuple[Model, Draws, list[str]]]
+
+@dataclass(frozen=True)
+class _Refit:
+    """How to fit and score without a fold. It can be sent to a worker."""
+
+    method: str
+    run: Run
+    responses: list[str]
+    observed: np.ndarray  # for every row of the table
+    prob: float
+    seed: int
 
 
 def by_loo(model: Model, draws: Draws, prob: float, seed: int, progress: bool) -> pd.DataFrame:
     """Without refitting: each draw's exact leave-one-out predictive, weighted as in PSIS-LOO."""
-    draws = thin(draws, min(model.loo_size, _MOST_DRAWS))
+    draws, likelihood = thin(draws, min(model.engine.loo_size, _MOST_DRAWS)), model.likelihood
 
-    def terms(draw: Any) -> tuple[np.ndarray, ...]:
-        return model.pointwise(draw), *model.cavity(draw)
+    def terms(draw: Values) -> tuple[np.ndarray, ...]:
+        mean, variance = model.engine.cavity(draw)
+        return likelihood.log_marginal(mean, variance, draw), mean, variance
 
-    log_terms, *gaussians = np.swapaxes(
+    log_terms, mean, variance = np.swapaxes(
         for_each_draw(terms, draws, "Leave-one-out", progress), 0, 1
     )
     log_weights, pareto_k = arviz_bridge.pareto_smooth(-log_terms.T)
     warn_of_unreliable(model.design.rows, pareto_k, arviz_bridge.good_k(len(log_terms)))
-    mixture: Any = np.exp(log_weights.T), *gaussians
+    mixture, sizes = Mixture(np.exp(log_weights.T), mean, variance), likelihood.response.sizes
     rng, rows = np.random.default_rng([seed, 5]), model.design.rows
-    scored = score_rows(model, model.fitted_table, model.design.response, draws, mixture, prob, rng)
+    scored = score_rows(likelihood, sizes, model.design.response, draws, mixture, prob, rng)
     return _indexed(scored.assign(row=rows, fold=np.arange(len(rows))))
 
 
 def by_folds(
     model: Model,
-    refit: Refit,
-    by: str,
-    folds: int,
+    assigned: np.ndarray,
+    method: str,
+    run: Run,
     prob: float,
     seed: int,
     progress: bool,
-    client: Any,
+    client: "Client | None",
 ) -> pd.DataFrame:
-    rows, design = model.design.rows, model.design
-    if folds > len(rows):
-        raise ValueError(f"folds can be at most the {len(rows)} fitted rows; got {folds}.")
-    assigned = assign_folds(model, by, folds, np.random.default_rng([seed, 5]))
-    tasks = [(fold, rows[assigned == fold]) for fold in range(folds)]
-    run = functools.partial(_fold, refit, design.responses, design.left_side, prob, seed)
-    with progress_bar("Cross-validating", folds, progress) as bar:
+    """`assigned` has the fold of each fitted row."""
+    design = model.design
+    tasks = [(fold, design.rows[assigned == fold]) for fold in range(assigned.max() + 1)]
+    refit = _Refit(method, run, design.responses, design.left_side, prob, seed)
+    score = functools.partial(_fold, refit)
+    with progress_bar("Cross-validating", len(tasks), progress) as bar:
         if client is not None:
-            results = Cluster(client, model.inputs).map(run, tasks, bar)
+            results = Cluster(client, model.inputs).map(score, tasks, bar)
         else:
-            results = [(run(Worker(model.inputs), task), bar.update())[0] for task in tasks]
+            results = [(score(Worker(model.inputs), task), bar.update())[0] for task in tasks]
     if troubled := {fold: notes for fold, (_, notes) in enumerate(results) if notes}:
         warn(f"The fit without fold {listing(troubled)} warned: {next(iter(troubled.values()))[0]}")
     return _indexed(pd.concat([scored for scored, _ in results]))
 
 
-def morans_i(model: Model, residuals: np.ndarray, seed: int) -> pd.Series:
+def morans_i(graph: Graph, nodes: np.ndarray, residuals: np.ndarray, seed: int) -> pd.Series:
     """With the permutation probability of a value as high. Rows of one area are averaged."""
-    used, copies = np.unique(model.field.solver.nodes, return_inverse=True)
-    weights = model.inputs.graph.adjacency[used][:, used]
+    used, copies = np.unique(nodes, return_inverse=True)
+    weights = graph.adjacency[used][:, used]
     if weights.sum() == 0:
         raise ValueError("Moran's I needs neighbouring areas that both have data.")
     values = np.bincount(copies, residuals) / np.bincount(copies)
@@ -90,33 +105,35 @@ def morans_i(model: Model, residuals: np.ndarray, seed: int) -> pd.Series:
 
 
 def _fold(
-    refit: Refit,
-    columns: list[str],
-    observed: np.ndarray,
-    prob: float,
-    seed: int,
-    worker: Worker,
-    task: tuple[int, np.ndarray],
+    refit: _Refit, worker: Worker, task: tuple[int, np.ndarray]
 ) -> tuple[pd.DataFrame, list[str]]:
-    (fold, rows), source = task, worker.inputs.source
-    table = source.table.copy()
-    for column in (find_column(table, name, "The formula") for name in columns):
+    (fold, rows), inputs = task, worker.inputs
+    table, held_out = inputs.source.table.copy(), inputs.source.table.iloc[rows]
+    for column in (find_column(table, name, "The formula") for name in refit.responses):
         values = np.array(as_numbers(table[column], "the response"))
         values[rows] = np.nan
         table[column] = values
-    held_out = source.table.iloc[rows]
+    # Default priors come from the fold's own data, for a saved fit as for a new one.
+    priors = replace(inputs.priors, settled={})
     try:
-        model, draws, notes = refit(replace(worker.inputs, source=replace(source, table=table)))
-        targets = Targets(held_out, model.design.at(held_out, warn_beyond=False), rows)
+        with one_blas_thread():
+            source = replace(inputs.source, table=table)
+            model = build_model(replace(inputs, source=source, priors=priors))
+            posterior = sample_posterior(model, refit.method, refit.run)
+        model = posterior.model
+        targets = whole(model.predictor, warn_beyond=False).at(
+            model.predictor.terms, held_out, rows
+        )
     except ValueError as error:
         raise ValueError(f"Without fold {fold}: {error} More folds may help.") from None
-    draws, parts = thin(draws, min(model.mixture_size, _MOST_DRAWS)), []
-    rng = np.random.default_rng([seed, 5, fold])
-    for at, mean, variance in model.predictive(targets, draws):
-        mixture = np.ones_like(mean), mean, variance
-        scored = score_rows(model, held_out.iloc[at], observed[rows[at]], draws, mixture, prob, rng)
+    draws, parts = thin(posterior.draws, min(model.engine.mixture_size, _MOST_DRAWS)), []
+    rng, likelihood = np.random.default_rng([refit.seed, 5, fold]), model.likelihood
+    sizes, observed = likelihood.sizes_at(held_out), refit.observed[rows]
+    for at, mean, variance in model.engine.predictive(targets, draws):
+        mixture = Mixture(np.ones_like(mean), mean, variance)
+        scored = score_rows(likelihood, sizes[at], observed[at], draws, mixture, refit.prob, rng)
         parts.append(scored.assign(row=rows[at], fold=fold))
-    return pd.concat(parts), notes
+    return pd.concat(parts), posterior.warnings
 
 
 def _indexed(scored: pd.DataFrame) -> pd.DataFrame:

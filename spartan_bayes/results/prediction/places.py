@@ -1,12 +1,13 @@
 """From the places that a user asks about to targets, and from results back to those places."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import listing, require, warn
 from spartan_bayes.io.columns import find_column, matching_names
@@ -17,16 +18,21 @@ from spartan_bayes.io.limits import check_cells
 from spartan_bayes.io.overlay import inside, with_covariates
 from spartan_bayes.io.results import GEOMETRY, ROW
 from spartan_bayes.io.sources import Source, as_source
+from spartan_bayes.io.types import Data, Outline, RasterLike
 from spartan_bayes.model import ignored
 from spartan_bayes.model.arguments import CENTROIDS
-from spartan_bayes.model.model import Model, Targets
-from spartan_bayes.model.terms.point_field import PointField, read_sites
-from spartan_bayes.space.grid import Grid, covering_grid
-from spartan_bayes.space.lonlat import unbroken_longitudes
+from spartan_bayes.model.model import Model
+from spartan_bayes.model.parts import Part
+from spartan_bayes.model.predictor import Targets
+from spartan_bayes.space.grid import Grid
 from spartan_bayes.space.sites import as_floats
 
+NewPlaces: TypeAlias = Data | Grid | ArrayLike | None
 
-def as_places(model: Model, new: Any, covariates: Mapping[str, Any] | None = None) -> Source:
+
+def as_places(
+    model: Model, new: NewPlaces, covariates: Mapping[str, RasterLike] | None = None
+) -> Source:
     """Whatever `predict` accepts, as a source in the fit's CRS."""
     own = model.inputs.source
     names, crs = list(own.coords or ()), frame_crs(own, model.spec.lonlat)
@@ -41,7 +47,7 @@ def as_places(model: Model, new: Any, covariates: Mapping[str, Any] | None = Non
         table, axes = pd.DataFrame(new.points, columns=names), zip(names, new.axes, strict=True)
         places = Source(table, own.coords, own.crs, own.lonlat, grid=dict(axes))
     elif names and (isinstance(new, list | tuple) or _is_plain_array(new)):
-        places = as_source(_as_table(new, names), names)
+        places = as_source(_as_table(cast(ArrayLike, new), names), names)
     else:
         places = as_source(new, own.coords, crs=crs)
         if places.at_centroids and own.coords != CENTROIDS:
@@ -55,7 +61,7 @@ def as_places(model: Model, new: Any, covariates: Mapping[str, Any] | None = Non
     if not covariates:
         return places
     places = with_covariates(_with_polygons(model, places), covariates, crs or places.crs)
-    for notice in ignored.among_rasters(model, covariates):
+    for notice in ignored.among_rasters(covariates, model.design, model.declared):
         warn(notice)
     return places
 
@@ -78,71 +84,47 @@ def _with_polygons(model: Model, places: Source) -> Source:
     """Areas that are named by label alone get the fit's polygons."""
     if model.inputs.outlines is None or places.polygons is not None:
         return places
-    outlines, crs = model.inputs.outlines[model.field.locate(places.table)], model.inputs.source.crs
+    outlines, crs = model.inputs.outlines[model.space.locate(places.table)], model.inputs.source.crs
     polygons = require("geopandas", "geo", "An overlay").GeoSeries.from_wkt(outlines, crs=crs)
     return replace(places, polygons=polygons, crs=crs)
 
 
-def whole_region(model: Model, cells: int = 20_000) -> Any:
+def whole_region(model: Model, cells: int = 20_000) -> Grid | pd.DataFrame | None:
     """Every area or lattice cell, or else a grid of about `cells` over the sites."""
-    field, table = model.field, model.inputs.source.table
-    if not isinstance(field, PointField):
-        return field.everywhere()
-    sites = read_sites(table, field.coords)
-    if model.spec.lonlat:
-        sites[:, 0] = unbroken_longitudes(sites[:, 0])
-        return _on_the_globe(covering_grid(sites, cells))
-    grid = covering_grid(sites, cells)
-    if grid.dim == 1 and table[field.coords[0]].dtype.kind == "M":
-        return pd.DataFrame({field.coords[0]: pd.to_datetime(grid.axes[0], unit="D").round("s")})
-    return grid
+    return model.space.everywhere(cells)
 
 
-def _on_the_globe(grid: Grid) -> Grid:
-    """Without the margins that would pass a pole, or meet behind the globe."""
-    lon, lat = grid.axes
-    lon, lat = lon[np.abs(lon - lon.mean()) <= 180], lat[np.abs(lat) <= 90 - 1e-9]
-    return Grid((len(lon), len(lat)), grid.spacing, (lon[0], lat[0]))
+def missing_covariates(
+    model: Model, part: Part, given: Iterable[str] | None = (), new_groups: bool = True
+) -> list[Hashable]:
+    """The covariates that neither the places nor the names `given` supply."""
+    known = [*model.space.columns, *(given or ())]
+    return [name for name in part.covariates(new_groups) if not matching_names(known, name)]
 
 
-def missing_covariates(model: Model, given: Any = ()) -> list[str]:
-    """The covariates that neither the places themselves nor the names `given` supply."""
-    known = [*place_columns(model), *(given or ())]
-    return [name for name in model.design.covariates if not matching_names(known, name)]
-
-
-def place_columns(model: Model) -> list[Any]:
-    """The columns that say where a target is. Results carry them."""
-    if model.inputs.graph is None:
-        return list(model.inputs.source.coords or ())
-    return [] if model.spec.id is None else [model.spec.id]
-
-
-def as_targets(model: Model, places: Source, clip: Any = None) -> Targets:
+def as_targets(model: Model, part: Part, places: Source, clip: Outline | None = None) -> Targets:
     rows, table = np.arange(len(places.table)), places.table
     if clip is not None:
         crs = frame_crs(model.inputs.source, model.spec.lonlat) or places.crs
         rows = np.flatnonzero(inside(_with_polygons(model, places), clip, crs))
         table = table.iloc[rows]
-    if isinstance(model.field, PointField):
-        model.field.warn_of_far(table, rows)
-    terms = model.design.at(table)
-    is_complete = ~np.isnan(terms).any(axis=1)
-    if is_complete.all():
-        return Targets(table, terms, rows)
-    warn(
-        f"{np.sum(~is_complete):,} of {len(terms):,} targets lack a covariate, so their results "
-        f"are NaN: row {listing(rows[~is_complete])}."
-    )
-    return Targets(table.iloc[is_complete], terms[is_complete], rows[is_complete])
+    if any(term.component.is_kriged for term in part.loaders):
+        model.space.warn_of_far(table, rows)
+    targets = part.at(model.predictor.terms, table, rows)
+    if (lacking := np.setdiff1d(rows, targets.rows, assume_unique=True)).size:
+        warn(
+            f"{len(lacking):,} of {len(rows):,} targets lack a covariate, so their results "
+            f"are NaN: row {listing(lacking)}."
+        )
+    return targets
 
 
 def labelled(
     model: Model, places: Source, results: dict[str, np.ndarray], extra_dim: str
 ) -> xr.Dataset:
     """Arrays with one row a place, in the places' own shape. A second axis becomes `extra_dim`."""
-    names = [find_column(places.table, name, "The fit") for name in place_columns(model)]
-    coords: dict[Any, Any]
+    names = [find_column(places.table, name, "The fit") for name in model.space.columns]
+    coords: dict[Hashable, object]
     if places.grid is not None:
         dims, coords = tuple(places.grid), dict(places.grid)
         shape = tuple(len(axis) for axis in places.grid.values())
@@ -152,7 +134,7 @@ def labelled(
             coords[ROW] = places.table.index.to_numpy()
     given, own_names, shown = places.own_coords or {}, places.own_names or {}, []
 
-    def add(label: Any, values: np.ndarray) -> None:
+    def add(label: Hashable, values: np.ndarray) -> None:
         if label not in coords:
             coords[label] = _along_its_axis(values.reshape(shape), dims, places.grid is not None)
 
@@ -170,7 +152,7 @@ def labelled(
     if own_names and east_then_north(shown) != list(own_names.values()):
         shown = [*own_names.values(), *(name for name in shown if name not in own_names.values())]
     if model.inputs.outlines is not None:
-        outlines = model.inputs.outlines[model.field.locate(places.table)]
+        outlines = model.inputs.outlines[model.space.locate(places.table)]
         coords[GEOMETRY] = (dims, outlines.reshape(shape))
     variables = {
         name: (dims, values.reshape(shape))
@@ -180,7 +162,7 @@ def labelled(
     }
     is_areal = model.inputs.graph is not None
     crs = model.inputs.source.crs if is_areal else places.crs or model.inputs.source.crs
-    attrs: dict[str, Any] = {"coords": [] if is_areal else shown}
+    attrs: dict[str, object] = {"coords": [] if is_areal else shown}
     if model.spec.lonlat and not crs:
         attrs["lonlat"] = 1
     dataset = xr.Dataset(variables, coords, attrs | ({"crs": crs} if crs else {}))
@@ -191,7 +173,9 @@ def labelled(
     return dataset
 
 
-def _along_its_axis(values: np.ndarray, dims: tuple[Any, ...], is_grid: bool) -> tuple[Any, Any]:
+def _along_its_axis(
+    values: np.ndarray, dims: tuple[Hashable, ...], is_grid: bool
+) -> tuple[Hashable, np.ndarray]:
     for axis, dim in enumerate(dims if is_grid else ()):
         line = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
         if (line == line[0]).all():
@@ -199,7 +183,7 @@ def _along_its_axis(values: np.ndarray, dims: tuple[Any, ...], is_grid: bool) ->
     return dims, values
 
 
-def _as_table(array: Any, names: list[Any]) -> pd.DataFrame:
+def _as_table(array: ArrayLike, names: list[Hashable]) -> pd.DataFrame:
     if len(names) == 1 and np.asarray(array).dtype.kind in "MOU":
         return pd.DataFrame({names[0]: np.ravel(array)})
     points = as_floats(array, "new")
@@ -212,7 +196,9 @@ def _as_table(array: Any, names: list[Any]) -> pd.DataFrame:
     return pd.DataFrame(points, columns=names)
 
 
-def _is_plain_array(value: Any) -> bool:
+def _is_plain_array(value: object) -> bool:
     is_labelled = isinstance(value, xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series)
     has_dtype = hasattr(value, "__array__") and hasattr(value, "dtype")
-    return has_dtype and not is_labelled and not getattr(value.dtype, "names", None)
+    return (
+        has_dtype and not is_labelled and not getattr(getattr(value, "dtype", None), "names", None)
+    )

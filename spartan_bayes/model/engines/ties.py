@@ -22,26 +22,52 @@ class Ties(NamedTuple):
 
     Attributes:
         listings: For each fitted row, how many rows hold its one reading.
-        void_contrasts: How many contrasts within places are zero, and say nothing of the noise.
+        void_rows: One for each contrast within a place that is zero, and so says nothing.
     """
 
     listings: np.ndarray
-    void_contrasts: int
+    void_rows: np.ndarray
     notices: list[str]
 
 
-def find_ties(design: Design, table: pd.DataFrame, repeats: Repeats, columns: np.ndarray) -> Ties:
-    """`columns` holds the response less a trend, and then a basis of unit size for the trend."""
+def check_noise_free_rows(
+    design: Design, places: Repeats, is_exact: np.ndarray, has_places: bool
+) -> None:
+    """With noise_sd fixed at 0, two rows of one place cannot both be without a known error."""
+    exact_rows = np.bincount(places.site_of, is_exact)
+    if exact_rows.max() < 2:
+        return
+    if not has_places:
+        raise ValueError("priors fixes noise_sd at 0, but this model needs noise. Allow some.")
+    first, second = design.rows[(places.site_of == exact_rows.argmax()) & is_exact][:2]
+    raise ValueError(
+        f"Rows {first} and {second} are the same site, and priors fixes noise_sd at 0. "
+        "Allow noise, or average the repeated rows."
+    )
+
+
+def find_ties(
+    design: Design,
+    table: pd.DataFrame,
+    repeats: Repeats,
+    columns: np.ndarray,
+    known_var: np.ndarray,
+) -> Ties:
+    """`columns` holds the response less a trend, and then a basis of about unit size."""
     count = len(design.rows)
     if not repeats.exist:
-        return Ties(np.ones(count), 0, [])
+        return Ties(np.ones(count), np.empty(0, int), [])
     originals = _originals(design, table, repeats.site_of)
     copies = np.flatnonzero(originals != np.arange(count))
     notices = [_notice(design.rows[copies], design.rows[originals[copies]])] if copies.size else []
-    if void := _void_contrasts(repeats, columns):
-        readings = Repeats(np.column_stack([repeats.site_of, design.response, design.matrix]))
-        return Ties(np.bincount(readings.site_of)[readings.site_of].astype(float), void, notices)
-    return Ties(np.bincount(originals)[originals].astype(float), len(copies), notices)
+    # Known errors keep the noise from vanishing, so only copies matter beside them.
+    if not known_var.any() and (void := _void_contrasts(repeats, columns)):
+        readings = Repeats(
+            np.column_stack([repeats.site_of, design.response, columns.round(9)[:, 1:]])
+        )
+        listings = np.bincount(readings.site_of)[readings.site_of]
+        return Ties(listings.astype(float), np.arange(void), notices)
+    return Ties(np.bincount(originals)[originals].astype(float), copies, notices)
 
 
 def _notice(copies: np.ndarray, originals: np.ndarray) -> str:

@@ -1,0 +1,125 @@
+"""From a model to its draws: choose the density and the sampler, then review the result."""
+
+import functools
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spartan_bayes._parallel import showing_set_up
+from spartan_bayes._types import Draws
+from spartan_bayes.inference import diagnostics
+from spartan_bayes.inference.cluster import Cluster
+from spartan_bayes.inference.density import Density, MarginalDensity
+from spartan_bayes.inference.gibbs import ParameterDensity, joint_density, sample_gibbs
+from spartan_bayes.inference.importance_sampling import sample_by_importance
+from spartan_bayes.inference.nuts import sample_nuts
+from spartan_bayes.inference.run import Run, Sampled
+from spartan_bayes.inference.svi import sample_svi
+from spartan_bayes.inference.target import Target, stack_values, value_at
+from spartan_bayes.model.building import build_model
+from spartan_bayes.model.engines.base import Engine
+from spartan_bayes.model.engines.integrated import IntegratedEngine
+from spartan_bayes.model.engines.latent import LatentEngine
+from spartan_bayes.model.model import Model
+
+SAMPLERS: dict[str, Callable[[Target, Run], Sampled]] = {
+    "nuts": sample_nuts,
+    "svi": sample_svi,
+    "laplace": sample_by_importance,
+}
+_WITHOUT_CHAINS = ("svi", "laplace")
+_TOLERABLE_TABLE_SHIFT = 0.1  # in the log likelihood
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The draws of a model, and all that was learned of their quality.
+
+    Attributes:
+        model: It has finer tables than the one given, if that proved too coarse.
+        facts: Lines for the header.
+        at_prior: The parameters of which the data say little.
+    """
+
+    model: Model
+    method: str
+    chains: int
+    draws: Draws
+    sampled: Sampled
+    facts: Mapping[str, str]
+    solver_warnings: list[str]
+    at_prior: list[str]
+
+    @functools.cached_property
+    def summary(self) -> pd.DataFrame:
+        dataset = self.model.as_dataset(self.model.engine.parameters_of(self.draws), self.chains)
+        return diagnostics.summary_table(dataset, 0.95)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of the sampler and the solver."""
+        has_chains = self.method not in _WITHOUT_CHAINS
+        of_chains = (
+            diagnostics.chain_warnings(self.summary, self.sampled.stats) if has_chains else []
+        )
+        return [*self.sampled.warnings, *of_chains, *self.solver_warnings]
+
+
+def sample_posterior(model: Model, method: str, run: Run) -> Posterior:
+    density = density_of(model)
+    density.cluster = None if run.client is None else Cluster(run.client, model.inputs)
+    sampled = sample(density, method, run)
+    draws = model.complete(sampled.draws, np.random.default_rng([run.seed, 2]))
+    review = model.engine.review(draws)
+    warnings = list(review.warnings)
+    if review.table_shift > _TOLERABLE_TABLE_SHIFT:
+        if finer := model.with_finer_tables():
+            if run.progress:
+                print("Fitting again with a finer approximation.", file=sys.stderr)
+            with showing_set_up(run.progress):
+                model = build_model(finer)
+            return sample_posterior(model, method, run)
+        warnings.insert(
+            0,
+            "The kernel oscillates too fast to tabulate: the log likelihood may be off by "
+            f"{review.table_shift:.2g}. Bound kc with a prior, or use a field without a cutoff.",
+        )
+    at_prior = diagnostics.left_at_prior(model.declared.priors, sampled.draws)
+    facts = {**model.declared.facts, **review.facts}
+    return Posterior(model, method, run.chains, draws, sampled, facts, warnings, at_prior)
+
+
+def density_of(model: Model) -> Density:
+    return _ROUTES[type(model.engine)][0](model)
+
+
+def sample(density: Density, method: str, run: Run) -> Sampled:
+    return _ROUTES[type(density.model.engine)][1](density, method, run)
+
+
+def _sample_marginal(density: MarginalDensity, method: str, run: Run) -> Sampled:
+    if density.size > 0:
+        return SAMPLERS[method](density, run)
+    point, total = value_at(density, np.zeros(0)), run.chains * run.draws
+    if not np.isfinite(point.potential):
+        raise ValueError(
+            "The values fixed in priors give these data zero density. Check that they are "
+            "permissible together, and allow some noise."
+        )
+    stats = {"lp": np.full(total, -point.potential), "diverging": np.zeros(total, bool)}
+    return Sampled(stack_values([point] * total), stats, {}, [])
+
+
+def _sample_latent(density: ParameterDensity, method: str, run: Run) -> Sampled:
+    if method in SAMPLERS:
+        return SAMPLERS[method](joint_density(density, run), run)
+    return sample_gibbs(density, run)
+
+
+_ROUTES: dict[type[Engine], tuple[Callable[[Model], Density], Callable[..., Sampled]]] = {
+    IntegratedEngine: (MarginalDensity, _sample_marginal),
+    LatentEngine: (ParameterDensity, _sample_latent),
+}

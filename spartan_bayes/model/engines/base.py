@@ -1,0 +1,112 @@
+"""What the samplers and a `Fit` need of a linear predictor under a likelihood."""
+
+import abc
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+import numpyro
+
+from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes.model.likelihoods.base import Likelihood
+from spartan_bayes.model.predictor import LinearPredictor, Targets
+from spartan_bayes.solvers.base import Review, Solver
+from spartan_bayes.solvers.covariance import array_module
+
+T = TypeVar("T")
+# From a draw and a generator to one joint draw of the linear predictor at the targets.
+SurfaceSampler: TypeAlias = Callable[[Values, np.random.Generator], np.ndarray]
+
+
+class Predictive(NamedTuple):
+    """The linear predictor at some targets: one Gaussian for each draw and target."""
+
+    rows: np.ndarray
+    mean: np.ndarray  # (draws, targets)
+    variance: np.ndarray
+
+
+class Engine(abc.ABC):
+    """Building one compiles nothing large.
+
+    Attributes:
+        methods: The values of `method=` that it takes, beside "auto".
+        default_draws: For each chain.
+        mixture_size: How many draws a prediction uses by default, whatever its targets.
+        notices: What to warn the user of when fitting.
+    """
+
+    methods: tuple[str, ...]
+    default_warmup: int
+    default_draws: int
+    solver: Solver
+    mixture_size: int
+    notices: Sequence[str] = ()
+
+    def __init__(self, predictor: LinearPredictor, likelihood: Likelihood) -> None:
+        self.predictor, self.likelihood = predictor, likelihood
+        self.design = likelihood.response.design
+        self._effect_names = {term.effect_name for term in predictor.terms[1:]}
+
+    def hyperparameters(self) -> dict[str, Array]:
+        """A NumPyro model of the prior of all but the terms' effects."""
+        return recorded(self.predictor.sample() | self.likelihood.sample())
+
+    def columns(self, observed: Array) -> Array:
+        """Observations of the linear predictor less its shift, and then its basis."""
+        shift, basis = self.predictor.fitted[:2]
+        return array_module(observed).column_stack([observed - shift, basis])
+
+    def new_predictor(self, values: Values, key: jax.Array) -> Array:
+        """At the fitted rows, with new fields and groups that owe nothing to the data."""
+        first, second = jax.random.split(key)
+        of_solver = self.solver.prior_draw(self.predictor.priors(values), first)
+        return of_solver + self.predictor.new_columns(values, second)
+
+    def parameters_of(self, draw: Mapping[str, T]) -> dict[str, T]:
+        """A draw without the effects of groups, smooths and fields."""
+        return {name: value for name, value in draw.items() if name not in self._effect_names}
+
+    @property
+    def loo_size(self) -> int:
+        """How many draws leave-one-out uses at most."""
+        return max(50, 10_000_000 // len(self.design.rows))
+
+    @property
+    @abc.abstractmethod
+    def default_method(self) -> str: ...
+
+    @abc.abstractmethod
+    def stored_effects(self) -> int:
+        """How many numbers a draw holds for the terms' effects."""
+
+    def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """Add what was integrated out during sampling."""
+        return draws
+
+    @abc.abstractmethod
+    def review(self, draws: Draws) -> Review:
+        """How good the solver's approximations are at these draws."""
+
+    @abc.abstractmethod
+    def cavity(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance of each fitted row's linear predictor, given the other rows."""
+
+    def pointwise(self, draw: Values) -> np.ndarray:
+        """log p(y_i | the other rows, draw) for each fitted row."""
+        return self.likelihood.log_marginal(*self.cavity(draw), draw)
+
+    @abc.abstractmethod
+    def predictive(self, targets: Targets, draws: Draws) -> Iterator[Predictive]:
+        """In chunks of bounded memory."""
+
+    @abc.abstractmethod
+    def surface_sampler(self, targets: Targets) -> SurfaceSampler: ...
+
+
+def recorded(values: dict[str, Array]) -> dict[str, Array]:
+    """Make these part of the posterior. Only `complete` sees names that start with "_"."""
+    for name, value in values.items():
+        numpyro.deterministic(name, value)
+    return values

@@ -1,0 +1,191 @@
+"""Any likelihood, with the effects of the terms sampled beside their parameters.
+
+The effects are not sampled as they are. Each row gets a Gaussian stand-in, under which their
+posterior is known for any parameters, and the samplers move the white noise of a draw from that.
+The ratio of the true likelihood to the stand-in's makes the result exact. Whether counts are
+large or small, the noise is then close to standard normal and almost free of the parameters.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from spartan_bayes._numerics import quick_jit
+from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes.model.draws import count_draws, each_draw, thin
+from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
+from spartan_bayes.model.likelihoods.base import Likelihood, StandIns
+from spartan_bayes.model.predictor import LinearPredictor, Targets
+from spartan_bayes.options import Spec
+from spartan_bayes.solvers.base import Problem, Review
+from spartan_bayes.solvers.planning import MOST_LATENT_VALUES, latent_values
+from spartan_bayes.solvers.sparse.solver import Conditioned, SparseSolver
+
+_NUMBERS_A_CHUNK = 2**21
+_ALL_DRAWS = 4000
+_WHITE = "_white"
+# Leave-one-out takes the other rows' linear predictors as known to within this variance.
+_CAVITY_NOISE = 1e-8
+
+
+class Approximation(NamedTuple):
+    """The posterior of the effects under the stand-ins."""
+
+    values: dict[str, Array]  # the likelihood's parameters
+    log_likelihood: jax.Array
+    conditioned: Conditioned
+    gamma: jax.Array
+    gamma_factor: jax.Array  # of the precision
+    variance: jax.Array  # of the stand-ins
+
+
+class Latent(NamedTuple):
+    """One draw of the effects."""
+
+    eta: jax.Array
+    effects: dict[str, Array]  # by name
+
+
+class LatentEngine(Engine):
+    methods = ("nuts", "svi", "gibbs")
+    default_method = "gibbs"
+    default_warmup = 200
+    default_draws = 600
+    solver: SparseSolver
+
+    def __init__(
+        self, predictor: LinearPredictor, likelihood: Likelihood, spec: Spec, table: pd.DataFrame
+    ) -> None:
+        super().__init__(predictor, likelihood)
+        components = predictor.components
+        self._kriged_values = latent_values(components, predictor.fitted.for_solver)
+        if self._kriged_values > MOST_LATENT_VALUES or spec.solver == "vecchia":
+            fields = max(sum(each.is_kriged for each in components), 1)
+            raise ValueError(
+                "Counts at points need the exact solver, and at most "
+                f"{MOST_LATENT_VALUES // fields:,} sites; got solver={spec.solver!r} and "
+                f"{self._kriged_values // fields:,}. Add the counts up by cell or area, and use a "
+                "lattice or a graph."
+            )
+        self.solver = SparseSolver(components, predictor.fitted.for_solver)
+        self.mixture_size = 100 if predictor.is_kriged else _ALL_DRAWS
+        self.white_size = predictor.fitted.basis.shape[1] + self.solver.white_size
+        self._precision_terms = quick_jit(self._traced_precision_terms)
+
+    @property
+    def loo_size(self) -> int:
+        return min(super().loo_size, 200 if self._kriged_values > 300 else _ALL_DRAWS)
+
+    def stored_effects(self) -> int:
+        return self.white_size + len(self.design.rows) * self.predictor.is_kriged
+
+    def parameters(self) -> dict[str, Array]:
+        """A NumPyro model of all that is sampled: the hyperparameters and the white noise."""
+        values = self.hyperparameters()
+        return values | {_WHITE: numpyro.sample(_WHITE, dist.Normal().expand((self.white_size,)))}
+
+    def log_likelihood(self, values: Values, stand_ins: StandIns) -> jax.Array:
+        approximation = self.approximate(values, stand_ins)
+        correction, latent = self.correct(approximation, jnp.asarray(values[_WHITE]), stand_ins)
+        recorded(latent.effects)
+        return approximation.log_likelihood + correction
+
+    def approximate(self, values: Values, stand_ins: StandIns) -> Approximation:
+        variance = jnp.asarray(stand_ins.variance + self.likelihood.extra_variance(values))
+        columns, trend = self.columns(jnp.asarray(stand_ins.value)), self.predictor.trend(values)
+        conditioned = self.solver.condition(self.predictor.priors(values), variance, columns)
+        _, pull, precision = trend.about_mean(conditioned.gram)
+        factor = jnp.linalg.cholesky(precision)
+        gamma = jnp.pad(cho_solve((factor, True), pull), (trend.known, 0)) + trend.mean
+        log_likelihood = trend.log_likelihood(conditioned.log_det, conditioned.gram, len(variance))
+        own = {name: values[name] for name in self.likelihood.declared.shown}
+        return Approximation(own, log_likelihood, conditioned, gamma, factor, variance)
+
+    def correct(
+        self, approximation: Approximation, white: jax.Array, stand_ins: StandIns
+    ) -> tuple[jax.Array, Latent]:
+        """The log ratio of the likelihood to its stand-in at a draw, and that draw."""
+        values, _, conditioned, gamma, factor, variance = approximation
+        predictor, known = self.predictor, len(gamma) - len(factor)
+        gamma += jnp.pad(solve_triangular(factor.T, white[known : len(gamma)]), (known, 0))
+        latent = conditioned.means @ jnp.append(1.0, -gamma)
+        latent += self.solver.fluctuation(conditioned.factors, white[len(gamma) :])
+        eta = self.solver.at_rows(latent) + predictor.fitted.basis @ gamma + predictor.fitted.shift
+        effects = predictor.record(gamma)
+        for term, own in zip(predictor.in_solver, self.solver.effects(latent), strict=False):
+            effects[term.effect_name] = term.record(own)
+        terms = self.likelihood.log_kernel(stand_ins.y, eta, values)
+        terms += ((stand_ins.value - eta) ** 2 / variance + jnp.log(variance)) / 2
+        left_out = predictor.coefficients.log_prior_left_out(effects)
+        return jnp.sum(terms) + left_out, Latent(eta, effects)
+
+    def stand_ins(self, y: np.ndarray, eta: np.ndarray, draws: Draws) -> StandIns:
+        """Those with the likelihood's mean slope and curvature over draws of eta."""
+        values = self.likelihood.by_row(draws)
+        slope, curvature = (np.mean(x, axis=0) for x in self.likelihood.slopes(y, eta, values))
+        # Far below its count, a Poisson likelihood is all slope, and a Newton step would overshoot.
+        variance = 1 / np.maximum(curvature, np.abs(slope) / 4 + 1e-6)
+        own = np.maximum(variance - np.mean(self.likelihood.extra_variance(values)), variance / 20)
+        return StandIns(y, eta.mean(axis=0) + slope * variance, own)
+
+    def review(self, draws: Draws) -> Review:
+        if not self.predictor.is_kriged:
+            return Review()
+        ones, each = np.ones(len(self.design.rows)), each_draw(thin(draws, 50))
+        problems = [Problem(self.predictor.priors(draw), ones) for draw in each]
+        return self.solver.review(problems, [ones] * len(each))
+
+    def cavity(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
+        eta = self.predictor.known_part(self.predictor.fitted, draw)
+        for term, effects in zip(self.predictor.in_solver, self._effects(draw), strict=True):
+            eta += term.component.contribution(effects, term.fitted)
+        columns = np.asarray(self.columns(eta))
+        terms = map(np.asarray, self._precision_terms(self.parameters_of(draw), columns))
+        error, variance = self.predictor.trend(draw).leave_one_out(columns, *terms)
+        return eta - error, variance
+
+    def predictive(self, targets: Targets, draws: Draws) -> Iterator[Predictive]:
+        predictor, each = self.predictor, each_draw(draws)
+        gammas = np.array([predictor.gamma(draw) for draw in each])
+        effects = [np.array(own) for own in zip(*map(self._effects, each), strict=True)]
+        priors = [predictor.priors(draw) if predictor.is_kriged else [] for draw in each]
+        # Summaries spread each Gaussian over several points.
+        size = max(1, _NUMBERS_A_CHUNK // (8 * count_draws(draws)))
+        for start in range(0, len(targets.rows), size):
+            chunk = targets.take(slice(start, start + size))
+            layout = predictor.lay_out(chunk.offset, chunk.loadings)
+            mean, variance = layout.shift + gammas @ layout.basis.T, np.zeros(())
+            if effects:
+                of_solver, variance = self.solver.extend(priors, effects, layout.for_solver)
+                mean += of_solver
+            if layout.on_new_levels:
+                variance = variance + [predictor.new_level_variance(layout, draw) for draw in each]
+            rows = start + np.arange(len(chunk.rows))
+            yield Predictive(rows, mean, np.broadcast_to(variance, mean.shape))
+
+    def surface_sampler(self, targets: Targets) -> SurfaceSampler:
+        predictor = self.predictor
+        layout = predictor.lay_out(targets.offset, targets.loadings)
+        of_solver = self.solver.extension_sampler(layout.for_solver)
+
+        def sample(draw: Values, rng: np.random.Generator) -> np.ndarray:
+            surface = of_solver(predictor.priors(draw), self._effects(draw), rng)
+            surface = surface + predictor.new_level_draw(layout, draw, rng)
+            return surface + predictor.known_part(layout, draw)
+
+        return sample
+
+    def _effects(self, draw: Values) -> list[np.ndarray]:
+        terms = self.predictor.in_solver
+        return [np.asarray(term.effects(draw[term.effect_name])) for term in terms]
+
+    def _traced_precision_terms(self, draw: Values, columns: Array) -> tuple[jax.Array, jax.Array]:
+        noise_var = jnp.full(len(columns), _CAVITY_NOISE)
+        return self.solver.precision_terms(self.predictor.priors(draw), noise_var, columns)

@@ -1,0 +1,126 @@
+"""Poisson, negative binomial and binomial counts."""
+
+from collections.abc import Hashable, Iterator
+
+import jax.scipy.special
+import numpy as np
+from scipy import special
+
+from spartan_bayes._types import Array, Real, Values
+from spartan_bayes.model.formula.design import Design
+from spartan_bayes.model.formula.response import Transform
+from spartan_bayes.model.likelihoods.base import Request, refuse_rows
+from spartan_bayes.model.likelihoods.counts import Counts
+from spartan_bayes.model.priors.declaration import Priors, log_normal_between
+from spartan_bayes.solvers.covariance import array_module
+
+CONCENTRATION = "concentration"
+
+
+class Poisson(Counts):
+    def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
+        return y * eta - self.response.sizes * array_module(eta).exp(eta)
+
+    def slopes(self, y: np.ndarray, eta: np.ndarray, values: Values) -> tuple[Array, Array]:
+        mean = self.mean(self.response.sizes, eta)
+        return y - mean, mean
+
+    def variance(self, sizes: np.ndarray, mean: np.ndarray, values: Values) -> np.ndarray:
+        return mean
+
+    def cdf(self, y: np.ndarray, sizes: np.ndarray, mean: np.ndarray, values: Values) -> np.ndarray:
+        return special.gammaincc(y + 1, mean)
+
+    def draw(
+        self, sizes: np.ndarray, mean: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        return rng.poisson(mean)
+
+
+class NegativeBinomial(Counts):
+    """The variance is mean + mean^2 / concentration, as in NumPyro's NegativeBinomial2."""
+
+    has_dispersion = True
+
+    @staticmethod
+    def declare(priors: Priors) -> None:
+        priors.declare(CONCENTRATION, log_normal_between(*priors.defaults.concentration))
+
+    def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
+        xp, concentration = array_module(eta), values[CONCENTRATION]
+        gammaln = special.gammaln if xp is np else jax.scipy.special.gammaln
+        ways = gammaln(y + concentration) - gammaln(concentration) - y * xp.log(concentration)
+        odds = self.response.sizes * xp.exp(eta) / concentration
+        return ways + y * eta - (y + concentration) * xp.log1p(odds)
+
+    def slopes(self, y: np.ndarray, eta: np.ndarray, values: Values) -> tuple[Array, Array]:
+        mean, concentration = self.mean(self.response.sizes, eta), values[CONCENTRATION]
+        share = mean / (mean + concentration)
+        return y - (y + concentration) * share, (y + concentration) * share * (1 - share)
+
+    def extra_variance(self, values: Values) -> Real:
+        return 1 / values[CONCENTRATION]
+
+    def variance(self, sizes: np.ndarray, mean: np.ndarray, values: Values) -> np.ndarray:
+        return mean + mean**2 / np.asarray(values[CONCENTRATION])
+
+    def cdf(self, y: np.ndarray, sizes: np.ndarray, mean: np.ndarray, values: Values) -> np.ndarray:
+        concentration = values[CONCENTRATION]
+        return special.betainc(concentration, y + 1, concentration / (concentration + mean))
+
+    def draw(
+        self, sizes: np.ndarray, mean: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        concentration = np.asarray(values[CONCENTRATION])
+        return rng.poisson(rng.gamma(concentration, mean / concentration))
+
+
+class Binomial(Counts):
+    size_option = "trials"
+    rate_name = "prevalence"
+    link = Transform.of("logit(rate)")
+
+    @staticmethod
+    def crude(y: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.log((y + 0.5) / (sizes - y + 0.5)), 1 / (y + 0.5) + 1 / (sizes - y + 0.5)
+
+    @staticmethod
+    def is_bad_size(sizes: np.ndarray) -> np.ndarray:
+        return Counts.is_bad_size(sizes) | (np.nan_to_num(sizes) % 1 != 0)
+
+    @staticmethod
+    def check_counts(design: Design, sizes: np.ndarray, column: Hashable | None) -> None:
+        refuse_rows(
+            design.left_side > sizes,
+            f"There are more successes ({design.label}) than trials",
+            design.left_side,
+            "Correct those rows." if column else "Name the column of trials with trials=...",
+        )
+
+    def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
+        return y * eta - self.response.sizes * array_module(eta).logaddexp(0.0, eta)
+
+    def log_constant(self, y: np.ndarray) -> Real:
+        sizes = self.response.sizes
+        return -np.log1p(sizes) - special.betaln(y + 1, sizes - y + 1)
+
+    def slopes(self, y: np.ndarray, eta: np.ndarray, values: Values) -> tuple[Array, Array]:
+        mean = self.mean(self.response.sizes, eta)
+        return y - mean, mean * special.expit(-eta)
+
+    def variance(self, sizes: np.ndarray, mean: np.ndarray, values: Values) -> np.ndarray:
+        return mean * (1 - mean / np.maximum(sizes, 1))
+
+    def cdf(self, y: np.ndarray, sizes: np.ndarray, mean: np.ndarray, values: Values) -> np.ndarray:
+        below = special.betainc(np.maximum(sizes - y, 1), y + 1, 1 - mean / np.maximum(sizes, 1))
+        return np.where(y < sizes, below, 1.0)
+
+    def draw(
+        self, sizes: np.ndarray, mean: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        return rng.binomial(sizes.astype(np.int64), mean / np.maximum(sizes, 1))
+
+    def request_notices(self, request: Request) -> Iterator[str]:
+        yield from super().request_notices(request)
+        if request.exceed is not None and (request.exceed >= 1).any():
+            yield "A threshold refers to the prevalence, which lies between 0 and 1."

@@ -1,0 +1,148 @@
+"""A response that is eta plus Gaussian noise."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from spartan_bayes._checks import listing
+from spartan_bayes._types import Array, Draws, Real, Values
+from spartan_bayes.model.declared import Declared
+from spartan_bayes.model.formula.design import Design
+from spartan_bayes.model.formula.response import Transform
+from spartan_bayes.model.likelihoods import mixture
+from spartan_bayes.model.likelihoods.base import (
+    Likelihood,
+    Request,
+    Response,
+    StandIns,
+    size_columns,
+)
+from spartan_bayes.model.likelihoods.known_error import known_errors
+from spartan_bayes.model.priors.declaration import Priors, PriorSource
+
+NOISE_SD = "noise_sd"
+
+
+class Gaussian(Likelihood):
+    """The variance of a row is noise_sd^2 plus the square of its known error."""
+
+    size_option = "error"
+    is_gaussian = True
+    has_dispersion = True
+
+    @classmethod
+    def read(
+        cls,
+        formula: str,
+        table: pd.DataFrame,
+        size_column: Hashable | None,
+        calls: Mapping[str, bool],
+    ) -> Response:
+        design = Design(formula, table, calls=calls)
+        response, working = design.response, design.response - design.offset
+        if np.ptp(response) <= 1e-13 * np.abs(response).max():
+            raise ValueError(
+                f"There is nothing to fit: {design.label} is constant, {response[0]:g} everywhere."
+            )
+        errors = known_errors(table, size_column, design.rows)[design.rows]
+        return Response(design, size_column, errors, working, float(working.std() or 1.0))
+
+    @classmethod
+    def build(cls, response: Response, source: PriorSource, residual_sd: float) -> Self:
+        design, priors = response.design, Priors(source)
+        if residual_sd <= 1e-11 * np.abs(design.response).max():
+            raise ValueError(
+                f"There is nothing to fit: the covariates give {design.label} exactly. "
+                "Drop the term that repeats it."
+            )
+        default = dist.HalfNormal(priors.defaults.noise_spreads * residual_sd)
+        priors.declare(NOISE_SD, default, closed=True, reaches_zero=True)
+        columns = size_columns(response)
+        notices = list(_of_large_errors(response, residual_sd))
+        declared = Declared(priors, columns, columns, [NOISE_SD], notices=notices)
+        return cls(response, declared, residual_sd)
+
+    def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
+        variance = self._variance(self.response.sizes, values)
+        return -0.5 * ((y - eta) ** 2 / variance + jnp.log(variance))
+
+    def log_constant(self, y: np.ndarray) -> Real:
+        return -0.5 * math.log(2 * math.pi)
+
+    def slopes(self, y: np.ndarray, eta: np.ndarray, values: Values) -> tuple[Array, Array]:
+        precision = np.ones_like(eta) / self._variance(self.response.sizes, values)
+        return (y - eta) * precision, precision
+
+    def first_stand_ins(self, y: np.ndarray) -> StandIns:
+        return StandIns(y, y, self.response.sizes**2)
+
+    def extra_variance(self, values: Values) -> Real:
+        return values[NOISE_SD] ** 2
+
+    def log_marginal(self, mean: np.ndarray, variance: np.ndarray, draw: Values) -> np.ndarray:
+        total = variance + np.asarray(self._variance(self.response.sizes, draw))
+        error = self.response.design.response - mean
+        return -0.5 * (error**2 / total + np.log(2 * np.pi * total))
+
+    def sizes_at(self, table: pd.DataFrame) -> np.ndarray:
+        return known_errors(table, self.column_in(table), np.empty(0, int))
+
+    def request_notices(self, request: Request) -> Iterator[str]:
+        if request.original_scale or request.exceed is None or not request.exceed.size:
+            return
+        design = self.response.design
+        try:
+            transform = design.transform
+        except ValueError:
+            return  # There is no other scale to mean.
+        if transform.steps:
+            with np.errstate(over="ignore"):
+                undone = transform.inverse(request.exceed)
+            asked = listing(f"{x:g}" for x in request.exceed)
+            meant = listing(f"{float(f'{x:.3g}'):g}" for x in undone)
+            yield (
+                f"The exceedance is the probability of {design.label} > {asked}: that is "
+                f"{transform.original} {'>' if transform.increases else '<'} {meant}. For "
+                f"thresholds and results in the units of {transform.original}, pass "
+                "original_scale=True."
+            )
+
+    def summarise(
+        self,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        sizes: np.ndarray,
+        draws: Draws,
+        request: Request,
+    ) -> dict[str, np.ndarray]:
+        if request.noise:
+            variance = variance + np.asarray(self._variance(sizes, self.by_row(draws)))
+        transform = self.transform_to_undo(request)
+        return mixture.summarise(mean, variance, request.prob, request.exceed, transform)
+
+    def observe(
+        self, eta: np.ndarray, sizes: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        return eta + np.sqrt(self._variance(sizes, values)) * rng.standard_normal(eta.shape)
+
+    def transform_to_undo(self, request: Request) -> Transform | None:
+        return self.response.design.transform if request.original_scale else None
+
+    def _variance(self, errors: np.ndarray, values: Values) -> Array:
+        return self.extra_variance(values) + errors**2
+
+
+def _of_large_errors(response: Response, residual_sd: float) -> Iterator[str]:
+    """Errors in the original units beside a logged response are the usual cause."""
+    if (typical := float(np.median(response.sizes))) > 2 * residual_sd:
+        label = response.design.label
+        yield (
+            f"The typical error in {response.size_column!r} is {typical:.3g}, but {label} varies "
+            f"about its trend by only {residual_sd:.3g}. The errors must be standard deviations of "
+            f"{label} itself. Under a log, divide each by its value."
+        )

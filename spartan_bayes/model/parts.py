@@ -1,0 +1,96 @@
+"""The parts of a linear predictor that can be predicted by themselves."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spartan_bayes._checks import check_choice
+from spartan_bayes.model.predictor import LinearPredictor, Targets
+from spartan_bayes.model.terms.base import Loader, Term
+from spartan_bayes.model.terms.field import FIELD
+from spartan_bayes.solvers.components import Loading
+
+TREND = "trend"
+
+
+@dataclass(frozen=True)
+class Part:
+    """How rows load on some of the terms. It reads only the columns that those need."""
+
+    loaders: Mapping[Term, Loader]
+    offset: Callable[[pd.DataFrame], np.ndarray] | None = None
+
+    def covariates(self, new_groups: bool = False) -> list[Hashable]:
+        """The columns that targets need, other than those of their place."""
+        needed = [
+            name
+            for term in self.loaders
+            for name in term.declared.columns
+            if not (new_groups and name in term.group_columns)
+        ]
+        return list(dict.fromkeys(needed))
+
+    def at(self, terms: Sequence[Term], table: pd.DataFrame, rows: np.ndarray) -> Targets:
+        """Rows that miss a covariate are left out."""
+        loadings = tuple(self.loaders.get(term, _unloaded(term))(table) for term in terms)
+        offset = np.zeros(len(table)) if self.offset is None else self.offset(table)
+        is_complete = ~np.isnan(offset + sum(each.weights.sum(axis=1) for each in loadings))
+        targets = Targets(table, rows, offset, loadings)
+        return targets if is_complete.all() else targets.take(is_complete)
+
+
+def whole(predictor: LinearPredictor, new_groups: bool = False, warn_beyond: bool = True) -> Part:
+    """With `new_groups`, each target is a level of its own that the data lack."""
+    coefficients = predictor.coefficients
+    loaders = {t: t.in_new_groups if new_groups else t.loading for t in predictor.terms}
+    loaders[coefficients] = functools.partial(coefficients.loading, warn_beyond=warn_beyond)
+    return Part(loaders, coefficients.design.offset_at)
+
+
+def summands(predictor: LinearPredictor, new_groups: bool = False) -> dict[str, Part]:
+    """The parts that add up to the whole, by label: those of the formula, then the field."""
+    design = predictor.coefficients.design
+    parts = {
+        label: Part({term: term.in_new_groups if new_groups and term.group_columns else loader})
+        for term in sorted(predictor.terms, key=lambda term: term.label == FIELD)
+        for label, loader in term.parts().items()
+    }
+    offsets = " + ".join(design.offset_labels)
+    return parts | ({offsets: Part({}, design.offset_at)} if offsets else {})
+
+
+def named_parts(predictor: LinearPredictor, new_groups: bool = False) -> dict[str, Part]:
+    """The summands, the trend, and each coefficient that varies."""
+    coefficients = predictor.coefficients
+    trend = {term: term.loading for term in predictor.terms if term.is_trend}
+    slopes = {
+        f"coefficient({label})": Part(
+            {term: loader, coefficients: functools.partial(coefficients.slope, label)}
+        )
+        for term in predictor.terms
+        for label, loader in term.slopes().items()
+    }
+    whole_trend = {TREND: Part(trend, coefficients.design.offset_at)}
+    return summands(predictor, new_groups) | whole_trend | slopes
+
+
+def find_part(predictor: LinearPredictor, name: str | None, new_groups: bool = False) -> Part:
+    """The whole for None. Spaces in a label do not matter."""
+    if name is None:
+        return whole(predictor, new_groups)
+    parts = named_parts(predictor, new_groups)
+    by_spelling = {"".join(label.split()): label for label in parts}
+    label = by_spelling.get("".join(str(name).split()), name)
+    check_choice("part", label, list(parts))
+    return parts[label]
+
+
+def _unloaded(term: Term) -> Loader:
+    def loading(table: pd.DataFrame) -> Loading:
+        where, weights = term.fitted.take(np.zeros(len(table), int))
+        return Loading(where, np.zeros_like(weights))
+
+    return loading

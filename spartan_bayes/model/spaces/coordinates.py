@@ -1,0 +1,55 @@
+"""Reading the columns of coordinates, and noticing those that may not be lengths."""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from spartan_bayes.io.columns import as_numbers, find_column
+from spartan_bayes.model.inputs import Inputs
+from spartan_bayes.space.lonlat import looks_like_degrees
+from spartan_bayes.space.sites import as_sites
+
+_TIME_UNITS = {"date": "unit", "time": "unit", "year": "year", "month": "month", "day": "day"}
+
+
+def read_sites(table: pd.DataFrame, coords: Sequence[Hashable]) -> np.ndarray:
+    columns = [table[find_column(table, name, "coords")] for name in coords]
+    return np.hstack(
+        [
+            as_sites(as_numbers(column, "coords"), f"Column {column.name!r} (coords)")
+            for column in columns
+        ]
+    )
+
+
+def along_longest_axis(sites: np.ndarray) -> np.ndarray:
+    return np.argsort(sites[:, np.ptp(sites, axis=0).argmax()])
+
+
+def coordinate_notices(inputs: Inputs, sites: np.ndarray) -> Iterator[str]:
+    spec, source = inputs.spec, inputs.source
+    if not spec.lonlat and source.lonlat is None and looks_like_degrees(sites, source.coords):
+        yield (
+            f"The coordinates {', '.join(map(str, source.coords or ()))} look like degrees, but "
+            "are used as plain lengths. If they are longitude and latitude, pass lonlat=True."
+        )
+    if sites.shape[1] == 1 or spec.anisotropy:
+        return
+    for name, values in zip(source.coords or (), sites.T, strict=True):
+        unit = _unit_of_time(source.table[name], (source.units or {}).get(name, ""))
+        if unit and np.ptp(values) > 0:
+            yield (
+                f"The coordinate {name!r} is a time, so one {unit} counts as one unit of length "
+                "along the others. Fit each time by itself, or let anisotropy=True infer a scale "
+                "for each axis."
+            )
+
+
+def _unit_of_time(column: pd.Series, stated: str) -> str | None:
+    """Dates are read as days. Numbers are a time only if their unit or their name says so."""
+    if " since " in stated:
+        return stated.split()[0].removesuffix("s")
+    if pd.to_numeric(column[:1].astype(str), errors="coerce").isna().all():
+        return None if column.dtype.kind == "b" else "day"
+    return _TIME_UNITS.get(str(column.name).casefold())

@@ -1,0 +1,43 @@
+"""What the fields on points, graphs and lattices share."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from spartan_bayes._types import Real, Values
+from spartan_bayes.model.spaces.base import Space
+from spartan_bayes.model.terms.base import Term
+from spartan_bayes.solvers.components import Loading
+
+FIELD = "field"  # the label of a model's own field, and the start of every field's effect name
+NODE = "node"
+
+
+@dataclass(frozen=True, eq=False)
+class FieldTerm(Term):
+    """Each row gets the field's value at its place.
+
+    Attributes:
+        suffix: Ends each name, to tell the field from the model's others.
+        jitter_share: Of the field's variance, added to the noise so that noise_sd may be zero.
+    """
+
+    jitter_share: ClassVar[float] = 1e-10
+
+    space: Space
+    suffix: str
+
+    def loading(self, table: pd.DataFrame) -> Loading:
+        return unweighted(self.space.locate(table))
+
+    def jitter(self, values: Values) -> Real:
+        return self.jitter_share * self.variance(values)
+
+    def variance(self, values: Values) -> Real:
+        return values["sd" + self.suffix] ** 2
+
+
+def unweighted(where: np.ndarray) -> Loading:
+    return Loading(where, np.ones((len(where), 1)))

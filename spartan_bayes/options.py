@@ -1,0 +1,41 @@
+"""The options that define a model. `sb.fit`, saved fits and the command line all read this table.
+
+It imports nothing heavy, so that the command line's help stays quick.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple, TypeAlias, get_type_hints
+
+Column: TypeAlias = Hashable | None
+
+
+@dataclass(frozen=True)
+class Spec:
+    """In plain values that JSON can hold. Those with a help text are keywords and flags."""
+
+    formula: str
+    fields: tuple[str, ...]
+    family: Annotated[str, "gaussian, poisson, negative-binomial or binomial."] = "gaussian"
+    id: Annotated[Column, "The column that names each row's area."] = None
+    exposure: Annotated[Column, "The column of expected counts."] = None
+    trials: Annotated[Column, "The column of binomial trials."] = None
+    error: Annotated[Column, "The column of each value's known measurement sd."] = None
+    lonlat: Annotated[bool, "The coordinates are degrees."] = False
+    anisotropy: Annotated[bool, "Infer a direction of longer correlation."] = False
+    solver: Annotated[str, "auto, exact or vecchia."] = "auto"
+    neighbors: Annotated[int, "For the Vecchia approximation."] = 20
+    resolution: int | None = None  # of the kernel tables; None lets the priors decide
+
+
+class Option(NamedTuple):
+    type: object
+    default: Hashable
+    help: str
+
+
+OPTIONS = {
+    name: Option(hint.__origin__, getattr(Spec, name), *hint.__metadata__)
+    for name, hint in get_type_hints(Spec, include_extras=True).items()
+    if hasattr(hint, "__metadata__")
+}

@@ -1,0 +1,217 @@
+"""Fields at points, with the noise added to their covariance: dense, on a line, or Vecchia."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spartan_bayes._numerics import quick_jit
+from spartan_bayes._parallel import thread_map
+from spartan_bayes._types import Array
+from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.base import Effort, JointSampler, Priors, Problem, Review, Solver
+from spartan_bayes.solvers.choice import for_distinct_sites
+from spartan_bayes.solvers.components import Continuous, Loading
+from spartan_bayes.solvers.covariance import Covariance
+from spartan_bayes.solvers.joint_draws import joint_sampler
+from spartan_bayes.solvers.line.solver import StateSpaceSolver
+from spartan_bayes.solvers.points import Kriged
+from spartan_bayes.solvers.pooling import Pooling, Repeats
+from spartan_bayes.solvers.repeated import over_rows, pooled_sampler
+from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
+
+_MOST_SITES_FOR_NUTS = 250
+_MOST_SITES_ON_A_LINE_FOR_NUTS = 2000
+_MANY_SITES = 20_000
+_TARGETS_A_CHUNK = 2**14
+_TERMS_TO_JUDGE_VECCHIA = 20_000
+_DRAWS_TO_JUDGE_VECCHIA = 8
+# Twice the neighbours may gain this much log likelihood a site: 2% of a predictive variance.
+_TOLERABLE_GAIN = 0.01
+
+
+class KernelSolver(Solver):
+    """For `Continuous` components whose loadings have the same sites.
+
+    Attributes:
+        repeats: The rows that agree in their site and their weights, and so count as one site.
+        distinct: The solver of those sites, which set the cost.
+    """
+
+    def __init__(
+        self,
+        components: Sequence[Continuous],
+        loadings: Sequence[Loading],
+        solver: str = "auto",
+        neighbors: int = 20,
+    ) -> None:
+        weights = _weights(loadings)
+        self.repeats = weighted_repeats(loadings)
+        self._weights = None if weights is None else weights[self.repeats.first_rows]
+        self._is_intrinsic = any(each.example.drift_order >= 0 for each in components)
+        self.distinct = for_distinct_sites(
+            loadings[0].where[self.repeats.first_rows],
+            weights is None and components[0].example.is_markov,
+            solver,
+            neighbors=neighbors,
+            resolution=max(each.resolution for each in components),
+            fallback=False,
+        )
+        self._of_rows = over_rows(self.distinct, self.repeats)
+        self.name, count = self.distinct.name, len(self.distinct.sites)
+        self.neighbors = neighbors if isinstance(self.distinct, VecchiaSolver) else None
+        self._is_line = isinstance(self.distinct, StateSpaceSolver)
+        most = _MOST_SITES_ON_A_LINE_FOR_NUTS if self._is_line else _MOST_SITES_FOR_NUTS
+        if count > _MANY_SITES:
+            self.effort = Effort(False, importance_ess=150, mixture_size=12)
+        else:
+            mixture_size = 40 if count > _MOST_SITES_FOR_NUTS else Effort.mixture_size
+            self.effort = Effort(count <= most, mixture_size=mixture_size)
+        self._compiled_gram = quick_jit(self.gram)
+
+    def covariance(
+        self, priors: Priors, target_weights: np.ndarray | None = None
+    ) -> Kernel | Covariance:
+        """Of the distinct sites."""
+        kernels = tuple(prior for prior in priors if isinstance(prior, Kernel))
+        if self._weights is None and target_weights is None:
+            return kernels[0]
+        return Covariance(kernels, self._weights, target_weights)
+
+    def gram(self, priors: Priors, noise_var: Array, columns: Array) -> tuple[jax.Array, jax.Array]:
+        covariance = self.covariance(priors)
+        log_det, gram = self._of_rows.gram(covariance, noise_var, columns)
+        return jnp.where(covariance.is_permissible, log_det, jnp.inf), gram
+
+    def precision_terms(
+        self, priors: Priors, noise_var: Array, columns: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        return self._of_rows.precision_terms(self.covariance(priors), noise_var, columns)
+
+    def prior_draw(self, priors: Priors, key: jax.Array) -> jax.Array:
+        white = jax.random.normal(key, (len(self.distinct.sites), 1))
+        at_sites = self.distinct.colour(self.covariance(priors), jnp.zeros(len(white)), white)
+        field = at_sites[self.repeats.site_of, 0]
+        return field - field.mean() if self._is_intrinsic else field
+
+    def krige(
+        self, problems: Sequence[Problem], columns: np.ndarray, targets: Sequence[Loading]
+    ) -> tuple[np.ndarray, Iterator[Kriged]]:
+        def gram(problem: Problem) -> np.ndarray:
+            return np.asarray(self._compiled_gram(*problem, columns)[1])
+
+        grams = np.array([gram(problems[0]), *thread_map(gram, problems[1:])])  # one compiles
+        if (sites := _sites(targets)) is None:
+            return grams, _nothing(len(problems), len(targets[0].where), columns.shape[1])
+        weights = self._target_weights(targets)
+        covariances = [self.covariance(problem.priors, weights) for problem in problems]
+        noise_vars = np.array([problem.noise_var for problem in problems])
+        return grams, self._of_rows.krige_chunks(covariances, noise_vars, columns, sites)
+
+    def sampler(self, targets: Sequence[Loading]) -> JointSampler:
+        if (sites := _sites(targets)) is None:
+            return lambda *_: np.zeros(len(targets[0].where))
+        sample = pooled_sampler(joint_sampler(self.distinct, sites), self.repeats)
+        weights = self._target_weights(targets)
+        return lambda problem, residual, rng: sample(
+            self.covariance(problem.priors, weights), problem.noise_var, residual, rng
+        )
+
+    def review(self, problems: Sequence[Problem], residuals: Sequence[np.ndarray]) -> Review:
+        if self._is_line:
+            return Review()
+        shift = self._table_shift(problems)
+        solver = self.distinct
+        if not isinstance(solver, VecchiaSolver) or solver.neighbors == len(solver.sites) - 1:
+            return Review(shift)
+        chosen = np.unique(np.linspace(0, len(problems) - 1, _DRAWS_TO_JUDGE_VECCHIA).astype(int))
+        effect, warnings = self._judge_neighbors(
+            solver, [(problems[at], residuals[at]) for at in chosen]
+        )
+        return Review(shift, {"approximation": effect}, warnings)
+
+    def _target_weights(self, targets: Sequence[Loading]) -> np.ndarray | None:
+        weights = np.hstack([each.weights for each in targets])
+        return None if self._weights is None and (weights == 1).all() else weights
+
+    def _table_shift(self, problems: Sequence[Problem]) -> float:
+        shifts, precision_terms = [], quick_jit(self.distinct.precision_terms)
+        for problem in problems:
+            # Errors of either sign, each over a conditional variance, add up like a random walk.
+            covariance = self.covariance(problem.priors)
+            error = self.distinct.table_error(covariance)
+            noise_var = Pooling(self.repeats, problem.noise_var).noise_var
+            shift = error * np.linalg.norm(1 / noise_var)
+            if shift > 0.01:
+                diagonal = precision_terms(covariance, noise_var, np.zeros((len(noise_var), 1)))[1]
+                shift = error * np.linalg.norm(diagonal)
+            shifts.append(shift)
+        return float(np.quantile(shifts, 0.9))
+
+    def _judge_neighbors(
+        self, solver: VecchiaSolver, draws: Sequence[tuple[Problem, np.ndarray]]
+    ) -> tuple[str, list[str]]:
+        """Compare the likelihood with that from twice the neighbours, on the user's own data."""
+        count, fewer = len(solver.sites), solver.neighbors
+        more = solver.with_neighbors(min(2 * fewer, fewer + 100))
+        pair = [each.thinned(_TERMS_TO_JUDGE_VECCHIA) for each in (solver, more)]
+        gains = []
+        for problem, residual in draws:
+            pooling = Pooling(self.repeats, problem.noise_var)
+            covariance, means = self.covariance(problem.priors), pooling.means(residual[:, None])
+            coarse, fine = (
+                each.log_density_now(covariance, pooling.noise_var, means[:, 0]) for each in pair
+            )
+            gains.append(fine - coarse)
+        # A gain that varies over the posterior with sd s moves it by about s of its own sd.
+        gain, shift = np.mean(gains) / count, np.std(gains, ddof=len(gains) > 1)
+        effect = (
+            f"{more.neighbors} neighbours would change the log likelihood by {gain:+.2g} a site, "
+            f"and move the parameters by about {shift:.1f} posterior sd"
+        )
+        warnings = []
+        if abs(gain) > _TOLERABLE_GAIN or shift > max(1.0, (count / 1000) ** 0.5):
+            warnings.append(
+                f"The Vecchia approximation is too coarse for this field: {effect}. "
+                f"Pass neighbors={more.neighbors} or more, or use a rougher field."
+            )
+        if self._weights is not None:
+            warnings += _crowding(solver)
+        return f"{fewer} neighbours; {effect}", warnings
+
+
+def weighted_repeats(loadings: Sequence[Loading]) -> Repeats:
+    """The rows that agree in their site and in all their weights."""
+    weights = _weights(loadings)
+    sites = loadings[0].where
+    return Repeats(sites if weights is None else np.hstack([sites, weights]))
+
+
+def _weights(loadings: Sequence[Loading]) -> np.ndarray | None:
+    """None for one field on which every row loads alike."""
+    weights = np.hstack([each.weights for each in loadings])
+    return None if weights.shape[1] == 1 and (weights == 1).all() else weights
+
+
+def _sites(targets: Sequence[Loading]) -> np.ndarray | None:
+    """A component that is left out may not know where the targets are."""
+    return next((each.where for each in targets if each.weights.any()), None)
+
+
+def _nothing(draws: int, targets: int, columns: int) -> Iterator[Kriged]:
+    for start in range(0, targets, _TARGETS_A_CHUNK):
+        rows = np.arange(start, min(start + _TARGETS_A_CHUNK, targets))
+        yield Kriged(rows, np.zeros((draws, len(rows), columns)), np.zeros((draws, len(rows))))
+
+
+def _crowding(solver: VecchiaSolver) -> list[str]:
+    """Twice the neighbours cannot show this fault, since they too may all lie at one site."""
+    rows_a_site = len(solver.sites) / len(Repeats(solver.sites).sites)
+    if rows_a_site <= solver.neighbors / 4:
+        return []
+    return [
+        f"The covariate of a varying coefficient takes about {rows_a_site:.0f} values at each "
+        f"site, so {solver.neighbors} neighbours reach few other sites, and maps are less sharp "
+        "than they could be. Raise neighbors, or pass solver='exact'."
+    ]
