@@ -32,6 +32,25 @@ def test_any_pattern_in_any_order_matches_dense_algebra(size, degree, seed, shuf
     check_against_dense(family, 2 * term, [2.0], rng.uniform(0.5, 1, size))
 
 
+@given(st.integers(2, 120), st.integers(0, 5), st.integers(0, 99))
+def test_forms_of_a_design_match_dense_algebra_wherever_they_are_covered(size, basis, seed):
+    rng = np.random.default_rng(seed)
+
+    def rows(count):
+        scattered = sparse.random_array((count, size), density=min(1, 2 / size), rng=rng)
+        return sparse.hstack([scattered, sparse.coo_array(rng.normal(size=(count, basis)))], "csr")
+
+    design, weights = rows(size // 2), rng.random(size // 2)
+    family = SparseFamily(Terms.tiled(size + basis, 1), design=design)
+    factor = family.factorise([0.7], weights)[0]
+    inverse = np.linalg.inv(0.7 * np.eye(size + basis) + design.T * weights @ design.toarray())
+    both = sparse.vstack([design, rows(30)], "csr")
+    forms = family.inverse_forms(factor, family.arrange(both))[0]
+    is_covered = ~np.isnan(forms)
+    assert is_covered[: size // 2].all() and family.covers(both) == is_covered.all()
+    np.testing.assert_allclose(forms[is_covered], (both @ inverse @ both.T).diagonal()[is_covered])
+
+
 @pytest.mark.parametrize("shape", [(21, 18), (9, 10, 3)])
 def test_nested_dissection_of_a_squared_laplacian(shape):
     lattice = LatticeLaplacian(shape, (1.0,) * len(shape), "neumann")

@@ -72,6 +72,13 @@ def _find(rows: np.ndarray, place: int, end: int, row: int) -> int:
     return last
 
 
+@numba.njit(inline="always")
+def _run(design: Rows, entry: int, stop: int) -> int:
+    """How many entries to take at once: the rest, if like a basis they have consecutive columns."""
+    is_consecutive = design.columns[stop - 1] - design.columns[entry] == stop - 1 - entry
+    return stop - entry if is_consecutive else 1
+
+
 @compiled()
 def add_outer(fronts: Fronts, design: Rows, weights: np.ndarray, panels: np.ndarray) -> None:
     """Add design' diag(weights) design, which must lie within the pattern."""
@@ -79,14 +86,19 @@ def add_outer(fronts: Fronts, design: Rows, weights: np.ndarray, panels: np.ndar
         stop = design.starts[row + 1]
         for j in range(design.starts[row], stop):
             place, end, offset = _column(fronts, design.supernodes[j], design.columns[j])
-            weight = weights[row] * design.values[j]
-            panels[offset + place] += weight * design.values[j]
-            for i in range(j + 1, stop):
-                place = _find(fronts.rows, place, end, design.columns[i])
-                panels[offset + place] += weight * design.values[i]
+            weight, i = weights[row] * design.values[j], j
+            while i < stop:
+                place, run = (
+                    _find(fronts.rows, place, end, design.columns[i]),
+                    _run(design, i, stop),
+                )
+                slot, entry = np.uintp(offset + place), np.uintp(i)
+                for k in range(np.uintp(run)):
+                    panels[slot + k] += weight * design.values[entry + k]
+                i += run
 
 
-@compiled()
+@compiled(fastmath={"reassoc"})
 def quadratic_forms(fronts: Fronts, design: Rows, panels: np.ndarray) -> np.ndarray:
     """a' Z a for each row a, or NaN if that needs an entry outside the pattern."""
     forms = np.empty(len(design.starts) - 1)
@@ -94,11 +106,21 @@ def quadratic_forms(fronts: Fronts, design: Rows, panels: np.ndarray) -> np.ndar
         stop, total = design.starts[row + 1], 0.0
         for j in range(design.starts[row], stop):
             place, end, offset = _column(fronts, design.supernodes[j], design.columns[j])
-            own, below = panels[offset + place] * design.values[j], 0.0
-            for i in range(j + 1, stop):
-                place = _find(fronts.rows, place, end, design.columns[i])
-                is_stored = fronts.rows[place] == design.columns[i]
-                below += panels[offset + place] * design.values[i] if is_stored else np.nan
+            own, below, i = panels[offset + place] * design.values[j], 0.0, j + 1
+            while i < stop:
+                place, run = (
+                    _find(fronts.rows, place, end, design.columns[i]),
+                    _run(design, i, stop),
+                )
+                last = place + run - 1
+                is_stored = last < end and fronts.rows[last] == design.columns[i + run - 1]
+                if not is_stored or fronts.rows[place] != design.columns[i]:
+                    below = np.nan
+                    break
+                slot, entry = np.uintp(offset + place), np.uintp(i)
+                for k in range(np.uintp(run)):
+                    below += panels[slot + k] * design.values[entry + k]
+                i += run
             total += design.values[j] * (own + 2 * below)
         forms[row] = total
     return forms

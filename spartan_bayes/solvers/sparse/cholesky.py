@@ -114,8 +114,9 @@ class SparseFamily:
     def _pull_to_matrix(
         self, factor: np.ndarray, bar: np.ndarray, log_det_bar: float | np.ndarray
     ) -> None:
+        is_log_det = not bar.any()
         bar[self._pivots] += 2 * log_det_bar / factor[self._pivots]
-        fronts.pull_back(self.fronts, read_only(factor), bar)
+        fronts.pull_back(self.fronts, read_only(factor), bar, is_log_det)
 
     def _ordered(self, vectors: np.ndarray) -> np.ndarray:
         return vectors.reshape(-1, self.size).take(self.order, axis=1)

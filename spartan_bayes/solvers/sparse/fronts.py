@@ -23,6 +23,7 @@ def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
 
 
 _potrf = _routine("lapack", "dpotrf", 5)
+_potri = _routine("lapack", "dpotri", 5)
 _trsm = _routine("blas", "dtrsm", 11)
 _trmm = _routine("blas", "dtrmm", 11)
 _syrk = _routine("blas", "dsyrk", 10)
@@ -97,16 +98,17 @@ def factorise(fronts: Fronts, factor: np.ndarray) -> bool:
 
 
 @_compiled
-def pull_back(fronts: Fronts, factor: np.ndarray, bar: np.ndarray) -> None:
+def pull_back(fronts: Fronts, factor: np.ndarray, bar: np.ndarray, is_log_det: bool) -> None:
     """Overwrite the gradient of f in the factor with Z, the symmetric matrix with df = tr(Z dA).
 
     For f = log det A this is selected inversion: Z is the inverse, on the factor's pattern.
+    `is_log_det` promises that f is a multiple of that, which makes a dense root four times cheaper.
     """
-    letters, sizes = np.array(_LETTERS, np.uint8), np.zeros(3, np.int32)
+    letters, sizes = np.array(_LETTERS, np.uint8), np.zeros(4, np.int32)
     numbers = np.array([1.0, 0.5, -2.0])
     left, right, plain, turned = letters[0:], letters[1:], letters[2:], letters[3:]
     m, w, b, one, half, minus_two = sizes, sizes[1:], sizes[2:], numbers, numbers[1:], numbers[2:]
-    lower, nothing = left, np.empty(0)
+    lower, info, nothing = left, sizes[3:], np.empty(0)
     corners = [nothing for _ in fronts.child]
     for node in range(len(fronts.child) - 1, -1, -1):
         height, width = _shape(fronts, node)
@@ -122,16 +124,24 @@ def pull_back(fronts: Fronts, factor: np.ndarray, bar: np.ndarray) -> None:
                   half.ctypes, panel.ctypes, m.ctypes, z_under.ctypes, m.ctypes)
             _gemm(turned.ctypes, plain.ctypes, w.ctypes, w.ctypes, b.ctypes, minus_two.ctypes,
                   z_under.ctypes, m.ctypes, under.ctypes, m.ctypes, one.ctypes, z.ctypes, m.ctypes)
-        # The adjoint of a dense Cholesky factorisation (Murray 2016).
-        _trmm(left.ctypes, lower.ctypes, turned.ctypes, plain.ctypes, w.ctypes, w.ctypes,
-              half.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
-        for j in range(width):
-            for i in range(j):
-                z[j * height + i] = z[i * height + j]
-        _trsm(left.ctypes, lower.ctypes, turned.ctypes, plain.ctypes, w.ctypes, w.ctypes,
-              one.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
-        _trsm(right.ctypes, lower.ctypes, plain.ctypes, plain.ctypes, w.ctypes, w.ctypes,
-              one.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
+        if is_log_det and not below:
+            multiple = z[0] * panel[0] / 2
+            for i in range(width * width):
+                z[i] = panel[i]
+            _potri(lower.ctypes, w.ctypes, z.ctypes, m.ctypes, info.ctypes)
+            for i in range(width * width):
+                z[i] *= multiple
+        else:
+            # The adjoint of a dense Cholesky factorisation (Murray 2016).
+            _trmm(left.ctypes, lower.ctypes, turned.ctypes, plain.ctypes, w.ctypes, w.ctypes,
+                  half.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
+            for j in range(width):
+                for i in range(j):
+                    z[j * height + i] = z[i * height + j]
+            _trsm(left.ctypes, lower.ctypes, turned.ctypes, plain.ctypes, w.ctypes, w.ctypes,
+                  one.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
+            _trsm(right.ctypes, lower.ctypes, plain.ctypes, plain.ctypes, w.ctypes, w.ctypes,
+                  one.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
         # fmt: on
         child = fronts.child[node]
         while child >= 0:
