@@ -155,7 +155,7 @@ class LatentEngine(Engine):
         predictor, each = self.predictor, each_draw(draws)
         gammas = np.array([predictor.gamma(draw) for draw in each])
         effects = [np.array(own) for own in zip(*map(self._effects, each), strict=True)]
-        priors = [predictor.priors(draw) if predictor.is_kriged else [] for draw in each]
+        priors = [predictor.priors(draw) for draw in each] if predictor.is_kriged else []
         # Summaries spread each Gaussian over several points.
         size = max(1, _NUMBERS_A_CHUNK // (8 * count_draws(draws)))
         for start in range(0, len(targets.rows), size):

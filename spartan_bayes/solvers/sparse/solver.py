@@ -151,9 +151,10 @@ class SparseSolver(Solver):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of the sum at the targets, (draws, targets), given the effects.
 
-        `effects` has an array for each component, with the draws on its first axis.
+        `effects` has an array for each component, with the draws on its first axis. Only
+        components that are kriged need the priors.
         """
-        mean, variance = np.zeros((2, len(priors_of_each_draw), _count(targets)))
+        mean, variance = np.zeros((2, len(effects[0]), _count(targets)))
         for k, block in enumerate(self._system.blocks):
             if targets[k].weights.any():
                 priors = [each[k] for each in priors_of_each_draw]
