@@ -274,11 +274,11 @@ def _family(prior: Terms, squares: Sequence[Pattern]) -> cholesky.SparseFamily:
     _check_size(prior.size, _BYTES_AN_ENTRY * count)
     terms = Terms(
         prior.size,
-        prior.count + count,
+        prior.coefficients + count,
         np.concatenate([prior.rows, *(square.rows for square in squares)], dtype=np.int32),
         np.concatenate([prior.columns, *(square.columns for square in squares)], dtype=np.int32),
         np.append(prior.values, np.ones(count)),
-        np.append(prior.owners, prior.count + np.arange(count)),
+        np.append(prior.owners, prior.coefficients + np.arange(count)),
     )
     family = cholesky.SparseFamily(terms)
     _check_size(prior.size, _BYTES_A_FACTOR_ENTRY * family.stored)
