@@ -183,6 +183,7 @@ def continuous(sites=ROWS, weighted=False, length=0.4):
 WITH_JITTER = 1e-5
 CASES = {
     "no component": Case([]),
+    "no effects": Case([levels(1, 0)]),
     "crossed groups, slopes and a basis": Case([levels(9), levels(5, 2), levels(1, 3)]),
     "leroux": Case([leroux()]),
     "besag": Case([besag()]),

@@ -6,12 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.spatial import Delaunay
+from scipy.spatial.distance import cdist
 
-from spartan_bayes import Graph
+from spartan_bayes import BesselLommel, Exponential, Graph, Power
+from spartan_bayes.solvers.base import Problem
+from spartan_bayes.solvers.components import Continuous, Levels, Loading, Markov, Precision
+from spartan_bayes.solvers.sparse import kriging
 from spartan_bayes.solvers.sparse.cholesky import SparseFamily, factorise, solve_half
-from spartan_bayes.solvers.sparse.graph import LargeGraph, SmallGraph
+from spartan_bayes.solvers.sparse.graph import LargeGraph, SmallGraph, intrinsic
 from spartan_bayes.solvers.sparse.lattice import LatticeLaplacian
+from spartan_bayes.solvers.sparse.solver import SparseSolver
 from spartan_bayes.solvers.sparse.terms import Terms
+from spartan_bayes.solvers.trend import Trend
 
 
 def check_against_dense(family, matrix, coefficients, diagonal):
@@ -107,3 +113,65 @@ def test_interpolated_log_determinant_is_within_its_stated_error(kind):
     assert large.log_det_error < 1e-6
     assert np.abs(found - wanted).max() <= large.log_det_error + 1e-10
     np.testing.assert_allclose(found_spread, wanted_spread, rtol=1e-5)
+
+
+def on_sites(sites, *others):
+    """A solver for a field at the sites, and for other (component, loading) pairs."""
+    field = Continuous(Exponential(1.0, 1.0)), Loading(sites, np.ones((len(sites), 1)))
+    return SparseSolver(*zip(field, *others, strict=True))
+
+
+def test_an_impermissible_kernel_has_an_infinite_log_determinant():
+    solver, rng = on_sites(np.random.default_rng(0).random((8, 2))), np.random.default_rng(1)
+    columns = rng.normal(size=(8, 2))
+    gram = jax.jit(lambda alpha: solver.gram([Power(alpha)], np.ones(8), columns))
+    assert np.isfinite(gram(1.0)[0])
+    log_det, products = gram(2.5)
+    assert log_det == np.inf and np.isfinite(products).all()
+
+
+def test_an_intrinsic_kernel_beside_groups_gives_ordinary_kriging(monkeypatch):
+    monkeypatch.setattr(kriging, "_NUMBERS_A_CHUNK", 40)
+    rng, kernel = np.random.default_rng(0), Power(1.4, 0.7)
+    sites, level = rng.random((50, 2)), rng.integers(3, size=50)
+    field, groups = Loading(sites, np.ones((50, 1))), Loading(level, np.ones((50, 1)))
+    old, new = slice(12), slice(12, None)
+    solver = on_sites(sites[old], (Levels(3, 1), groups.take(old)))
+    problem = Problem([kernel, Trend.of(np.zeros(1), np.eye(1))], np.full(12, 0.2))
+    columns = np.column_stack([rng.normal(size=12), np.ones(12)])
+    (gram,), chunks = solver.krige([problem], columns, [field.take(new), groups.take(new)])
+    whole = -0.7 * cdist(sites, sites) ** 1.4 + (level[:, None] == level)
+    bordered = np.block([[whole[old, old] + 0.2 * np.eye(12), columns[:, 1:]], [np.ones(12), 0]])
+    sides = np.vstack([whole[old, new], np.ones(38)])
+    weights = np.linalg.solve(bordered, sides)
+    wanted = np.array([columns[:, 0] @ weights[:-1], 1 - (weights * sides).sum(axis=0)])
+    found = [
+        Trend.flat(1).krige(gram, mean[0], variance[0], np.ones((len(rows), 1)))
+        for rows, mean, variance in chunks
+    ]
+    assert len(found) > 1
+    np.testing.assert_allclose(np.hstack(found), wanted, atol=1e-5)
+
+
+def test_a_coarse_table_still_factorises_and_the_review_reports_it():
+    rng = np.random.default_rng(0)
+    solver = on_sites(rng.random((8, 2))[np.arange(200) % 8] + rng.normal(0, 0.002, (200, 2)))
+    gram, noise_var, shifts = jax.jit(solver.gram), np.full(200, 0.3), []
+    for cutoff in 100.0, 1000.0, 3000.0:
+        priors = [BesselLommel(1.0, 1.0, 1 / cutoff, cutoff)]
+        assert np.isfinite(gram(priors, noise_var, np.ones((200, 1)))[0])
+        shifts.append(solver.review([Problem(priors, noise_var)], [np.zeros(200)]).table_shift)
+    assert shifts[0] < 1e-6 and shifts[-1] > 0.1
+
+
+def test_independent_components_share_one_solve_for_their_zero_sums():
+    pairs = Graph.from_edges([(2 * i, 2 * i + 1) for i in range(500)], range(1000))
+    loading = Loading(np.arange(1000), np.ones((1000, 1)))
+    solver = SparseSolver([Markov(intrinsic(pairs, scaled=False))], [loading])
+    data = np.random.default_rng(0).normal(size=(500, 2))
+    conditioned = jax.jit(solver.condition)(
+        [Precision(np.ones(1))], np.ones(1000), data.reshape(-1, 1)
+    )
+    assert conditioned.factors.sums.with_effects.shape == (1, 1000)
+    wanted = (data - data.mean(axis=1, keepdims=True)) / 3
+    np.testing.assert_allclose(conditioned.means.reshape(500, 2), wanted, atol=1e-6)

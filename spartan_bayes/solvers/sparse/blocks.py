@@ -23,12 +23,16 @@ from spartan_bayes.solvers.components import (
     Precision,
     Prior,
 )
+from spartan_bayes.solvers.covariance import Covariance
+from spartan_bayes.solvers.covariance_tables import CovarianceTables
 from spartan_bayes.solvers.dense.solver import DenseSolver
 from spartan_bayes.solvers.joint_draws import joint_sampler
 from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.solvers.sparse.markov import markov_field
 from spartan_bayes.solvers.sparse.terms import Terms
+from spartan_bayes.solvers.table import TableLayout
 from spartan_bayes.solvers.trend import Trend
+from spartan_bayes.space.sites import diameter
 
 P = TypeVar("P", bound=Prior)
 # From a prior, the component's effects and a generator, to one joint draw at some targets.
@@ -229,7 +233,7 @@ class ContinuousBlock(Block[Kernel]):
         return Terms.tiled(1, self.count)
 
     def precision(self, prior: Kernel) -> BlockPrecision:
-        log_det, inverse = self._dense.precision(prior, self._jitter(prior))
+        log_det, inverse = self._dense.precision(prior, self._jitter(prior) + self._slack(prior))
         return _tiled_precision(inverse, 1, jnp.where(prior.is_permissible, -log_det, -jnp.inf))
 
     def prior_draw(self, prior: Kernel, key: jax.Array) -> jax.Array:
@@ -286,6 +290,20 @@ class ContinuousBlock(Block[Kernel]):
 
     def _jitter(self, kernel: Kernel) -> jax.Array:
         return jnp.full(self.count, JITTER * self._variance(kernel))
+
+    def _slack(self, kernel: Kernel) -> Real:
+        """Makes up for the table's error, which could leave a band-limited kernel indefinite.
+
+        The posterior would then avoid such kernels, and no review would ask for a finer table.
+        """
+        if kernel.band_limit is None:
+            return 0.0
+        covariance = Covariance.of(jax.lax.stop_gradient(kernel))
+        sites, layout = covariance.at_sites(self._dense.sites), TableLayout(self._dense.resolution)
+        tables = CovarianceTables.of(
+            covariance, sites, layout, diameter(self._dense.sites) or 1.0, TableLayout.tabulate
+        )
+        return tables.error(sites) * np.sqrt(self.count)
 
     def _variance(self, kernel: Kernel) -> jax.Array:
         """For an intrinsic kernel, the variogram at a tenth of the sites' extent stands in."""
