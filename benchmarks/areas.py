@@ -9,7 +9,8 @@ walker:   Walker Lake's raster, with a tenth hidden in blocks
 """
 
 import functools
-from typing import Any
+from argparse import Namespace
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
 
-def new_york(options: Any) -> tuple[pd.DataFrame, Any, Any]:
+def new_york(options: Namespace) -> tuple[pd.DataFrame, sb.Graph, Callable[..., sb.Fit]]:
     data = pd.read_csv(options.data / "nyc_traffic.csv")
     data["population"] = data["population"].clip(lower=10)
     graph = sb.Graph.from_edges(pd.read_csv(options.data / "nyc_edges.csv"), data["tract"])
@@ -36,11 +37,11 @@ def new_york(options: Any) -> tuple[pd.DataFrame, Any, Any]:
     return data, graph, functools.partial(sb.fit, "events ~ 1", data, **settings, seed=0)
 
 
-def bym2_scale(graph: Any) -> float:
+def bym2_scale(graph: sb.Graph) -> float:
     return float(np.exp(np.log(sb.Besag(graph, 1.0).variance).mean()))
 
 
-def counts(options: Any) -> None:
+def counts(options: Namespace) -> None:
     data, graph, fit = new_york(options)
     rate = report_fit("New York bym2", *timed(lambda: fit(field="bym2", progress=False)))
     report_fit("New York leroux", *timed(lambda: fit(field="leroux", progress=False)))
@@ -70,7 +71,7 @@ def counts(options: Any) -> None:
     )
 
 
-def pymc(options: Any) -> None:
+def pymc(options: Namespace) -> None:
     import pymc as pm
     from pymc.distributions.transforms import ZeroSumTransform
 
@@ -91,14 +92,16 @@ def pymc(options: Any) -> None:
     print(f"PyMC: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.1f} times that")
 
 
-def with_gradient(build: Any, shape: Any) -> Any:
+def with_gradient(
+    build: Callable[..., dist.Distribution], shape: int | tuple[int, ...]
+) -> Callable[[], object]:
     compiled = jax.jit(jax.value_and_grad(lambda p, x: build(*p).log_prob(x), (0, 1)))
     x = jnp.asarray(np.random.default_rng(0).normal(size=shape))
     parameters = jnp.array([2.0, 0.9])
     return lambda: [jax.block_until_ready(compiled(parameters, x)) for _ in range(10)]
 
 
-def car(options: Any) -> None:
+def car(options: Namespace) -> None:
     graph = new_york(options)[1]
     adjacency, n = sparse.csr_matrix(graph.adjacency), len(graph)
     calls = {
@@ -113,7 +116,7 @@ def car(options: Any) -> None:
     )
 
 
-def scaling(build: Any, sizes: Any) -> None:
+def scaling(build: Callable[[int], Callable[[], object]], sizes: tuple[int, int]) -> None:
     calls = {}
     for size in sizes:
         call, seconds = timed(lambda size=size: (call := build(size), call())[0])
@@ -126,8 +129,8 @@ def scaling(build: Any, sizes: Any) -> None:
     )
 
 
-def graph(options: Any) -> None:
-    def build(size: int) -> Any:
+def graph(options: Namespace) -> None:
+    def build(size: int) -> Callable[[], object]:
         triangles = Delaunay(np.random.default_rng(0).random((size, 2))).simplices
         edges = np.unique(np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
         planar = sb.Graph.from_edges(edges)
@@ -136,15 +139,15 @@ def graph(options: Any) -> None:
     scaling(build, (600, 6000) if options.quick else (10_000, 100_000))
 
 
-def lattice(options: Any) -> None:
-    def build(size: int) -> Any:
+def lattice(options: Namespace) -> None:
+    def build(size: int) -> Callable[[], object]:
         shape = (round(size**0.5),) * 2
         return with_gradient(functools.partial(sb.BoltzmannGibbsLattice.from_leroux, shape), shape)
 
     scaling(build, (900, 10_000) if options.quick else (316**2, 1000**2))
 
 
-def walker(options: Any) -> None:
+def walker(options: Namespace) -> None:
     data = pd.read_csv(options.data / "walker_lake.csv")
     data = data[(data["x"] <= 60) & (data["y"] <= 50)] if options.quick else data
     blocks = pd.factorize((data["x"] - 1) // 10 * 100 + (data["y"] - 1) // 10)[0]

@@ -9,7 +9,6 @@ python benchmarks/calibration.py --out FOLDER           tests and draws all the 
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import jax
 import matplotlib.pyplot as plt
@@ -19,11 +18,13 @@ import pandas as pd
 from scipy import stats
 
 import spartan_bayes as sb
+from spartan_bayes._types import Values
 from spartan_bayes.inference.posterior import density_of, sample
 from spartan_bayes.inference.run import Run
 from spartan_bayes.model.arguments import as_inputs
 from spartan_bayes.model.building import build_model
 from spartan_bayes.model.draws import each_draw, thin
+from spartan_bayes.model.model import Model
 from spartan_bayes.results.checks.replicates import prior_draws
 
 RANKS, BINS, SITES = 20, 10, 25
@@ -38,7 +39,7 @@ CASES = {
 }
 
 
-def model_of(case: str) -> Any:
+def model_of(case: str) -> Model:
     rng, field = np.random.default_rng(0), CASES[case][0]
     data = pd.DataFrame(rng.uniform(0, 10, (SITES, 2)), columns=["x", "y"]).assign(z=range(SITES))
     priors = {"sd": dist.HalfNormal(1.0), "beta": dist.Normal(1.0, 1.0)}
@@ -53,7 +54,7 @@ def model_of(case: str) -> Any:
     return build_model(as_inputs("z ~ 1", data, field=field, priors=priors, **options))
 
 
-def simulated(case: str, model: Any, truth: Any, rng: np.random.Generator) -> np.ndarray:
+def simulated(case: str, model: Model, truth: Values, rng: np.random.Generator) -> np.ndarray:
     """By dense algebra, which no solver under test takes part in."""
     if case == "leroux-poisson":
         laplacian = model.inputs.graph.laplacian.toarray()

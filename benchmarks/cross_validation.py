@@ -8,7 +8,7 @@ meuse, walker, glasgow:  one data set each
 """
 
 import contextlib
-from typing import Any
+from argparse import Namespace
 
 import gstools
 import numpy as np
@@ -20,7 +20,7 @@ import spartan_bayes as sb
 MODELS = ["Exponential", "Gaussian", "Matern", "Spherical", "Stable", "Rational"]
 
 
-def best_model(sites: np.ndarray, y: np.ndarray, terms: np.ndarray) -> Any:
+def best_model(sites: np.ndarray, y: np.ndarray, terms: np.ndarray) -> gstools.CovModel:
     bins, gamma = gstools.vario_estimate(sites.T, y - terms @ np.linalg.lstsq(terms, y)[0])
     fitted = []
     for name in MODELS:
@@ -30,7 +30,9 @@ def best_model(sites: np.ndarray, y: np.ndarray, terms: np.ndarray) -> Any:
     return max(fitted, key=lambda pair: pair[0])[1]
 
 
-def left_out(model: Any, sites: np.ndarray, y: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def left_out(
+    model: gstools.CovModel, sites: np.ndarray, y: np.ndarray, terms: np.ndarray
+) -> np.ndarray:
     """Universal kriging's leave-one-out means and sds, from one inverse (Dubrule 1983)."""
     matrix = model.covariance(np.linalg.norm(sites[:, None] - sites, axis=-1))
     matrix += model.nugget * np.eye(len(y))
@@ -39,7 +41,9 @@ def left_out(model: Any, sites: np.ndarray, y: np.ndarray, terms: np.ndarray) ->
     return np.array([y - inverse @ y / inverse.diagonal(), inverse.diagonal() ** -0.5])
 
 
-def plug_in(our_crps: np.ndarray, sites: np.ndarray, y: np.ndarray, *covariates: Any) -> None:
+def plug_in(
+    our_crps: np.ndarray, sites: np.ndarray, y: np.ndarray, *covariates: np.ndarray
+) -> None:
     terms = np.column_stack([np.ones(len(y)), *covariates])
     # In the data's own units, GSTools' optimiser can stall at a pure nugget.
     scaled = y / y.std()
@@ -59,13 +63,13 @@ def plug_in(our_crps: np.ndarray, sites: np.ndarray, y: np.ndarray, *covariates:
         )
 
 
-def ours(formula: str, data: pd.DataFrame, **options: Any) -> np.ndarray:
+def ours(formula: str, data: pd.DataFrame, **options: object) -> np.ndarray:
     result = sb.fit(formula, data, seed=0, progress=False, **options).cross_validate()
     print(result, flush=True)
     return result.pointwise["crps"].to_numpy()
 
 
-def meuse(options: Any) -> None:
+def meuse(options: Namespace) -> None:
     data = pd.read_csv(options.data / "meuse.csv")
     crps = ours("log(zinc) ~ sqrt(dist)", data, coords=["x", "y"])
     sites = data[["x", "y"]].to_numpy(float)
@@ -74,7 +78,7 @@ def meuse(options: Any) -> None:
     ours("log(zinc) ~ sqrt(dist)", data, coords=["x", "y"], anisotropy=True)
 
 
-def walker(options: Any) -> None:
+def walker(options: Namespace) -> None:
     everything = pd.read_csv(options.data / "walker_lake.csv")
     for seed in range(1 if options.quick else 3):
         data = everything.sample(60 if options.quick else 400, random_state=seed)
@@ -82,7 +86,7 @@ def walker(options: Any) -> None:
         plug_in(crps, data[["x", "y"]].to_numpy(float), data["v"].to_numpy())
 
 
-def glasgow(options: Any) -> None:
+def glasgow(options: Namespace) -> None:
     graph = sb.Graph.from_edges(pd.read_csv(options.data / "glasgow_edges.csv"))
     data = pd.read_csv(options.data / "glasgow_prices.csv")
     ours("log(price) ~ crime + rooms + sales + driveshop + type", data, graph=graph, id="IZ")

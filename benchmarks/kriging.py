@@ -5,7 +5,7 @@ variogram:  an empirical variogram of 10,000 scattered sites
 """
 
 import os
-from typing import Any
+from argparse import Namespace
 
 import gstools
 import numpy as np
@@ -24,7 +24,7 @@ def sample(count: int) -> tuple[np.ndarray, np.ndarray]:
     return sites, np.sin(sites / 8).sum(axis=1) + rng.normal(0, NUGGET**0.5, count)
 
 
-def kriging(options: Any) -> None:
+def kriging(options: Namespace) -> None:
     """The exponential model, which is the peers' cheapest. They work in chunks, as we do."""
     sites, values = sample(200 if options.quick else 1000)
     targets = np.random.default_rng(1).uniform(0, 100, (2000 if options.quick else 100_000, 2))
@@ -64,7 +64,7 @@ def kriging(options: Any) -> None:
     )
 
 
-def variogram(options: Any) -> None:
+def variogram(options: Namespace) -> None:
     sites, values = sample(1000 if options.quick else 10_000)
     edges = np.linspace(0, 45, 16)
     times = best_times(

@@ -7,7 +7,8 @@ clouds:     both again, scored on cells hidden under the cloud mask moved by hal
 million:    a fit and a map of as many cells, at 100,000 and 1,000,000 points
 """
 
-from typing import Any
+from argparse import Namespace
+from collections.abc import Callable
 
 import gpboost
 import jax
@@ -21,22 +22,24 @@ import spartan_bayes as sb
 jax.config.update("jax_enable_x64", True)
 
 
-def gpboost_model(sites: np.ndarray) -> Any:
+def gpboost_model(sites: np.ndarray) -> gpboost.GPModel:
     options = {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 20}
     return gpboost.GPModel(gp_coords=sites, **options)
 
 
-def with_gradient(function: Any, parameters: list[float]) -> Any:
+def with_gradient(
+    function: Callable[..., jax.Array], parameters: list[float]
+) -> Callable[[], object]:
     compiled = jax.jit(jax.value_and_grad(function))
     return lambda: jax.block_until_ready(compiled(parameters))
 
 
-def vecchia(options: Any) -> None:
+def vecchia(options: Namespace) -> None:
     rng, count = np.random.default_rng(0), 3000 if options.quick else 100_000
     sites, y = rng.random((count, 2)), rng.normal(size=count)
     peer = gpboost_model(sites)
 
-    def ours(p: Any) -> Any:
+    def ours(p: list[jax.Array]) -> jax.Array:
         return sb.GaussianProcess(sb.Spartan(*p[1:]), sites, 0.0, p[0], "vecchia").log_prob(y)
 
     times = best_times(
@@ -48,14 +51,14 @@ def vecchia(options: Any) -> None:
     print(f"{times['ours']:.3f} s; GPBoost's value takes {times['peer'] / times['ours']:.2f} times")
 
 
-def line(options: Any) -> None:
+def line(options: Namespace) -> None:
     rng, count = np.random.default_rng(0), 3000 if options.quick else 100_000
     t, y = np.sort(rng.uniform(0, count, count)), rng.normal(size=count)
 
-    def ours(p: Any) -> Any:
+    def ours(p: list[jax.Array]) -> jax.Array:
         return sb.GaussianProcess(sb.Spartan(*p[1:], dim=1), t, noise_sd=p[0]).log_prob(y)
 
-    def theirs(p: Any) -> Any:
+    def theirs(p: list[jax.Array]) -> jax.Array:
         kernel = tinygp.kernels.quasisep.SHO(1 / p[3], (p[2] + 2) ** -0.5, p[1])
         return tinygp.GaussianProcess(
             kernel, t, diag=p[0] ** 2, assume_sorted=True
@@ -66,7 +69,7 @@ def line(options: Any) -> None:
     print(f"{times['ours']:.3f} s; tinygp takes {times['theirs'] / times['ours']:.2f} times that")
 
 
-def scene(options: Any) -> pd.DataFrame:
+def scene(options: Namespace) -> pd.DataFrame:
     data = pd.read_csv(options.data / "satellite_temps.csv")
     return data[data["lon"].isin(data["lon"].unique()[::40])] if options.quick else data
 
@@ -89,7 +92,7 @@ def both_packages(data: pd.DataFrame, targets: pd.DataFrame) -> dict[str, list[n
     sites, new = ((each[["lon", "lat"]].to_numpy() - centre) * shrink for each in (seen, targets))
     terms, new_terms = (np.column_stack([np.ones(len(x)), x]) for x in (sites, new))
 
-    def peer() -> Any:
+    def peer() -> dict[str, np.ndarray]:
         model = gpboost_model(sites)
         model.fit(seen["temp"].to_numpy(), terms)
         return model.predict(gp_coords_pred=new, X_pred=new_terms, predict_var=True)
@@ -102,11 +105,11 @@ def both_packages(data: pd.DataFrame, targets: pd.DataFrame) -> dict[str, list[n
     }
 
 
-def satellite(options: Any) -> None:
+def satellite(options: Namespace) -> None:
     both_packages(scene(options), scene(options))
 
 
-def clouds(options: Any) -> None:
+def clouds(options: Namespace) -> None:
     data = scene(options)
     is_cloud = data["temp"].isna().to_numpy().reshape(data["lat"].nunique(), -1)
     shifted = np.roll(is_cloud, np.array(is_cloud.shape) // 2, (0, 1))
@@ -117,7 +120,7 @@ def clouds(options: Any) -> None:
         print(f"{name}, on {len(truth):,} hidden cells: {gaussian_scores(truth, *statistics)}")
 
 
-def million(options: Any) -> None:
+def million(options: Namespace) -> None:
     rng, per_point = np.random.default_rng(0), []
     for count in (3000, 6000) if options.quick else (100_000, 1_000_000):
         side = round(count**0.5)

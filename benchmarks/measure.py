@@ -6,15 +6,19 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from scipy.stats import norm
 
+if TYPE_CHECKING:
+    from spartan_bayes import Fit
+
+T = TypeVar("T")
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
-def best_times(calls: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+def best_times(calls: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
     """Least seconds of each call, after one to warm up. They alternate, so drift hits all alike.
 
     A call must wait for its result (`jax.block_until_ready`).
@@ -28,7 +32,7 @@ def best_times(calls: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[
     return best
 
 
-def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+def timed(call: Callable[[], T]) -> tuple[T, float]:
     start = time.perf_counter()
     return call(), time.perf_counter() - start
 
@@ -39,7 +43,7 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def report_fit(label: str, fit: Any, seconds: float) -> float:
+def report_fit(label: str, fit: "Fit", seconds: float) -> float:
     """Print a fit's diagnostics, and return its least bulk ESS a second."""
     summary, stats = fit.summary(), fit.idata["sample_stats"]
     diverging = int(stats["diverging"].sum()) if "diverging" in stats else 0
@@ -53,12 +57,18 @@ def report_fit(label: str, fit: Any, seconds: float) -> float:
     return ess / seconds
 
 
-def gaussian_crps(truth: Any, mean: Any, sd: Any) -> np.ndarray:
+def gaussian_crps(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     z = np.asarray((truth - mean) / sd)
     return sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
 
 
-def gaussian_scores(truth: Any, mean: Any, sd: Any, lower: Any = None, upper: Any = None) -> str:
+def gaussian_scores(
+    truth: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    lower: np.ndarray | None = None,
+    upper: np.ndarray | None = None,
+) -> str:
     """The CRPS is that of a Gaussian with this mean and sd, for every package alike."""
     z = np.asarray((truth - mean) / sd)
     crps = gaussian_crps(truth, mean, sd).mean()
@@ -67,7 +77,9 @@ def gaussian_scores(truth: Any, mean: Any, sd: Any, lower: Any = None, upper: An
     return f"RMSE {rmse:.4g}  CRPS {crps:.4g}  coverage {np.mean(is_covered):.1%}"
 
 
-def run_parts(description: str | None, parts: Mapping[str, Callable[[Any], None]]) -> None:
+def run_parts(
+    description: str | None, parts: Mapping[str, Callable[[argparse.Namespace], None]]
+) -> None:
     """Run the part named on the command line. It gets the options `quick` and `data`."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("part", choices=list(parts))

@@ -1,7 +1,6 @@
 """The same models in other packages, each with its best ordinary settings."""
 
 from collections.abc import Callable
-from typing import Any
 
 import arviz
 import jax
@@ -11,12 +10,15 @@ import numpyro
 import numpyro.distributions as dist
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX uses, so that it can be limited)
 import tinygp
+from jax.typing import ArrayLike
 from measure import timed
 from numpyro.infer import MCMC, NUTS, init_to_median
 from threadpoolctl import threadpool_limits
 
 
-def tinygp_process(sites: Any, sd: Any, scale: Any, noise_sd: Any, mean: Any = 0.0) -> Any:
+def tinygp_process(
+    sites: np.ndarray, sd: ArrayLike, scale: ArrayLike, noise_sd: ArrayLike, mean: ArrayLike = 0.0
+) -> tinygp.GaussianProcess:
     kernel = sd**2 * tinygp.kernels.Matern32(scale, distance=tinygp.kernels.L2Distance())
     return tinygp.GaussianProcess(kernel, sites, diag=noise_sd**2, mean=mean)
 
@@ -34,7 +36,9 @@ def tinygp_model(sites: np.ndarray, terms: np.ndarray, y: np.ndarray) -> Callabl
     return model
 
 
-def tuned_nuts(model: Any, names: list[str], warmup: int, draws: int) -> tuple[float, float]:
+def tuned_nuts(
+    model: Callable[[], None], names: list[str], warmup: int, draws: int
+) -> tuple[float, float]:
     """The least ESS of these sites, and the seconds taken.
 
     They get a dense mass matrix, and each core runs one chain with one BLAS thread.
@@ -45,7 +49,7 @@ def tuned_nuts(model: Any, names: list[str], warmup: int, draws: int) -> tuple[f
         sampler, num_warmup=warmup, num_samples=draws, num_chains=chains, progress_bar=False
     )
 
-    def run() -> Any:
+    def run() -> dict[str, jax.Array]:
         mcmc.run(jax.random.key(0))
         return jax.device_get(mcmc.get_samples(group_by_chain=True))
 

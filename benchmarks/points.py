@@ -7,7 +7,8 @@ laplace:  importance sampling at n = 1,000 beside tinygp's NUTS
 """
 
 import functools
-from typing import Any
+from argparse import Namespace
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -23,20 +24,20 @@ jax.config.update("jax_num_cpu_devices", 2)
 FIELDS = ["bg", "matern", "exponential", "spartan-band", "bessel-lommel", "bg-band"]
 
 
-def meuse_fit(options: Any) -> tuple[pd.DataFrame, Any]:
+def meuse_fit(options: Namespace) -> tuple[pd.DataFrame, Callable[..., sb.Fit]]:
     data = pd.read_csv(options.data / "meuse.csv")
     formula = "log(zinc) ~ sqrt(dist)"
     return data, functools.partial(sb.fit, formula, data, ["x", "y"], seed=0, progress=False)
 
 
-def beside_tinygp(rate: float, model: Any, warmup: int, draws: int) -> None:
+def beside_tinygp(rate: float, model: Callable[[], None], warmup: int, draws: int) -> None:
     ess, seconds = peers.tuned_nuts(model, ["beta", "sd", "scale", "noise_sd"], warmup, draws)
     print(
         f"tinygp: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.2f} times that"
     )
 
 
-def meuse(options: Any) -> None:
+def meuse(options: Namespace) -> None:
     data, fit = meuse_fit(options)
     rate = report_fit("spartan", *timed(fit))
     terms = np.column_stack([np.ones(len(data)), np.sqrt(data["dist"])])
@@ -44,7 +45,7 @@ def meuse(options: Any) -> None:
     beside_tinygp(rate, model, 300, 1000)
 
 
-def fields(options: Any) -> None:
+def fields(options: Namespace) -> None:
     data, fit = meuse_fit(options)
     first, side = fit(), 50 if options.quick else 1000
     x, y = np.meshgrid(*(np.linspace(data[n].min(), data[n].max(), side) for n in "xy"))
@@ -61,14 +62,14 @@ def sample(count: int) -> tuple[np.ndarray, np.ndarray]:
     return sites, sb.simulate(sb.Spartan(12.0, 1.0, 5.0), sites, rng) + rng.normal(0, 0.3, count)
 
 
-def density(options: Any) -> None:
+def density(options: Namespace) -> None:
     for count in (200,) if options.quick else (1000, 2000):
         sites, y = sample(count)
 
-        def ours(p: Any, sites: Any = sites, y: Any = y) -> Any:
+        def ours(p: list[jax.Array], sites: np.ndarray = sites, y: np.ndarray = y) -> jax.Array:
             return sb.GaussianProcess(sb.Spartan(*p[1:]), sites, noise_sd=p[0]).log_prob(y)
 
-        def theirs(p: Any, sites: Any = sites, y: Any = y) -> Any:
+        def theirs(p: list[jax.Array], sites: np.ndarray = sites, y: np.ndarray = y) -> jax.Array:
             return peers.tinygp_process(sites, *p).log_probability(y)
 
         cases = {
@@ -90,7 +91,7 @@ def density(options: Any) -> None:
         )
 
 
-def laplace(options: Any) -> None:
+def laplace(options: Namespace) -> None:
     sites, y = sample(150 if options.quick else 1000)
     data = {"x": sites[:, 0], "y": sites[:, 1], "z": y}
     fit, seconds = timed(

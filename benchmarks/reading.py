@@ -5,8 +5,8 @@ rows:  100,000 and 1,000,000 rows
 
 import tempfile
 import tracemalloc
+from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def measure(path: Path) -> list[float]:
     return [times["ours"], peak / 1e6, times["ours"] / times["pandas"]]
 
 
-def rows(options: Any) -> None:
+def rows(options: Namespace) -> None:
     rng, found = np.random.default_rng(0), []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.csv"

@@ -5,7 +5,7 @@ bands:   turning bands with 50,000 lines on 200 x 200
 """
 
 import os
-from typing import Any
+from argparse import Namespace
 
 import gstools
 from measure import best_times, peak_gigabytes, run_parts, timed
@@ -15,7 +15,7 @@ import spartan_bayes as sb
 gstools.config.NUM_THREADS = os.cpu_count()
 
 
-def matern(options: Any) -> None:
+def matern(options: Namespace) -> None:
     grid = sb.Grid((64, 64) if options.quick else (512, 512))
     peer = gstools.SRF(gstools.Matern(dim=2, len_scale=10.0, nu=1.0), seed=0)
     calls = {
@@ -29,7 +29,7 @@ def matern(options: Any) -> None:
     )
 
 
-def bands(options: Any) -> None:
+def bands(options: Namespace) -> None:
     grid, lines = sb.Grid((200, 200)), 500 if options.quick else 50_000
     for alpha in (0.2, 1.0, 1.8):
         seconds = timed(lambda a=alpha: sb.TurningBands(sb.Power(a), 20.0, lines, seed=0)(grid))[1]

@@ -2,16 +2,18 @@
 
 import functools
 import warnings
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from scipy.optimize import brentq
 
 import spartan_bayes as sb
 from paper_reproductions.common import Run, main
 from paper_reproductions.walker_lake import read_walker_lake
+from spartan_bayes.classical.estimate import Estimate
+from spartan_bayes.kernels.base import Kernel
 
 BINS, LAGS = np.linspace(0, 70, 81), np.linspace(0, 70, 200)
 FIELDS = {"BG": "bg", "Exp": "exponential"}
@@ -33,14 +35,14 @@ PRINTED_MSE = {
 }
 
 
-def kernel_of(sill: float, scale: float, shift: float | None = None) -> Any:
+def kernel_of(sill: float, scale: float, shift: float | None = None) -> Kernel:
     if shift is None:
         return sb.Exponential(sill, scale)
     unit = sb.BoltzmannGibbs(scale**-2, 1.0, eps=shift * scale)
     return unit.scaled(sill / unit.variance)
 
 
-def described(estimate: Any) -> dict[str, float]:
+def described(estimate: Estimate) -> dict[str, float]:
     found = estimate.parameters
     scale = found.get("range", found.get("scale"))
     return {"sill": found["sd"] ** 2, "range": scale, "shift": found.get("eps", np.nan) / scale}
@@ -56,7 +58,9 @@ def training_rows(run: Run, count: int, repetition: int) -> np.ndarray:
 
 
 @functools.cache
-def fitted(run: Run, field: str, how: Any, count: int | None = None, repetition: int = 0) -> Any:
+def fitted(
+    run: Run, field: str, how: str | int, count: int | None = None, repetition: int = 0
+) -> Estimate:
     """`how` is the composite likelihood's cutoff, None for least squares, or "ml"."""
     data = region(run) if count is None else region(run)[training_rows(run, count, repetition)]
     options = {None: {"bins": BINS}, "ml": {"method": "ml"}}.get(how)
@@ -66,7 +70,7 @@ def fitted(run: Run, field: str, how: Any, count: int | None = None, repetition:
         return sb.estimate(data[["x", "y"]], data["v"], field, fixed={"noise_sd": 0}, **options)
 
 
-def plot_empirical(run: Run, ax: Any) -> None:
+def plot_empirical(run: Run, ax: Axes) -> None:
     data = region(run)
     bins = sb.empirical_variogram(data[["x", "y"]], data["v"], np.delete(BINS, 1))
     ax.plot(bins["distance"], bins["gamma"], "k.", zorder=5)
@@ -154,14 +158,14 @@ def samples(run: Run) -> None:
     run.figure("figures_5_and_6", figure)
 
 
-def scores(truth: Any, mean: Any, variance: Any) -> dict[str, float]:
+def scores(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> dict[str, float]:
     error = mean - truth
     squares = {"MSE": np.mean(error**2), "MNSE": np.mean(error**2 / variance)}
     # Kriging leaves the error uncorrelated with the prediction, which is what the paper tests.
     return {"ME": error.mean(), **squares, "COR": np.corrcoef(error, mean)[0, 1]}
 
 
-def kriging_scores(run: Run, count: int, repetition: int) -> list[dict[str, Any]]:
+def kriging_scores(run: Run, count: int, repetition: int) -> list[dict[str, object]]:
     is_known, rows = training_rows(run, count, repetition), []
     sites, values = region(run)[["x", "y"]].to_numpy(float), region(run)["v"].to_numpy()
     for source, how in (("F", (None,)), ("S", (30, count, repetition))):

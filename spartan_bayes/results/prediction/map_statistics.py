@@ -1,11 +1,11 @@
 """Quantities that need whole maps, from the joint draws of `Fit.simulate`."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import warn
 from spartan_bayes.classical.samples import check_number
@@ -17,7 +17,9 @@ from spartan_bayes.space.lonlat import EARTH_RADIUS_KM, unbroken_longitudes
 from spartan_bayes.space.sites import as_floats
 
 
-def block_average(maps: xr.DataArray, blocks: Any = None, *, prob: float = 0.95) -> xr.Dataset:
+def block_average(
+    maps: xr.DataArray, blocks: Mapping[str, int] | ArrayLike | None = None, *, prob: float = 0.95
+) -> xr.Dataset:
     """The mean, sd, median and interval of the average over each block. Places count equally.
 
     Args:
@@ -38,15 +40,15 @@ def block_average(maps: xr.DataArray, blocks: Any = None, *, prob: float = 0.95)
     if isinstance(blocks, Mapping):
         if unknown := [dim for dim in blocks if dim == "draw" or dim not in maps.dims]:
             raise ValueError(f"blocks names {unknown[0]!r}, but the map has {maps.dims[1:]}.")
-        coarse: Any = maps.coarsen(blocks, boundary="pad")
-        return _summary(coarse.mean(), prob).assign_attrs(maps.attrs)
+        means = maps.coarsen(blocks, boundary="pad").mean()  # type: ignore[attr-defined]
+        return _summary(means, prob).assign_attrs(maps.attrs)
     codes, labels = pd.factorize(_for_each_place(blocks, maps, "blocks"), sort=True)
     values = pd.DataFrame(_flat(maps).T[codes >= 0]).groupby(codes[codes >= 0]).mean()
     return _summary(xr.DataArray(values.to_numpy(), {"block": labels}, ("block", "draw")), prob)
 
 
 def area_above(
-    maps: xr.DataArray, threshold: float, *, areas: Any = None, prob: float = 0.95
+    maps: xr.DataArray, threshold: float, *, areas: ArrayLike | None = None, prob: float = 0.95
 ) -> pd.DataFrame:
     """How much of the map lies above a threshold: rows "area" and "fraction", with intervals.
 
@@ -69,7 +71,7 @@ def area_above(
     return _summary(both, prob).to_dataframe()
 
 
-def _check(maps: Any, prob: float) -> None:
+def _check(maps: xr.DataArray, prob: float) -> None:
     check_prob(prob)
     if not isinstance(maps, xr.DataArray) or maps.dims[:1] != ("draw",):
         raise ValueError("maps must be joint draws, as fit.simulate(...) returns them.")
@@ -79,7 +81,7 @@ def _flat(maps: xr.DataArray) -> np.ndarray:
     return maps.to_numpy().reshape(len(maps), -1)
 
 
-def _for_each_place(values: Any, maps: xr.DataArray, argument: str) -> np.ndarray:
+def _for_each_place(values: ArrayLike, maps: xr.DataArray, argument: str) -> np.ndarray:
     one = maps.isel(draw=0, drop=True)
     if isinstance(values, xr.DataArray):
         values = values.reindex_like(one).broadcast_like(one).transpose(*one.dims)

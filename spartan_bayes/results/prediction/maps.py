@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -22,6 +22,7 @@ from spartan_bayes.io.crs import (
 )
 from spartan_bayes.io.georeference import in_unit_of_axes
 from spartan_bayes.io.output import check_output, write_file
+from spartan_bayes.io.types import CrsLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +31,7 @@ _DRAWING = threading.Lock()  # Matplotlib is not safe in threads.
 
 
 def write_map(
-    result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, crs: Any = None
+    result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, crs: CrsLike | None = None
 ) -> None:
     """Write predictions in the format that the suffix of `path` names.
 
@@ -55,7 +56,7 @@ def write_map(
     (_write_png if suffix == ".png" else maps.WRITERS[suffix])(dataset, path)
 
 
-def with_crs(result: Any, crs: Any) -> xr.Dataset:
+def with_crs(result: xr.Dataset | xr.DataArray, crs: CrsLike | None) -> xr.Dataset:
     dataset = results.as_result(result)
     if crs is not None:
         own, label = dataset.attrs["crs"], as_wkt(crs)

@@ -2,9 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -13,12 +12,14 @@ from spartan_bayes._parallel import progress_bar
 from spartan_bayes.io.output import check_output, replacing
 from spartan_bayes.io.rasters import coordinate_names, grid_dims, placed
 from spartan_bayes.io.sources import read_file
+from spartan_bayes.io.types import Raster
+from spartan_bayes.results.prediction.places import NewPlaces
 from spartan_bayes.space.grid import Grid
 
 
 def write_zarr(
-    predict: Callable[[Any], xr.Dataset],
-    new: Any,
+    predict: Callable[[Grid | Raster], xr.Dataset],
+    new: NewPlaces,
     path: str | os.PathLike[str],
     tile_cells: int,
     progress: bool,
@@ -37,7 +38,7 @@ def write_zarr(
             bar.update()
 
 
-def _tiles(new: Any, cells: int) -> Iterator[tuple[Any, Any]]:
+def _tiles(new: NewPlaces, cells: int) -> Iterator[tuple[Hashable | None, Grid | Raster]]:
     """The dimension along which the map is cut, if it has a name yet, and each piece."""
     if isinstance(new, str | os.PathLike):
         new = read_file(new)

@@ -1,0 +1,195 @@
+"""This checkout beside an earlier release, on the problems of the other benchmarks.
+
+    git archive RELEASE --prefix=release/ | tar -x -C FOLDER
+    python benchmarks/release.py FOLDER/release [CASE...]
+
+Each case runs in a new process, the two versions in turn, and the best of the rounds counts. Both
+first fill numba's cache on disk. Only the public interface is used.
+"""
+
+import argparse
+import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from measure import SHARED_DATA, best_times, timed
+from scipy.spatial import Delaunay
+
+import spartan_bayes as sb
+
+Seconds = dict[str, float]
+XY = ["x", "y"]
+fit = functools.partial(sb.fit, seed=0, progress=False)
+
+
+def fit_and_map(fitting: Callable[[], sb.Fit], targets: object) -> Seconds:
+    result, seconds = timed(fitting)
+    return {"fit": seconds, "map": timed(lambda: result.predict(targets))[1]}
+
+
+def meuse(folder: Path, field: str) -> Seconds:
+    data = pd.read_csv(folder / "meuse.csv")
+    fitting = functools.partial(fit, "log(zinc) ~ sqrt(dist)", data, XY, field=field)
+    if field != "spartan":
+        return {"fit": timed(fitting)[1]}
+    x, y = np.meshgrid(*(np.linspace(data[name].min(), data[name].max(), 250) for name in XY))
+    return fit_and_map(fitting, pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "dist": 0.2}))
+
+
+def scattered(count: int) -> dict[str, np.ndarray]:
+    rng, side = np.random.default_rng(0), 3 * round(count**0.5)
+    field = sb.simulate(sb.Spartan(20.0, 5.0, 10.0), sb.Grid((side, side)), rng)
+    x, y = np.unravel_index(rng.choice(field.size, count, replace=False), field.shape)
+    return {"x": x, "y": y, "z": field[x, y] + rng.normal(0, 0.3, count)}
+
+
+def points(_: Path, count: int) -> Seconds:
+    data, side = scattered(count), round(count**0.5)
+    return fit_and_map(lambda: fit("z ~ 1", data, XY), sb.Grid((side, side), 3.0, 0.5))
+
+
+def satellite(folder: Path) -> Seconds:
+    data = pd.read_csv(folder / "satellite_temps.csv")
+    options = {"lonlat": True, "anisotropy": True}
+    return fit_and_map(lambda: fit("temp ~ lon + lat", data, ["lon", "lat"], **options), data)
+
+
+def walker(folder: Path, field: str) -> Seconds:
+    data = pd.read_csv(folder / "walker_lake.csv")
+    blocks = pd.factorize((data["x"] - 1) // 10 * 100 + (data["y"] - 1) // 10)[0]
+    is_hidden = np.random.default_rng(0).permutation(blocks.max() + 1)[blocks] % 10 == 0
+    seen = data.assign(v=data["v"].mask(is_hidden))
+    return fit_and_map(lambda: fit("v ~ 1", seen, XY, field=field), None)
+
+
+def new_york(folder: Path, field: str) -> Seconds:
+    data = pd.read_csv(folder / "nyc_traffic.csv")
+    data["population"] = data["population"].clip(lower=10)
+    graph = sb.Graph.from_edges(pd.read_csv(folder / "nyc_edges.csv"), data["tract"])
+    options = {"id": "tract", "family": "poisson", "exposure": "population", "field": field}
+    return {"fit": timed(lambda: fit("events ~ 1", data, graph=graph, **options))[1]}
+
+
+def scotland(folder: Path, field: str) -> Seconds:
+    data = pd.read_csv(folder / "scotland_lip.csv")
+    graph = sb.Graph.from_edges(pd.read_csv(folder / "scotland_edges.csv"))
+    options = {"id": "district", "family": "poisson", "exposure": "expected", "field": field}
+    return {"fit": timed(lambda: fit("cases ~ aff", data, graph=graph, **options))[1]}
+
+
+def gradients(_: Path) -> Seconds:
+    """The log density with its gradient, after compilation."""
+    rng = np.random.default_rng(0)
+
+    def on_points(count: int, dim: int, solver: str) -> Callable[[jax.Array], jax.Array]:
+        sites, y = rng.uniform(0, count ** (1 / dim), (count, dim)), rng.normal(size=count)
+        return lambda p: sb.GaussianProcess(
+            sb.Spartan(*p[1:], dim=dim), sites, 0.0, p[0], solver
+        ).log_prob(y)
+
+    def on_graph(count: int) -> Callable[[jax.Array], jax.Array]:
+        triangles = Delaunay(rng.random((count, 2))).simplices
+        edges = np.unique(np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
+        graph, x = sb.Graph.from_edges(edges), rng.normal(size=count)
+        return lambda p: sb.Leroux(graph, p[1], p[0]).log_prob(p[2] * x)
+
+    cells = rng.normal(size=(1000, 1000))
+    lattice = functools.partial(sb.BoltzmannGibbsLattice.from_leroux, cells.shape)
+    densities = {
+        "1,000 sites": on_points(1000, 2, "exact"),
+        "2,000 sites": on_points(2000, 2, "exact"),
+        "Vecchia": on_points(100_000, 2, "vecchia"),
+        "line": on_points(100_000, 1, "exact"),
+        "graph": on_graph(100_000),
+        "lattice": lambda p: lattice(p[1], p[0]).log_prob(p[2] * cells),
+    }
+
+    def call(compiled: Callable[[np.ndarray], object]) -> object:
+        return jax.block_until_ready(compiled(np.array([0.3, 12.0, 1.0, 2.0])))
+
+    compiled = {name: jax.jit(jax.value_and_grad(each)) for name, each in densities.items()}
+    return best_times({name: functools.partial(call, each) for name, each in compiled.items()}, 10)
+
+
+def classical(_: Path) -> Seconds:
+    rng = np.random.default_rng(0)
+    sites, targets = rng.uniform(0, 100, (1000, 2)), rng.uniform(0, 100, (100_000, 2))
+    kernel, values = sb.Matern(1.0, 10.0, nu=1.5), rng.normal(size=1000)
+    table = pd.DataFrame(rng.normal(size=(100_000, 4)).round(3), columns=list("abcd"))
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(path := Path(folder) / "rows.csv", sep=";", decimal=",", index=False)
+        calls = {
+            "kriging": lambda: sb.krige(kernel, sites, values, targets, noise_sd=0.1),
+            "simulation": lambda: sb.simulate(kernel, sb.Grid((512, 512)), 0),
+            "reading": lambda: sb.read_table(path),
+        }
+        return best_times(calls, 3)
+
+
+def warm_up(_: Path) -> Seconds:
+    data, short = scattered(100), {"chains": 1, "draws": 20}
+    for options in ({"solver": "vecchia"}, {"anisotropy": True}, {"field": "bg-lattice"}):
+        cells = {"x": np.arange(100) // 10, "y": np.arange(100) % 10} if "field" in options else {}
+        fit("z ~ 1", data | cells, XY, method="laplace", **short, **options).predict(draws=2)
+    return {}
+
+
+def for_each(label: str, case: Callable[..., Seconds], *values: object) -> dict[str, Callable]:
+    return {f"{label}-{value}": lambda folder, v=value: case(folder, v) for value in values}
+
+
+FIELDS = ("spartan", "bg", "matern", "exponential", "spartan-band", "bessel-lommel", "bg-band")
+CASES = {
+    "gradients": gradients,
+    "classical": classical,
+    **for_each("meuse", meuse, *FIELDS),
+    **for_each("scotland", scotland, "leroux", "bym2"),
+    **for_each("new-york", new_york, "leroux", "bym2"),
+    **for_each("points", points, 1000, 100_000, 1_000_000),
+    "satellite": satellite,
+    **for_each("walker", walker, "bg-lattice", "spartan-lattice"),
+}
+
+
+def run_in(checkout: Path, case: str, data: Path) -> Seconds:
+    command = [sys.executable, __file__, str(checkout), case, "--data", str(data), "--inside"]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def compare(release: Path, cases: list[str], rounds: int, data: Path) -> None:
+    versions = release.resolve(), Path(__file__).resolve().parents[1]
+    for checkout in versions:
+        run_in(checkout, "warm-up", data)
+    for case in cases:
+        runs = [[run_in(checkout, case, data) for checkout in versions] for _ in range(rounds)]
+        for name in runs[0][0]:
+            then, now = (min(run[at][name] for run in runs) for at in (0, 1))
+            label = f"{case}, {name}"
+            print(f"{label:32} {then:8.3g} s then {now:8.3g} s now  {now / then:.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("release", type=Path, help="a folder that holds its spartan_bayes")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--data", type=Path, default=SHARED_DATA, help="folder of the data sets")
+    parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.inside:
+        assert Path(sb.__file__).is_relative_to(arguments.release)
+        jax.config.update("jax_enable_x64", True)
+        warnings.simplefilter("ignore", sb.SpartanWarning)
+        print(json.dumps((CASES | {"warm-up": warm_up})[arguments.cases[0]](arguments.data)))
+    else:
+        compare(arguments.release, arguments.cases or list(CASES), arguments.rounds, arguments.data)
