@@ -59,7 +59,7 @@ def training_rows(run: Run, count: int, repetition: int) -> np.ndarray:
 
 @functools.cache
 def fitted(
-    run: Run, field: str, how: str | int, count: int | None = None, repetition: int = 0
+    run: Run, field: str, how: str | float | None, count: int | None = None, repetition: int = 0
 ) -> Estimate:
     """`how` is the composite likelihood's cutoff, None for least squares, or "ml"."""
     data = region(run) if count is None else region(run)[training_rows(run, count, repetition)]

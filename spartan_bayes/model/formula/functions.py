@@ -6,11 +6,12 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from scipy.special import logit
 
-_NUMPY = (
-    *("log", "log10", "log2", "log1p", "exp", "expm1", "sqrt", "cbrt", "square", "power", "abs"),
-    *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "sinh", "arcsinh", "tanh"),
-    *("hypot", "radians", "deg2rad", "minimum", "maximum", "clip", "where", "sign", "floor"),
+_UFUNCS = (
+    *(np.log, np.log10, np.log2, np.log1p, np.exp, np.expm1, np.sqrt, np.cbrt, np.square, np.power),
+    *(np.sin, np.cos, np.tan, np.arcsin, np.arccos, np.arctan, np.arctan2, np.sinh, np.arcsinh),
+    *(np.tanh, np.hypot, np.radians, np.deg2rad, np.minimum, np.maximum, np.sign, np.floor),
 )
+_NUMPY = (*(function.__name__ for function in _UFUNCS), "abs", "clip", "where")
 _MODULES = ("np", "numpy")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 
