@@ -1,15 +1,45 @@
 """numba's compiler, with a cache on disk wherever one can be kept."""
 
+import hashlib
+import inspect
+import sys
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
 
 
+def _files_with_loops(module: ModuleType, found: set[Path]) -> set[Path]:
+    """The module's file, and those with numba code in its package that it imports, recursively."""
+    found.add(Path(inspect.getfile(module)))
+    package = module.__name__.partition(".")[0]
+    for value in list(vars(module).values()):
+        name = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
+        if isinstance(name, str) and name.startswith(f"{package}.") and name in sys.modules:
+            other = sys.modules[name]
+            has_loops = bool({"numba", "compiled"} & vars(other).keys())
+            if has_loops and Path(inspect.getfile(other)) not in found:
+                _files_with_loops(other, found)
+    return found
+
+
 class _OptionalCache(FunctionCache):
-    """A cache only saves time, so a full disk or another user's file must not stop the work."""
+    """A cache only saves time, so a full disk or another user's file must not stop the work.
+
+    numba notices edits to a function's own file only. This key covers the files that it calls too.
+    """
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function)
+        files = _files_with_loops(sys.modules[function.__module__], set())
+        self._sources = sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
+
+    def _index_key(self, sig: object, codegen: object) -> tuple[object, ...]:
+        return *super()._index_key(sig, codegen), *self._sources
 
     def load_overload(self, sig: object, target_context: object) -> object:
         with suppress(OSError):
@@ -26,7 +56,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         dispatcher = numba.njit(nogil=True, **options)(function)
-        with suppress(RuntimeError):  # numba found no folder that it may write to
+        with suppress(RuntimeError, OSError):  # no folder to write to, or no source to read
             dispatcher._cache = _OptionalCache(function)
         return dispatcher
 
