@@ -7,10 +7,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 from numba.core.caching import FunctionCache
+
+_Loop: TypeAlias = Callable[..., Any]  # numba, not mypy, checks the types of its calls
 
 
 def _files_with_loops(module: ModuleType, found: set[Path]) -> set[Path]:
@@ -51,10 +53,10 @@ class _OptionalCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(**options: str | bool | set[str]) -> Callable[[_Loop], _Loop]:
     """`numba.njit` for a loop that releases the interpreter's lock. Use it for `cache=True`."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: _Loop) -> _Loop:
         dispatcher = numba.njit(nogil=True, **options)(function)
         with suppress(RuntimeError, OSError):  # no folder to write to, or no source to read
             dispatcher._cache = _OptionalCache(function)

@@ -47,13 +47,18 @@ class Tabulated(NamedTuple):
         shapes: Sequence[tuple[int, ...]],
         *arrays: Array,
     ) -> tuple[jax.Array, ...]:
-        """`function(self, *arrays)` on the host."""
+        """`function(self, *arrays)` on the host. Empty arrays stay behind, as each costs time."""
+        sent = [part for part in self if part.size]
+        empty = [None if part.size else np.empty(part.shape) for part in self]
+        is_filled = [0 not in shape for shape in shapes]
 
         def run(*inputs: np.ndarray) -> Sequence[ArrayLike]:
-            own, others = inputs[: len(Tabulated._fields)], inputs[len(Tabulated._fields) :]
-            return function(Tabulated(*own).in_numpy(), *others)
+            given = iter(inputs)
+            own = Tabulated(*[writable(next(given)) if part is None else part for part in empty])
+            return list(itertools.compress(function(own, *given), is_filled))
 
-        return host_call(run, shapes, *self, *arrays)
+        found = iter(host_call(run, list(itertools.compress(shapes, is_filled)), *sent, *arrays))
+        return tuple(jnp.zeros(shape) if 0 in shape else next(found) for shape in shapes)
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ class CovarianceTables:
 
     def size(self, points: Points) -> Real:
         """A bound on the covariances among the points."""
-        return self.covariance.bound([abs(table.values).max() for table in self.tables], points)
+        return self.covariance.bound([_largest(table) for table in self.tables], points)
 
     def error(self, points: Points) -> Real:
         """The estimated largest error of a covariance among the points."""
@@ -123,7 +128,7 @@ class CovarianceTables:
         for space, place in zip(self.tables, self.covariance.time_factors, strict=False):
             time, error = self.tables[place], space.error
             if place >= 0:
-                error = error * abs(time.values).max() + time.error * abs(space.values).max()
+                error = error * _largest(time) + time.error * _largest(space)
             errors.append(error)
         if points.weights is None:
             return sum(errors)
@@ -138,7 +143,8 @@ class CovarianceTables:
 
 def writable(array: Array) -> np.ndarray:
     """numba would compile everything again for read-only arrays."""
-    return np.require(array, np.float64, ["C", "W"])
+    array = np.ascontiguousarray(array, np.float64)
+    return array if array.flags.writeable else array.copy()
 
 
 def stretch_of(kernel: Kernel, dim: int) -> Array:
@@ -186,6 +192,10 @@ def _frames(
         frames.append(stretch / reach)
         reaches.append(reach)
     return frames, reaches
+
+
+def _largest(table: Table) -> Real:
+    return array_module(table.values).abs(table.values).max()
 
 
 def _stacked(arrays: Sequence[Array]) -> Array:

@@ -71,16 +71,19 @@ class Pooling(Generic[A]):
             both = self._site_of, jax.lax.stop_gradient(noise_var)
             self._site_of, ranked = jax.lax.optimization_barrier(both)
         is_noisier = ranked > self._least(ranked)[self._site_of]
-        self._leads = self._least(xp.where(is_noisier, len(rows), rows))
+        self._leads: Array = self._least(xp.where(is_noisier, len(rows), rows))
         self._is_lead = self._leads[self._site_of] == rows
         self._is_singular = xp.any(~self._is_lead & (noise_var <= 0))
         floor = xp.finfo(noise_var.dtype).tiny ** 0.25
         self._other_var = xp.where(self._is_lead, 1.0, xp.maximum(noise_var, floor))
         self._weights = ~self._is_lead / self._other_var  # zero for the leads
-        self._lead_var, self._total_weight = noise_var[self._leads], self._sum(self._weights)
+        self._lead_var = noise_var[self._leads]
+        self._total_weight: A = self._sum(self._weights)
         self._lead_share = 1 / (1 + self._lead_var * self._total_weight)
         self.noise_var: A = self._lead_var * self._lead_share
-        self.shares = self._by_row(self._lead_share, self._weights * self.noise_var[self._site_of])
+        self.shares: A = self._by_row(
+            self._lead_share, self._weights * self.noise_var[self._site_of]
+        )
 
     def means(self, columns: Array) -> A:
         """(sites, p), from columns of shape (rows, p)."""
@@ -122,7 +125,7 @@ class Pooling(Generic[A]):
 
     def white_of_means(self, white: Array) -> A:
         """The rows of standard normal columns that `scatter` leaves for the means."""
-        return white[self._leads]
+        return self._xp.asarray(white)[self._leads]
 
     def scatter(self, means: Array, white: Array) -> A:
         """Draws for the rows, about draws of their means."""
@@ -145,13 +148,13 @@ class Pooling(Generic[A]):
         return self._xp.where(is_lead, of_leads[self._site_of], of_others)
 
     def _sum(self, values: Array) -> A:
+        totals = self._xp.zeros((self._count, *values.shape[1:]), values.dtype)
         if self._xp is jnp:
-            return jax.ops.segment_sum(values, self._site_of, self._count)
-        totals = np.zeros((self._count, *values.shape[1:]))
+            return totals.at[self._site_of].add(values)
         np.add.at(totals, self._site_of, values)
         return totals
 
-    def _least(self, values: Array) -> A:
+    def _least(self, values: Array) -> Array:
         if self._xp is jnp:
             return jax.ops.segment_min(values, self._site_of, self._count)
         least = np.full(self._count, values.max())

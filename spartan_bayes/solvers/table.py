@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,6 @@ _TO_FINE = (
 # (a, b, c) such that the fraction x lies at position a log x + b x + c of a table.
 PositionMap: TypeAlias = tuple[float, float, float]
 _Method: TypeAlias = Callable[[Kernel, Array], jax.Array]
-_Numbers = TypeVar("_Numbers", float, jax.Array, Lanes)
 
 
 class Table(NamedTuple):
@@ -93,7 +92,7 @@ class TableLayout:
         """The same in NumPy, for concrete parameters. It compiles once for each kind of kernel."""
         return self.expand(evaluate(kernel, reach * self.nodes), np)
 
-    def look_up(self, values: jax.Array, fractions: jax.Array) -> jax.Array:
+    def look_up(self, values: Array, fractions: Array) -> jax.Array:
         """Covariances at `fractions` of the reach, in JAX, differentiable in both arguments."""
         a, b, c = self.position_map
         apart = fractions > 0
@@ -167,8 +166,8 @@ def positions_of(distance: Lanes, log_distance: Lanes, position_map: PositionMap
 
 
 @numba.njit(inline="always")
-def cubic_weights(t: _Numbers) -> tuple[_Numbers, _Numbers, _Numbers, _Numbers]:
-    """Lagrange weights of the entries at -1, 0, 1 and 2."""
+def cubic_weights(t: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Lagrange weights of the entries at -1, 0, 1 and 2; for lanes, floats or JAX arrays."""
     inner, outer = t * (t - 1) * (1 / 6), (t + 1) * (t - 2) * 0.5
     return inner * (2 - t), outer * (t - 1), -outer * t, inner * (t + 1)
 
@@ -185,7 +184,7 @@ def value_at(values: np.ndarray, position: float) -> float:
 
 
 @numba.njit(inline="always")
-def cubic_slope(t: _Numbers, entries: tuple[_Numbers, _Numbers, _Numbers, _Numbers]) -> _Numbers:
+def cubic_slope(t: Lanes, entries: tuple[Lanes, Lanes, Lanes, Lanes]) -> Lanes:
     """The derivative in t of the cubic through the entries at -1, 0, 1 and 2."""
     before, here, after, last = entries
     second, third = before - here * 2 + after, last - before + (here - after) * 3

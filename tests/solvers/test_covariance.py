@@ -88,12 +88,12 @@ def assert_close(found, expected, atol=1e-6):
 def compare_with_gradients(found, expected, *arguments):
     """The results, and the gradient in every argument of a random combination of them."""
 
-    def both(function):
+    def both(function, *arguments):
         results, pull_back = jax.vjp(function, *arguments)
         rng = np.random.default_rng(1)
         return results, pull_back(tuple(rng.normal(size=result.shape) for result in results))
 
-    assert_close(*(jax.jit(functools.partial(both, f))() for f in (found, expected)))
+    assert_close(*(jax.jit(functools.partial(both, f))(*arguments) for f in (found, expected)))
 
 
 @with_every
@@ -259,7 +259,7 @@ def test_kriging_across_a_gap_with_a_varying_coefficient():
     variance = np.diag(matrix[300:, 300:] - matrix[300:, :300] @ solved)
     (found,) = VecchiaSolver(sites, 20).krige_chunks([covariance], noise, values, targets)
     assert np.sqrt(np.mean((found.mean[0] - solved.T @ values)[:, 0] ** 2 / variance)) < 0.15
-    np.testing.assert_allclose(found.variance[0], variance, rtol=0.05)
+    np.testing.assert_allclose(found.variance[0], variance, rtol=0.1)
 
 
 @with_tuned

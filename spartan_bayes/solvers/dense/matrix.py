@@ -74,7 +74,7 @@ class Assembly:
 
     def _weights(self, term: int) -> tuple[np.ndarray, ...] | None:
         both = self._rows.weights, self._columns.weights
-        if not any(weights.shape[1] for weights in both):
+        if not (both[0].size or both[1].size):
             return None
         return tuple(np.array(w[:, term]) if w.shape[1] else np.ones(len(w)) for w in both)
 
@@ -87,15 +87,14 @@ class Cholesky:
     """
 
     def __init__(self, matrix: np.ndarray) -> None:
-        self.matrix = matrix
-        self.log_det = 2 * np.log(matrix.diagonal()).sum()
-        self.least_variance = matrix.diagonal().min() ** 2
+        self.matrix, pivots = matrix, matrix.diagonal().copy()
+        self.log_det = 2 * np.log(pivots).sum()
+        self.least_variance = pivots.min() ** 2
 
     @classmethod
     def of(cls, matrix: np.ndarray, noise_var: Array, drift: Array) -> Self | None:
         """Factorise K = matrix + diag(noise_var) + drift drift' in place; None if that fails."""
-        diagonal = np.einsum("ii->i", matrix)
-        diagonal += np.asarray(noise_var)
+        matrix.reshape(-1)[:: len(matrix) + 1] += noise_var
         if drift.size:
             matrix += np.tril(drift @ drift.T)
         return cls(matrix) if lapack.factorise(matrix) else None

@@ -53,14 +53,14 @@ def add_term(
     """
     for i in range(len(matrix)):
         start = i * (i + 1) // 2 if lower else i * matrix.shape[1]
-        row = positions[start:]
-        for j in range(i + 1 if lower else matrix.shape[1]):
+        row, sums = positions[start:], matrix[i]
+        for j in range(i + 1 if lower else len(sums)):
             entry = value_at(table, row[j])
             if weights is not None:
                 entry *= weights[0][i] * weights[1][j]
             if other is not None:
                 entry *= value_at(other[0], other[1][start + j])
-            matrix[i, j] = entry if overwrite else matrix[i, j] + entry
+            sums[j] = entry if overwrite else sums[j] + entry
 
 
 @_compiled

@@ -159,6 +159,8 @@ class DenseSolver(PointSolver):
             return direct(covariance, *arrays)
         sites, tables = covariance.at_sites(self._centred), self._tables(covariance)
         tabulated = tables.at(sites, covariance.drift(self._centred)(sites)).in_jax()
+        if _is_isotropic(covariance):  # the positions are known, so no coordinate is needed
+            tabulated = tabulated._replace(coords=np.zeros((*tabulated.coords.shape[:2], 0)))
         host = HostAlgebra(tables.form, self._positions(tables), self._spare)
         first, second, least = tuned(host, tabulated, *(jnp.asarray(a, float) for a in arrays))
         if not self.fallback:
@@ -174,10 +176,9 @@ class DenseSolver(PointSolver):
     def _tables(
         self, covariance: Covariance, tabulate: Callable[..., Table] = TableLayout.tabulate
     ) -> CovarianceTables:
-        layout = TableLayout(self.resolution)
-        is_timeless = len(covariance.factors) == len(covariance.kernels)
-        if is_timeless and all(kernel.anisotropy is None for kernel in covariance.kernels):
-            layout = self._isotropic_layout
+        layout = (
+            self._isotropic_layout if _is_isotropic(covariance) else TableLayout(self.resolution)
+        )
         sites = covariance.at_sites(self._centred)
         return CovarianceTables.of(covariance, sites, layout, self._diameter, tabulate)
 
@@ -197,7 +198,7 @@ class DenseSolver(PointSolver):
 
     @functools.cached_property
     def _isotropic_layout(self) -> TableLayout:
-        """It stops at the shortest distance between sites, which only then is known."""
+        """It stops at the shortest distance between sites, which an anisotropy would move."""
         shortest = nearest_distances(self._centred / self._diameter).min(initial=1.0)
         return TableLayout(self.resolution, float(shortest))
 
@@ -226,6 +227,12 @@ class DenseSolver(PointSolver):
         factor = jittered_cholesky(self._matrix(covariance, noise_var))
         inverse = solve_factored(factor, jnp.eye(len(factor)))
         return inverse @ columns, jnp.diag(inverse)
+
+
+def _is_isotropic(covariance: Covariance) -> bool:
+    """Whether every factor is a function of the plain distance in space."""
+    is_timeless = len(covariance.factors) == len(covariance.kernels)
+    return is_timeless and all(kernel.anisotropy is None for kernel in covariance.kernels)
 
 
 def _unless_failed(factor: jax.Array, result: jax.Array) -> _Pair:
@@ -261,7 +268,7 @@ def jittered_cholesky(matrix: jax.Array, scale: Real | None = None) -> jax.Array
 
 
 def _by_rows(function: Callable[[Points], T], points: Points, width: int) -> T:
-    """Map over single points in blocks, since a finite band holds many numbers for each distance."""
+    """Map over single points in blocks, since a finite band holds many numbers a distance."""
     count, rows = len(points.coords), jax.tree.map(lambda x: jnp.asarray(x)[:, None], points)
     if count * width <= _PAIRS_AT_ONCE:
         return jax.vmap(function)(rows)

@@ -262,6 +262,6 @@ def _smooth(model: StateSpace, filtered: _Filtered, errors: jax.Array) -> tuple[
         earlier = _product(back, score), _product(_product(back, information), transition)
         return earlier, (solved, diagonal, score, information)
 
-    start = jnp.zeros((size, errors.shape[1])), jnp.zeros((size, size))
+    start: _Arrays = jnp.zeros((size, errors.shape[1])), jnp.zeros((size, size))
     sites = model.transitions, filtered.gains, filtered.variances, errors
     return jax.lax.scan(step, start, sites, reverse=True)[1]

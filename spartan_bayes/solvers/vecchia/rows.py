@@ -193,18 +193,19 @@ class _HostRows:
         (field, terms), columns = self._for_loops(tabulated, noise_var), writable(columns)
         for_variances, for_residuals, for_kept = map(writable, cotangents)
 
-        def pull_back(part: slice) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray]:
+        def pull_back(part: slice) -> tuple[slice, tuple[np.ndarray, np.ndarray, np.ndarray]]:
             sets = self.sets[part]
             for_weights = -loops.neighbour_products(sets, columns, for_residuals[part])
             if self.kept:
                 for_weights += for_kept[part]
-            return part, *loops.pull_back(field, terms, sets, for_weights, for_variances[part])
+            return part, loops.pull_back(field, terms, sets, for_weights, for_variances[part])
 
         (count, size), (factors, n, dim) = self.sets.shape, field.coords.shape
         ends = np.cumsum([factors * dim, 0 if terms is None else len(terms.time_factors), 1])
         to_tables = np.zeros(field.tables.shape)
         to_sites = np.zeros((n, ends[-1] + columns.shape[1]))
-        for part, weights, of_part, to_members in map_slices(pull_back, count, _sets_a_task(size)):
+        parts = map_slices(pull_back, count, _sets_a_task(size))
+        for part, (weights, of_part, to_members) in parts:
             to_tables += of_part
             loops.add_to_sites(self.sets[part], weights, for_residuals[part], to_members, to_sites)
         to_coords, to_weights, to_noise, to_columns = np.split(to_sites, ends, axis=1)
