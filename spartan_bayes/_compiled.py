@@ -7,12 +7,17 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack
 
 import numba
 from numba.core.caching import FunctionCache
 
 _Loop: TypeAlias = Callable[..., Any]  # numba, not mypy, checks the types of its calls
+
+
+class _Options(TypedDict, total=False):
+    fastmath: bool | set[Literal["contract", "reassoc"]]
+    error_model: Literal["python", "numpy"]
 
 
 def _files_with_loops(module: ModuleType, found: set[Path]) -> set[Path]:
@@ -53,7 +58,7 @@ class _OptionalCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def compiled(**options: str | bool | set[str]) -> Callable[[_Loop], _Loop]:
+def compiled(**options: Unpack[_Options]) -> Callable[[_Loop], _Loop]:
     """`numba.njit` for a loop that releases the interpreter's lock. Use it for `cache=True`."""
 
     def decorate(function: _Loop) -> _Loop:

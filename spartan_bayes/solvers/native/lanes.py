@@ -16,9 +16,7 @@ from numba.core import cgutils, types
 from numba.extending import models, overload, register_model
 
 Lanes: TypeAlias = Any  # exists only inside compiled code, where it acts as a float
-_Compiler: TypeAlias = (
-    Any  # numba and llvmlite give no types to their contexts, builders and values
-)
+_Compiler: TypeAlias = Any  # numba's and llvmlite's contexts, builders and values are untyped
 _Definition: TypeAlias = tuple[_Compiler, Callable[..., _Compiler]]  # a signature and its builder
 
 # Callers do not pass the first argument that an intrinsic declares.
