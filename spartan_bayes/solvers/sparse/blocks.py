@@ -8,7 +8,6 @@ from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 
 from spartan_bayes._parallel import thread_map
@@ -74,8 +73,8 @@ class Block(abc.ABC, Generic[P]):
     def precision(self, prior: P) -> BlockPrecision: ...
 
     @abc.abstractmethod
-    def prior_draw(self, prior: P, key: jax.Array) -> jax.Array:
-        """(size,)."""
+    def colour(self, prior: P, white: jax.Array) -> jax.Array:
+        """A draw from the prior, (size,), from two rows of standard normal numbers that long."""
 
     @abc.abstractmethod
     def effects(self, latent: Array) -> Array:
@@ -153,9 +152,9 @@ class LevelsBlock(Block[Trend]):
     def precision(self, prior: Trend) -> BlockPrecision:
         return _tiled_precision(jnp.asarray(prior.precision), self.count, prior.log_det)
 
-    def prior_draw(self, prior: Trend, key: jax.Array) -> jax.Array:
-        white = jax.random.normal(key, (self.width, self.count))
-        return solve_triangular(jnp.linalg.cholesky(prior.precision).T, white).T.ravel()
+    def colour(self, prior: Trend, white: jax.Array) -> jax.Array:
+        vectors = white[0].reshape(self.count, self.width)
+        return jnp.ravel(prior.colour(vectors) if self.width else vectors)
 
     def effects(self, latent: Array) -> Array:
         return latent.reshape(*latent.shape[:-1], self.count, self.width)
@@ -192,9 +191,9 @@ class MarkovBlock(Block[Precision]):
         log_det -= self.count * jnp.log(nugget)
         return BlockPrecision(jnp.append(coefficients, 1 / nugget), log_det, multiply)
 
-    def prior_draw(self, prior: Precision, key: jax.Array) -> jax.Array:
-        white, own = jax.random.normal(key, (2, self.count))
-        field = self._field.colour(jnp.asarray(prior.coefficients), white)
+    def colour(self, prior: Precision, white: jax.Array) -> jax.Array:
+        shared, own = white[:, : self.count]
+        field = self._field.colour(jnp.asarray(prior.coefficients), shared)
         if prior.nugget is not None:
             field += jnp.sqrt(prior.nugget) * own
         return jnp.pad(field[:, None], ((0, 0), (0, self.width - 1))).ravel()
@@ -236,9 +235,8 @@ class ContinuousBlock(Block[Kernel]):
         log_det, inverse = self._dense.precision(prior, self._jitter(prior) + self._slack(prior))
         return _tiled_precision(inverse, 1, jnp.where(prior.is_permissible, -log_det, -jnp.inf))
 
-    def prior_draw(self, prior: Kernel, key: jax.Array) -> jax.Array:
-        white = jax.random.normal(key, (self.count, 1))
-        return self._dense.colour(prior, self._jitter(prior), white)[:, 0]
+    def colour(self, prior: Kernel, white: jax.Array) -> jax.Array:
+        return self._dense.colour(prior, self._jitter(prior), white[:1].T)[:, 0]
 
     def effects(self, latent: Array) -> Array:
         return latent[..., self.loading.where]

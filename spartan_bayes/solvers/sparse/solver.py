@@ -105,10 +105,11 @@ class SparseSolver(Solver):
         return last.solved, last.diagonal
 
     def prior_draw(self, priors: Priors, key: jax.Array) -> jax.Array:
-        blocks = self._system.blocks
-        draws = zip(blocks, priors, jax.random.split(key, len(blocks)), strict=True)
-        parts = (block.at_rows(block.prior_draw(prior, key)) for block, prior, key in draws)
-        return sum(parts, jnp.zeros(self._system.rows))
+        system = self._system
+        white = jax.random.normal(key, (2, system.size))  # once, since each call compiles slowly
+        parts = zip(system.blocks, system.spans, priors, strict=True)
+        draws = [block.colour(prior, white[:, span]) for block, span, prior in parts]
+        return system.at_rows(jnp.concatenate([jnp.zeros(0), *draws]))
 
     def krige(
         self, problems: Sequence[Problem], columns: np.ndarray, targets: Sequence[Loading]
