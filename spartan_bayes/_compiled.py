@@ -16,7 +16,7 @@ _Loop: TypeAlias = Callable[..., Any]  # numba, not mypy, checks the types of it
 
 
 class _Options(TypedDict, total=False):
-    fastmath: bool | set[Literal["contract", "reassoc"]]
+    fastmath: bool | set[str]
     error_model: Literal["python", "numpy"]
 
 
@@ -64,7 +64,7 @@ def compiled(**options: Unpack[_Options]) -> Callable[[_Loop], _Loop]:
     def decorate(function: _Loop) -> _Loop:
         dispatcher = numba.njit(nogil=True, **options)(function)
         with suppress(RuntimeError, OSError):  # no folder to write to, or no source to read
-            dispatcher._cache = _OptionalCache(function)
+            dispatcher._cache = _OptionalCache(function)  # type: ignore[attr-defined]
         return dispatcher
 
     return decorate

@@ -32,7 +32,7 @@ class PointSolver(abc.ABC):
 
     A solver is built once from the sites, and compares by identity, so it can be a static
     argument. `noise_var` has shape (n,) and `columns` has shape (n, p), in the sites' order.
-    All methods but `gram_now` and `krige_chunks` can be traced.
+    All methods but `gram_now`, `table_error` and `krige_chunks` can be traced.
     """
 
     name: str
@@ -52,6 +52,10 @@ class PointSolver(abc.ABC):
     ) -> np.ndarray:
         """The second result of `gram`, for concrete parameters, to go with `krige_chunks`."""
         return np.asarray(jax.jit(self.gram)(kernel, noise_var, columns)[1])
+
+    def table_error(self, kernel: CovarianceLike) -> float:
+        """The estimated error of the covariances that `gram` uses, for concrete parameters."""
+        return 0.0
 
     @abc.abstractmethod
     def precision_terms(

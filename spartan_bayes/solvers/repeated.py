@@ -36,6 +36,9 @@ class RepeatedSites(PointSolver):
         of_means = self.distinct.gram_now(kernel, pooling.noise_var, pooling.means(columns))
         return pooling.gram(np.zeros(()), of_means, columns)[1]
 
+    def table_error(self, kernel: CovarianceLike) -> float:
+        return self.distinct.table_error(kernel)
+
     def precision_terms(
         self, kernel: CovarianceLike, noise_var: Array, columns: Array
     ) -> tuple[jax.Array, jax.Array]:
