@@ -40,11 +40,13 @@ class Effort:
         affords_nuts: Whether tens of thousands of evaluations are cheap enough.
         importance_ess: The effective sample size at which importance sampling stops.
         mixture_size: How many draws a prediction uses.
+        most_loo_draws: How many leave-one-out uses at most.
     """
 
     affords_nuts: bool = True
     importance_ess: int = 1000
     mixture_size: int = 100
+    most_loo_draws: int = 1_000_000
 
 
 @dataclass(frozen=True)

@@ -142,7 +142,7 @@ class KernelSolver(Solver):
             covariance = self.covariance(problem.priors)
             error = self.distinct.table_error(covariance)
             noise_var = Pooling(self.repeats, problem.noise_var).noise_var
-            shift = error * np.linalg.norm(1 / noise_var)
+            shift = error * np.linalg.norm(1 / np.maximum(noise_var, 1e-100))
             if shift > 0.01:
                 diagonal = precision_terms(covariance, noise_var, np.zeros((len(noise_var), 1)))[1]
                 shift = error * np.linalg.norm(diagonal)

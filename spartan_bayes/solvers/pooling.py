@@ -3,12 +3,14 @@
 The contrasts are free of the field and independent of the means, so the split loses nothing.
 """
 
+import functools
 from types import ModuleType
 from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from spartan_bayes._types import Array
 
@@ -33,6 +35,13 @@ class Repeats:
         self.first_rows = np.flatnonzero(is_first)
         self.site_of = (np.cumsum(is_first) - 1)[first_of_row]
         self.sites = coords[self.first_rows]
+
+    @functools.cached_property
+    def totals(self) -> sparse.csc_array:
+        """The matrix that adds up the rows of each site."""
+        rows = len(self.site_of)
+        entries = np.ones(rows), self.site_of, np.arange(rows + 1)
+        return sparse.csc_array(entries, (len(self.sites), rows))
 
     @property
     def exist(self) -> bool:
@@ -60,7 +69,7 @@ class Pooling(Generic[A]):
     """
 
     def __init__(self, repeats: Repeats, noise_var: A) -> None:
-        rows = np.arange(len(repeats.site_of))
+        self._repeats, rows = repeats, np.arange(len(repeats.site_of))
         self._xp: ModuleType = jnp if isinstance(noise_var, jax.Array) else np
         self._site_of: Array = repeats.site_of
         self._count, xp = len(repeats.sites), self._xp
@@ -148,11 +157,10 @@ class Pooling(Generic[A]):
         return self._xp.where(is_lead, of_leads[self._site_of], of_others)
 
     def _sum(self, values: Array) -> A:
-        totals = self._xp.zeros((self._count, *values.shape[1:]), values.dtype)
         if self._xp is jnp:
+            totals = self._xp.zeros((self._count, *values.shape[1:]), values.dtype)
             return totals.at[self._site_of].add(values)
-        np.add.at(totals, self._site_of, values)
-        return totals
+        return self._repeats.totals @ values
 
     def _least(self, values: Array) -> Array:
         if self._xp is jnp:

@@ -254,7 +254,7 @@ def test_the_likelihood_of_duplicates_is_that_of_the_table_without_them(kind, sq
 
     def contrast(table):
         model = model_of(table, "z ~ 0", **options)
-        found = jax.jit(lambda sd: model.log_likelihood((values | {"noise_sd": sd}, None), z))
+        found = jax.jit(lambda sd: model.engine.log_likelihood(values | {"noise_sd": sd}, z))
         z = model.design.response
         return float(found(0.7) - found(0.01)), " ".join(model.notices)
 

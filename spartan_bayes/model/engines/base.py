@@ -71,7 +71,8 @@ class Engine(abc.ABC):
     @property
     def loo_size(self) -> int:
         """How many draws leave-one-out uses at most."""
-        return max(50, 10_000_000 // len(self.design.rows))
+        affordable = max(50, 10_000_000 // len(self.design.rows))
+        return min(affordable, self.solver.effort.most_loo_draws)
 
     @property
     @abc.abstractmethod

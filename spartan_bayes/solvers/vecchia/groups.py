@@ -81,9 +81,11 @@ class GroupedVecchia(Solver):
         self._family = _family(prior, self._from_data.squares)
         self._is_exact = self._family.size <= MOST_EXACT_EFFECTS
         self.name, self.neighbors = self._fields.name, self._fields.neighbors
-        self.effort = dataclasses.replace(self._fields.effort, affords_nuts=False)
+        self.effort = dataclasses.replace(
+            self._fields.effort, affords_nuts=False, most_loo_draws=100
+        )
         if self._family.stored > _LARGE_FACTOR:
-            self.effort = Effort(False, importance_ess=150, mixture_size=12)
+            self.effort = Effort(False, importance_ess=150, mixture_size=12, most_loo_draws=50)
         self._compiled_factors = quick_jit(self._factors)
 
     def gram(self, priors: Priors, noise_var: Array, columns: Array) -> tuple[jax.Array, jax.Array]:
