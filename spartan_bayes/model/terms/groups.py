@@ -60,7 +60,8 @@ class Groups(Term):
         priors = Priors(setting.priors)
         for name, size in zip(sd_names, sizes, strict=True):
             scale = priors.defaults.term_spreads * setting.spread / size
-            priors.declare(name, dist.HalfNormal(float(scale)))
+            # Groups trade off with a rough field down to none, as noise does.
+            priors.declare(name, dist.HalfNormal(float(scale)), reaches_zero=True)
         for name in correlation_names:
             priors.declare(name, dist.Uniform(-1.0, 1.0), -1.0, 1.0)
 
