@@ -37,6 +37,7 @@ from spartan_bayes.model.model import Model
 _QUARTER_TURN = math.pi / 2  # takes Gaussian noise to an independent draw
 _MAX_STEPS = 64
 _DIFFERENCE = 1e-4
+_MOST_JUMPS = 3
 
 
 class JointDensity(Density[StandIns]):
@@ -194,8 +195,14 @@ def _retune(
     covariance = (gaps.T @ gaps + dim**2 * old) / (len(z) + 4 * dim)
     size = math.sqrt(np.trace(np.linalg.solve(covariance, old)) / dim)
     size = min(size * math.exp(2 * (walked - 0.3)), 3 / math.sqrt(dim))
-    jumps = Proposal.fit(z[::3], np.ones(len(z[::3])), covariance, rng)
+    apart = z[:: _MOST_JUMPS + 1 - _jump_count(dim)]  # about independent
+    jumps = Proposal.fit(apart, np.ones(len(apart)), covariance, rng)
     return tuning._replace(jumps=jumps, walk=size * np.linalg.cholesky(covariance))
+
+
+def _jump_count(dim: int) -> int:
+    """The more parameters, the fewer independent proposals are accepted."""
+    return min(max(dim // 2, 1), _MOST_JUMPS)
 
 
 def _evaluate(
@@ -250,7 +257,7 @@ def _move_field(
 def _move_parameters(
     density: ParameterDensity, state: _State, tuning: _Tuning, rng: np.random.Generator
 ) -> tuple[_State, bool]:
-    """An independent proposal, then a local one. Says whether the second was accepted."""
+    """Independent proposals, then a local one. Says whether the last was accepted."""
     if tuning.jumps is None:
         return state, False
 
@@ -265,9 +272,9 @@ def _move_parameters(
             else state
         )
 
-    (z,) = tuning.jumps.draw(1, rng)
-    here, there = tuning.jumps.log_density(np.stack([state.point.z, z]))
-    state = attempt(state, z, here - there)
+    for z in tuning.jumps.draw(_jump_count(density.size), rng):
+        here, there = tuning.jumps.log_density(np.stack([state.point.z, z]))
+        state = attempt(state, z, here - there)
     walked = attempt(state, state.point.z + tuning.walk @ rng.standard_normal(len(z)), 0.0)
     return walked, walked is not state
 
