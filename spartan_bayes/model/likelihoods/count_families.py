@@ -84,6 +84,10 @@ class Binomial(Counts):
     def crude(y: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.log((y + 0.5) / (sizes - y + 0.5)), 1 / (y + 0.5) + 1 / (sizes - y + 0.5)
 
+    @classmethod
+    def pooled(cls, y: np.ndarray, sizes: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        return cls.crude(y.sum(), sizes.sum())[0] - np.average(offset, weights=sizes)
+
     @staticmethod
     def is_bad_size(sizes: np.ndarray) -> np.ndarray:
         return Counts.is_bad_size(sizes) | (np.nan_to_num(sizes) % 1 != 0)

@@ -57,6 +57,12 @@ class Counts(Likelihood):
         """An estimate of eta from one count, and its variance."""
         return np.log((y + 0.5) / sizes), 1 / (y + 0.5)
 
+    @classmethod
+    def pooled(cls, y: np.ndarray, sizes: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """One estimate of eta less the offset, from all the counts. An offset is a log exposure."""
+        highest = offset.max()
+        return cls.crude(y.sum(), np.sum(sizes * np.exp(offset - highest)))[0] - highest
+
     @staticmethod
     def declare(priors: Priors) -> None:
         """The family's own parameters."""
@@ -103,8 +109,8 @@ class Counts(Likelihood):
         y, sizes = design.response, sizes[design.rows]
         if not y.any():
             raise ValueError(f"There is nothing to fit: {name} is zero in every row.")
-        crude, pooled = cls.crude(y, sizes)[0], cls.crude(y.sum(), sizes.sum())[0]
-        working = crude - crude.mean() + pooled - design.offset
+        crude = cls.crude(y, sizes)[0] - design.offset
+        working = crude - crude.mean() + cls.pooled(y, sizes, design.offset)
         return Response(design, size_column, sizes, working, 1.0, notices)
 
     @classmethod
