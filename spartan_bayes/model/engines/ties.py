@@ -34,11 +34,15 @@ def check_noise_free_rows(
     design: Design, places: Repeats, is_exact: np.ndarray, has_places: bool
 ) -> None:
     """With noise_sd fixed at 0, two rows of one place cannot both be without a known error."""
+    if is_exact.any() and not has_places:
+        raise ValueError(
+            "priors fixes noise_sd at 0, but without a field this model needs noise in every row, "
+            f"and row {listing(design.rows[is_exact])} has none. Allow noise, or give those rows "
+            "a known error above 0 with error=..."
+        )
     exact_rows = np.bincount(places.site_of, is_exact)
     if exact_rows.max() < 2:
         return
-    if not has_places:
-        raise ValueError("priors fixes noise_sd at 0, but this model needs noise. Allow some.")
     first, second = design.rows[(places.site_of == exact_rows.argmax()) & is_exact][:2]
     raise ValueError(
         f"Rows {first} and {second} are the same site, and priors fixes noise_sd at 0. "
