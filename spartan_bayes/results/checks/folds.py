@@ -30,7 +30,7 @@ def assign_groups(
     table: pd.DataFrame, rows: np.ndarray, column: Hashable, folds: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Each group goes whole to one fold. With fewer groups than folds, each is a fold."""
-    labels = table[find_column(table, column, "groups")].iloc[rows]
+    labels = _group_labels(table, column).iloc[rows]
     if (missing := rows[labels.isna().to_numpy()]).size:
         raise ValueError(
             f"Column {column!r} (groups) is missing in row {listing(missing)}. Give those rows a "
@@ -45,6 +45,18 @@ def assign_groups(
     # Dealing the groups out by size gives the folds about equal numbers of rows.
     order = np.lexsort([rng.random(len(names)), -np.bincount(groups)])
     return (np.argsort(order) % folds)[groups]
+
+
+def _group_labels(table: pd.DataFrame, column: Hashable) -> pd.Series:
+    if np.ndim(np.asarray(column, object)):
+        raise ValueError(
+            "groups must be the name of a column. Add one with each row's group to the data, "
+            "and fit again."
+        )
+    try:
+        return table[find_column(table, column, "groups")]
+    except ValueError as error:
+        raise ValueError(f"{error} A saved fit keeps only the columns that it uses.") from None
 
 
 def _split(rows: np.ndarray, parts: int, space: Space) -> list[np.ndarray]:
