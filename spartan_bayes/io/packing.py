@@ -20,6 +20,7 @@ class Form(TypedDict):
     ordered: NotRequired[bool]
     dtype: NotRequired[str]
     utc: NotRequired[bool]
+    period: NotRequired[str]
 
 
 def pack(column: pd.Index | pd.Series | ArrayLike) -> tuple[np.ndarray, Form]:
@@ -31,7 +32,8 @@ def pack(column: pd.Index | pd.Series | ArrayLike) -> tuple[np.ndarray, Form]:
         form: Form = {"kind": "category", "labels": labels, "ordered": bool(dtype.ordered)}
         return np.asarray(values.codes, np.int64), form
     if isinstance(dtype, pd.PeriodDtype):
-        return pack(values.to_timestamp())
+        starts, form = pack(values.to_timestamp())
+        return starts, {**form, "period": values.freqstr}
     if dtype.kind in "mM":
         zone = getattr(values, "tz", None)
         stamps = (values if zone is None else values.tz_convert(None)).to_numpy()
@@ -55,6 +57,8 @@ def unpack(array: np.ndarray, form: Form) -> np.ndarray | pd.Index | pd.Categori
         if not form["dtype"].startswith(("datetime64", "timedelta64")):
             raise ValueError(f"{form['dtype']!r} is not a type of time.")
         times = pd.Index(array.astype(np.int64).view(form["dtype"]))
+        if "period" in form:
+            return times.to_period(form["period"])
         return times.tz_localize("UTC") if form["utc"] else times
     labels = [restore(label) for label in form["labels"]]
     if form["kind"] == "category":

@@ -88,7 +88,30 @@ def cases():
     located = geopandas.GeoDataFrame(
         soil.drop(columns=["x", "y"]), geometry=shapely.points(soil[["x", "y"]]), crs=28992
     )
+
+    def surveyed(table):
+        days = pd.Timestamp("2020-01-01") + pd.to_timedelta(30 * (table.index % 4), "D")
+        station = np.array(["007", "7", "Zürich", "10", "b"])[table.index % 5]
+        return table.assign(station=station, day=days, lab_sd=table["wet"] / 4)
+
+    no_field, counts = {"field": "none"}, {"family": "poisson", "method": "auto"}
     return {
+        "groups": on_points(
+            "log(z) ~ (1 + wet | station) + (1 | day) + (1 | use:soil)", quick, surveyed
+        ),
+        "many-groups": (
+            "log(z) ~ (1 | plot)",
+            points(140).assign(plot=np.arange(140) // 2),
+            quick,
+            between.assign(plot=[0, 1, 1, 69, 70, 70]),
+        ),
+        "smooths": on_points("log(z) ~ s(wet, k=5) + s(x, k=5, period=50)", xy | no_field),
+        "varying": on_points("log(z) ~ vary(wet)", quick),
+        "known-error": on_points("log(z) ~ offset(wet)", quick | {"error": "lab_sd"}, surveyed),
+        "no-field-poisson": on_points(
+            "cases ~ s(wet, k=4) + (1 | station) + offset(log(size))", no_field | counts, surveyed
+        ),
+        "varying-binomial": on_cells("positive ~ vary(wet)", on_graph | binomial),
         "spartan-nuts": on_points("log(z) ~ sqrt(wet) + use", xy | {"method": "nuts"}),
         "spartan-band": on_points("log(z) ~ 1", xy | {"field": "spartan-band"}),
         "bessel-lommel": on_points("log(z) ~ 1", xy | {"field": "bessel-lommel"}),

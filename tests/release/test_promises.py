@@ -53,7 +53,10 @@ def test_commands_and_flags(path):
 @pytest.mark.parametrize("path", FITS, ids=label)
 def test_a_saved_fit_gives_what_it_gave(path):
     then = json.loads(path.with_suffix(".json").read_text())
-    now = results.describe(sb.load(path), then["targets"])
+    fit = sb.load(path)
+    now = results.describe(fit, then["targets"])
+    # `fit.priors` only repeats the file's words. These are the priors of the rebuilt model.
+    assert fit._model.declared.priors.descriptions() == then["priors"]
     for part in ("info", "priors", "warnings"):
         assert now[part] == then[part]
     for old, new in zip(then["parameters"], now["parameters"], strict=True):

@@ -1,8 +1,36 @@
 """What an earlier release meant by a saved fit, in today's terms."""
 
+from spartan_bayes.io.packing import Restored
 from spartan_bayes.model.formula.tokens import CLOSING, OPENING, tokenise
+from spartan_bayes.model.priors.defaults import Defaults
+from spartan_bayes.results.storage.description import Description
+
+# What a file means by each default that it does not state; format 1 states none. Never change a
+# value here. Add a new default with the value that it first has.
+FIRST_DEFAULTS = Defaults(
+    link_spread=0.5,
+    beta_spreads=5.0,
+    term_spreads=2.0,
+    noise_spreads=1.0,
+    concentration=(0.5, 500.0),
+    relative_cutoff=(0.5, 50.0),
+    relative_shift=(1e-3, 1.0),
+    asinh_eta1=(2.0, 2.5),
+    log_ratio_scale=0.7,
+    log_scale_sd=2.0,
+    region_radius_km=1500.0,
+)
 
 _SEPARATORS = (",", "|", "=", "<", ">", "!", "^")  # None binds more tightly than ^.
+
+
+def in_current_format(stated: Restored, format: int) -> Description:
+    if format < 2:
+        stated = {"version": "0", "settled": {}, "defaults": {}, "units": [], **stated}
+        if not stated.pop("caret_is_power", False):
+            stated["spec"]["formula"] = with_xor_spelt_out(stated["spec"]["formula"])
+        stated["record"].pop("priors_not_stored", None)
+    return stated
 
 
 def with_xor_spelt_out(formula: str) -> str:
