@@ -2,14 +2,16 @@
 
 import json
 import sys
+from collections.abc import Collection
+from pathlib import Path
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 import xarray as xr
 
 import spartan_bayes as sb
-from spartan_bayes._checks import check_count
+from spartan_bayes._checks import check_count, warn
 from spartan_bayes.cli import parsing
 from spartan_bayes.cli.ignored import warn_if_given
 from spartan_bayes.cli.reading import TABLE_OPTIONS, graph_for, read_data
@@ -18,19 +20,30 @@ from spartan_bayes.io import maps, results
 from spartan_bayes.io.crs import as_wkt
 from spartan_bayes.io.limits import check_cells
 from spartan_bayes.io.output import check_output
+from spartan_bayes.options import OPTIONS
 from spartan_bayes.results.prediction.maps import check_map_format, with_crs
 
 if TYPE_CHECKING:
+    from spartan_bayes.model.priors.declaration import GivenPrior
     from spartan_bayes.results.fit import Fit
+    from spartan_bayes.results.prediction.places import NewPlaces, Region
 
-_FIT_OPTIONS = (
-    *("coords", "id", "field", "family", "exposure", "trials", "lonlat", "anisotropy", "method"),
-    *("solver", "neighbors", "chains", "warmup", "draws", "target_accept", "seed"),
-)
+_SAMPLING_OPTIONS = ("method", "chains", "warmup", "draws", "target_accept", "seed")
 _KERNELS = (
     *("Spartan", "BesselLommel", "BoltzmannGibbs", "Matern", "Exponential"),
     *("Power", "Spline", "DeWijs", "Anisotropy"),
 )
+
+
+class _MapOptions(TypedDict):
+    """What `Fit.predict` and `Fit.simulate` share."""
+
+    new: "NewPlaces"
+    noise: bool
+    original_scale: bool
+    new_groups: bool
+    covariates: dict[str, str]
+    clip: str | None
 
 
 def demo(options: SimpleNamespace) -> None:
@@ -52,11 +65,13 @@ def fit(options: SimpleNamespace) -> None:
     result = sb.fit(
         options.formula,
         data,
+        options.coords,
+        field=options.field,
         graph=graph_for(data, options),
         priors=_priors(options.prior),
         covariates=covariates,
         progress=not options.quiet,
-        **{name: getattr(options, name) for name in _FIT_OPTIONS},
+        **{name: getattr(options, name) for name in (*OPTIONS, *_SAMPLING_OPTIONS)},
     )
     if options.out:
         result.save(options.out)
@@ -68,9 +83,11 @@ def summary(options: SimpleNamespace) -> None:
 
 
 def predict(options: SimpleNamespace) -> None:
-    result, new, shared = _prepare_map(options)
+    result, shared = _prepare_map(options, options.part)
+    if options.part is not None and options.noise:
+        warn_if_given(options, ["noise"], "with --part, since a part has no noise")
     exceed = options.exceed or None
-    _deliver(result.predict(new, prob=options.prob, exceed=exceed, **shared), options)
+    _deliver(result.predict(prob=options.prob, exceed=exceed, part=options.part, **shared), options)
 
 
 def simulate(options: SimpleNamespace) -> None:
@@ -78,18 +95,18 @@ def simulate(options: SimpleNamespace) -> None:
         raise ValueError("Give either a saved fit, or --kernel with --shape.")
     if options.kernel is not None:
         _check_map_output(options, [])
-        unused = ("original_scale", "noise", "covariate", "clip", "cells", *TABLE_OPTIONS)
-        warn_if_given(options, unused, "with --kernel")
+        unused = ("original_scale", "noise", "new_groups", "covariate", "clip", "cells")
+        warn_if_given(options, [*unused, *TABLE_OPTIONS], "with --kernel")
         drawn = _from_kernel(options)
     elif options.shape or options.spacing or options.origin:
         raise ValueError("--shape, --spacing and --origin go with --kernel. Use NEW or --cells.")
     else:
-        result, new, shared = _prepare_map(options)
-        drawn = result.simulate(new, options.draws, seed=options.seed, **shared)
+        result, shared = _prepare_map(options)
+        drawn = result.simulate(draws=options.draws, seed=options.seed, **shared)
     _deliver(drawn.to_dataset(promote_attrs=True), options)
 
 
-def _priors(entries: list[str] | None) -> dict[str, Any]:
+def _priors(entries: list[str] | None) -> dict[str, "GivenPrior"]:
     import jax
     import numpyro.distributions as dist
 
@@ -102,12 +119,12 @@ def _priors(entries: list[str] | None) -> dict[str, Any]:
 
 
 def _print_fit(result: "Fit", prob: float, as_json: bool) -> None:
-    from spartan_bayes.results.report.display import fit_text
+    from spartan_bayes.results.commands import as_text
 
     table = result.summary(prob=prob)
     notes = [in_flags(note, [result.info["formula"]]) for note in result.warnings]
     if not as_json:
-        print(fit_text(result._record.header, result.priors, table, notes))
+        print(as_text(result, table, notes))
         return
     info = {key: None if value == np.inf else value for key, value in result.info.items()}
     rows = json.loads(table.to_json(orient="index", double_precision=15))
@@ -115,7 +132,7 @@ def _print_fit(result: "Fit", prob: float, as_json: bool) -> None:
     print(json.dumps(report, indent=2))
 
 
-def _check_map_output(options: SimpleNamespace, inputs: list[Any]) -> None:
+def _check_map_output(options: SimpleNamespace, inputs: list[str | Path | None]) -> None:
     as_wkt(options.crs)
     if options.out:
         check_map_format(options.out)
@@ -124,38 +141,52 @@ def _check_map_output(options: SimpleNamespace, inputs: list[Any]) -> None:
         warn_if_given(options, ["crs"], "on CSV or JSON, which cannot hold a CRS")
 
 
-def _prepare_map(options: SimpleNamespace) -> tuple[Any, Any, dict[str, Any]]:
+def _prepare_map(options: SimpleNamespace, part: str | None = None) -> tuple["Fit", _MapOptions]:
     covariates = parsing.pairs("--covariate", options.covariate)
     _check_map_output(options, [options.saved, options.new, options.clip, *covariates.values()])
     check_cells(check_count("--cells", options.cells), "The map")
-    from spartan_bayes.model.parts import whole
-    from spartan_bayes.results.prediction.places import missing_covariates, whole_region
+    from spartan_bayes.results.commands import show_progress
 
     result = sb.load(options.saved)
-    result._progress, model = not options.quiet, result._model
-    missing = missing_covariates(model, whole(model.predictor), covariates)
+    show_progress(result, not options.quiet)
     if options.new is None:
-        warn_if_given(options, TABLE_OPTIONS, "without NEW, a file of targets")
-    if options.new is not None:
-        warn_if_given(options, ["cells"], "with NEW, which says where the targets are")
-        new = read_data(options.new, options)
-    elif model.inputs.source.grid is not None or model.inputs.graph is not None:
-        warn_if_given(options, ["cells"], "on a fit to areas or a raster, which are mapped whole")
-        is_whole = not (
-            missing or model.spec.exposure or model.spec.trials or model.inputs.source.grid
-        )
-        new = whole_region(model) if is_whole else None
-    elif missing:
-        raise ValueError(
-            f"A map needs the covariate {missing[0]!r} everywhere. Give a file of targets that has "
-            f"it, or --covariate {missing[0]}=RASTER."
-        )
+        new, lacks_groups, _ = _default_region(result, part, covariates, options)
     else:
-        new = whole_region(model, options.cells)
-        if model.space.has_own_cells:
-            warn_if_given(options, ["cells"], "on a fit to a lattice, which is mapped whole")
-    shared = {name: getattr(options, name) for name in ("noise", "original_scale", "clip")}
-    return result, new, shared | {"covariates": covariates}
+        warn_if_given(options, ["cells"], "with NEW, which says where the targets are")
+        new, lacks_groups = read_data(options.new, options), False
+    return result, _MapOptions(
+        new=new,
+        noise=options.noise,
+        original_scale=options.original_scale,
+        new_groups=options.new_groups or lacks_groups,
+        covariates=covariates,
+        clip=options.clip,
+    )
+
+
+def _default_region(
+    result: "Fit", part: str | None, covariates: Collection[str], options: SimpleNamespace
+) -> "Region":
+    from spartan_bayes.results.commands import coverage
+
+    warn_if_given(options, TABLE_OPTIONS, "without NEW, a file of targets")
+    is_raster = options.out is not None and options.out.suffix.lower() in (".tif", ".tiff")
+    wants_grid = bool(is_raster or part or covariates or "cells" in options.given)
+    region, is_grid, reason = coverage(result, part, covariates, options.cells, wants_grid)
+    if region.lacking:
+        raise ValueError(
+            f"A map needs the covariate {region.lacking[0]!r} everywhere. Give a file of targets "
+            f"that has it, or --covariate {region.lacking[0]}=RASTER."
+        )
+    if not is_grid:
+        warn_if_given(options, ["cells"], reason)
+    if region.new_groups and not options.new_groups:
+        warn(
+            "The map takes each place for a new level of every group, so it includes the variance "
+            "between groups. Pass --new-groups to say so, or for the fitted groups give a file of "
+            "targets that has their columns."
+        )
+    return region
 
 
 def _from_kernel(options: SimpleNamespace) -> xr.DataArray:

@@ -1,13 +1,16 @@
 """The commands and their options. The work is in `actions`, which is slow to import."""
 
+import inspect
+from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from spartan_bayes._version import __version__
+from spartan_bayes.options import OPTIONS, Column
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -34,6 +37,10 @@ Clip = Annotated[str | None, Option(help="A file of polygons; places outside the
 Cells = Annotated[int, Option(help="Without NEW, about how many cells the map has.")]
 Crs = Annotated[str | None, Option(help="Label a map that has no CRS, such as EPSG:28992.")]
 Original = Annotated[bool, Option("--original-scale", help="Undo the response's transform.")]
+NewGroups = Annotated[
+    bool,
+    Option("--new-groups", help="Take each target for a new level of every group, as a map does."),
+]
 Delimiter = Annotated[str | None, Option(help="Of a text table, if it is ambiguous.")]
 Decimal = Annotated[str | None, Option(help="'.' or ',', if it is ambiguous.")]
 Encoding = Annotated[str | None, Option(help="Of a text table, such as cp1250.")]
@@ -46,12 +53,26 @@ DayFirst = Annotated[
 ]
 
 
-def _run(action: str, options: dict[str, Any]) -> None:
+def _run(action: str, context: typer.Context, **options: object) -> None:
     from spartan_bayes.cli import actions
 
-    source_of = options.pop("context").get_parameter_source
-    given = {name for name in options if source_of(name).name == "COMMANDLINE"}
+    sources = {name: context.get_parameter_source(name) for name in options}
+    given = {name for name, source in sources.items() if source and source.name == "COMMANDLINE"}
     getattr(actions, action)(SimpleNamespace(**options, given=given))
+
+
+def _with_model_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer a flag for each of `OPTIONS`, after --field, in place of the command's `**`."""
+    *own, _ = inspect.signature(command).parameters.values()
+    added = []
+    for name, option in OPTIONS.items():
+        names = ["--" + name.replace("_", "-")] if option.default is False else []
+        kind = str | None if option.type == Column else option.type
+        annotation = Annotated[kind, Option(*names, help=option.help)]  # type: ignore[valid-type]
+        added.append(own[-1].replace(name=name, default=option.default, annotation=annotation))
+    at = [each.name for each in own].index("field") + 1
+    command.__signature__ = inspect.Signature([*own[:at], *added, *own[at:]])  # type: ignore[attr-defined]
+    return command
 
 
 def _show_version(is_asked: bool) -> None:
@@ -77,16 +98,23 @@ def demo(
     quiet: Quiet = False,
 ) -> None:
     """Fit 300 heights of an elevation model, and map the rest."""
-    _run("demo", locals())
+    _run("demo", **locals())
 
 
 @app.command()
+@_with_model_flags
 def fit(
     context: typer.Context,
     data: Annotated[
         str, Argument(help="A table, GeoPackage, shapefile, GeoJSON, GeoTIFF or NetCDF file.")
     ],
-    formula: Annotated[str, Option(help="Such as 'log(zinc) ~ sqrt(dist)', or 'zinc ~ 1'.")],
+    formula: Annotated[
+        str,
+        Option(
+            help="Such as 'log(zinc) ~ sqrt(dist)', or 'zinc ~ 1'. It may have groups "
+            "(1 | station), smooths s(depth), varying coefficients vary(rain) and offset(...)."
+        ),
+    ],
     coords: Annotated[
         list[str] | None, Option(metavar="X [Y [Z]]", help="The columns of coordinates.")
     ] = None,
@@ -96,14 +124,13 @@ def fit(
         Option(
             help="On points: spartan (default), spartan-band, bessel-lommel, bg, bg-band, matern, "
             "exponential or power; repeat it for a sum. On a grid also bg-lattice or "
-            "spartan-lattice. On areas: leroux (default), besag or bym2."
+            "spartan-lattice. On areas: leroux (default), besag or bym2. For no field: none."
         ),
     ] = None,
     graph: Annotated[
         str | None,
         Option(help="Polygons; a GAL, GWT or INLA file; or a table: from, to and perhaps weight."),
     ] = None,
-    id: Annotated[str | None, Option(help="The column that names each row's area.")] = None,
     islands: Annotated[
         bool, Option("--islands", help="Take areas that --graph lacks to have no neighbours.")
     ] = False,
@@ -114,23 +141,12 @@ def fit(
     symmetrize: Annotated[
         bool, Option("--symmetrize", help="Average the two directions of each edge in --graph.")
     ] = False,
-    family: Annotated[
-        str, Option(help="gaussian, poisson, negative-binomial or binomial.")
-    ] = "gaussian",
-    exposure: Annotated[str | None, Option(help="The column of expected counts.")] = None,
-    trials: Annotated[str | None, Option(help="The column of binomial trials.")] = None,
     prior: Annotated[
         list[str] | None,
-        Option(help="Such as 'sd=HalfNormal(2)', or eta1=2 to fix it. Repeatable."),
+        Option(help="Such as 'sd_station=HalfNormal(2)', or eta1=2 to fix it. Repeatable."),
     ] = None,
     covariate: Covariates = None,
-    lonlat: Annotated[bool, Option("--lonlat", help="The coordinates are degrees.")] = False,
-    anisotropy: Annotated[
-        bool, Option("--anisotropy", help="Infer a direction of longer correlation.")
-    ] = False,
     method: Annotated[str, Option(help="auto, nuts, laplace or svi.")] = "auto",
-    solver: Annotated[str, Option(help="auto, exact or vecchia.")] = "auto",
-    neighbors: Annotated[int, Option(help="For the Vecchia approximation.")] = 20,
     chains: Annotated[int, Option(help="How many run side by side.")] = 4,
     warmup: Annotated[int | None, Option(help="Tuning iterations of each chain.")] = None,
     draws: Annotated[int | None, Option(help="Draws kept from each chain.")] = None,
@@ -146,18 +162,20 @@ def fit(
     missing: Missing = None,
     labels: Labels = None,
     dayfirst: DayFirst = None,
+    **model_options: str | float | None,
 ) -> None:
     """Fit a model, print its summary, and save it.
 
     Example: spartan-bayes fit soil.csv --formula 'log(zinc) ~ 1' --coords x y --out fit.nc
     """
-    _run("fit", locals())
+    arguments = dict(locals())
+    _run("fit", **arguments.pop("model_options"), **arguments)
 
 
 @app.command()
 def summary(context: typer.Context, saved: Saved, prob: Prob = 0.95, json: Json = False) -> None:
     """Print a saved fit's priors, posterior and warnings."""
-    _run("summary", locals())
+    _run("summary", **locals())
 
 
 @app.command()
@@ -169,6 +187,14 @@ def predict(
     exceed: Annotated[
         list[float] | None, Option(metavar="LIMIT...", help="Add the chance of exceeding these.")
     ] = None,
+    part: Annotated[
+        str | None,
+        Option(
+            help="Map one part alone: trend, field, a term such as 's(depth)', or "
+            "'coefficient(rain)' for the slope of vary(rain)."
+        ),
+    ] = None,
+    new_groups: NewGroups = False,
     original_scale: Original = False,
     noise: Annotated[bool, Option(help="A new observation, or the surface beneath it.")] = True,
     prob: Prob = 0.95,
@@ -191,7 +217,7 @@ def predict(
 
     Example: spartan-bayes predict fit.nc --out map.tif
     """
-    _run("predict", locals())
+    _run("predict", **locals())
 
 
 @app.command()
@@ -211,6 +237,7 @@ def simulate(
     ] = None,
     spacing: Annotated[list[float] | None, Option(help="With --kernel, the grid's step.")] = None,
     origin: Annotated[list[float] | None, Option(help="With --kernel, its first node.")] = None,
+    new_groups: NewGroups = False,
     original_scale: Original = False,
     noise: Annotated[bool, Option(help="Add the noise of new observations.")] = False,
     covariate: Covariates = None,
@@ -233,4 +260,4 @@ def simulate(
 
     Example: spartan-bayes simulate --kernel 'Spartan(1, -1.5, 4)' --shape 200 100 --out field.png
     """
-    _run("simulate", locals())
+    _run("simulate", **locals())

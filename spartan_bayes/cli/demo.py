@@ -1,7 +1,6 @@
 """A first fit, on the elevation model that ships with Matplotlib."""
 
 import os
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,8 +14,7 @@ _SITES = 300
 
 def elevation_model() -> xr.DataArray:
     """Heights in metres near Jacksboro, Tennessee (US Geological Survey), on a grid in km."""
-    archive: Any = get_sample_data("jacksboro_fault_dem.npz")
-    with archive as data:
+    with np.load(str(get_sample_data("jacksboro_fault_dem.npz", asfileobj=False))) as data:
         heights, step = data["elevation"].astype(float), float(data["dx"])
         latitude = (data["ymin"] + data["ymax"]) / 2
     km_a_cell = 111.195 * step

@@ -1,12 +1,14 @@
 """Kernels and priors, as they are written on the command line."""
 
 import ast
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from spartan_bayes._checks import suggestion
+
+Typed: TypeAlias = Any  # whatever the user typed; the call that receives it checks it
 
 
 def pairs(option: str, entries: list[str] | None) -> dict[str, str]:
@@ -19,10 +21,12 @@ def pairs(option: str, entries: list[str] | None) -> dict[str, str]:
     return found
 
 
-def build(option: str, text: str, classes: Mapping[str, Any], **defaults: Any) -> Any:
+def build(
+    option: str, text: str, classes: Mapping[str, Callable[..., Typed]], **defaults: int
+) -> Typed:
     """Numbers, calls of the given classes, and sums of those. Nothing else is evaluated."""
 
-    def value(node: ast.expr) -> Any:
+    def value(node: ast.expr) -> Typed:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
             return value(node.left) + value(node.right)
         if not isinstance(node, ast.Call):

@@ -17,10 +17,10 @@ from spartan_bayes.io.columns import find_column
 from spartan_bayes.io.graphs import as_graph, own_labels, read_neighbours
 from spartan_bayes.io.neighbour_lists import NeighbourLists
 from spartan_bayes.io.rasters import RASTER_SUFFIXES
-from spartan_bayes.io.sources import read_file, split_layer
+from spartan_bayes.io.sources import as_source, read_file, split_layer
 from spartan_bayes.io.typed import Conventions
-from spartan_bayes.io.vectors import VECTOR_SUFFIXES, holds_polygons, is_geo_frame
-from spartan_bayes.model.terms.graph_field import GRAPH_FIELDS
+from spartan_bayes.io.vectors import VECTOR_SUFFIXES, is_geo_frame
+from spartan_bayes.model.arguments import area_labels, graph_of_polygons
 from spartan_bayes.space.graph import Graph, match_labels
 
 Data: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray
@@ -79,7 +79,7 @@ def graph_for(data: Data, options: SimpleNamespace) -> Graph | None:
         content = read_neighbours(options.graph)
     if options.id is None and not (isinstance(content, NeighbourLists) and content.is_numbered):
         raise ValueError("--graph needs --id, the column that names each row's area.")
-    labels = _labels(data, options.id).dropna().unique()
+    labels = area_labels(data, options.id, "--id").dropna().unique()
     ids = None
     if isinstance(content, NeighbourLists) and content.is_numbered:
         ids = _labels_by_position(content, labels, options)
@@ -98,23 +98,18 @@ def graph_for(data: Data, options: SimpleNamespace) -> Graph | None:
     return Graph([*graph.ids, *_unknown(labels, graph.ids)], graph.pairs, graph.weights)
 
 
-def _labels(data: pd.DataFrame, id: str | None) -> pd.Index:
-    return data.index if id is None else pd.Index(data[find_column(data, id, "--id")].to_numpy())
-
-
 def _unknown(labels: pd.Index, ids: pd.Index) -> pd.Index:
     return labels[match_labels(ids, labels) < 0]
 
 
 def _from_own_polygons(data: Data, options: SimpleNamespace) -> Graph | None:
-    is_areal = not options.coords and (not options.field or options.field[0] in GRAPH_FIELDS)
-    if not (is_areal and is_geo_frame(data) and holds_polygons(data.geometry)):
+    graph, coords = None, options.coords
+    if is_geo_frame(data):
+        source = as_source(data, coords)
+        graph = graph_of_polygons(source, coords, options.field, options.id, options.tolerance)
+    if graph is None:
         warn_if_given(options, ["tolerance"], "without a graph made from polygons")
-        return None
-    # An area may have several rows, such as one a year.
-    labels = _labels(data, options.id)
-    is_first = ~labels.duplicated()
-    return Graph.from_polygons(data[is_first], labels[is_first], tolerance=options.tolerance)
+    return graph
 
 
 def _with_unnamed_islands(lists: NeighbourLists, labels: pd.Index, has_islands: bool) -> pd.Index:

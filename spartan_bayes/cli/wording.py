@@ -36,6 +36,7 @@ _PHRASES = {
     "give joint draws on a grid to block_average": (
         "draw maps with the command simulate, and average each over the polygon"
     ),
+    " as text there.": " as text there, by naming it with --labels.",
     "The table's index": "The row number",
     "pairs has a missing label": "--graph has a missing label",
     "ids repeats": "The areas' labels repeat",
@@ -53,6 +54,7 @@ _WORD_START = r"(?<![^\s(])"
 # An argument's name may be a plain word, as "draws" is, so it needs a telling place.
 _BEFORE_A_NAME = r"Drop |Raise |Check that |inside |\((?=\w+\))"
 _AFTER_A_NAME = r" (?:must|can|names|matches|goes|puts|fixes|has both|is an empty|is ignored)\b"
+_NEXT_SENTENCE = r"\. [A-Z][a-z]+ [a-z]+ [a-z]"
 _JARGON = ("coords", "lonlat", "warmup", "dayfirst", "header_line", "target_accept")
 
 
@@ -99,7 +101,8 @@ def _pattern(typed: list[str]) -> re.Pattern[str]:
     paths = sorted((text for text in typed if re.search(r"\w[^\w-]", text)), key=len, reverse=True)
     alternatives = [
         *(rf"{_WORD_START}{re.escape(text)}(?![\w=]|\.\w)" for text in paths),
-        rf"(?<!\w){_QUOTED}(?!\w)|`[^`]*`|(?:Its (?:columns|sheets|layers) are|has the bands) .*",
+        rf"(?<!\w){_QUOTED}(?!\w)|`[^`]*`",
+        rf"(?:Its (?:columns|sheets|layers) are|has the bands) .*?(?={_NEXT_SENTENCE}|$)",
         # Kernels and the terms of a formula are typed as calls here too.
         r"\b\w+\((?:[^()]|\([^()]*\))*\)",
         rf"(?P<phrase>{'|'.join(map(re.escape, _PHRASES))})",

@@ -46,23 +46,17 @@ def as_inputs(
         if option.type is bool and getattr(spec, name) not in (True, False):
             raise ValueError(f"{name} must be True or False; got {getattr(spec, name)!r}.")
     source = as_source(data, coords)
-    has_areas = graph is not None or (source.polygons is not None and coords is None)
-    if field is None:
-        field = fields_on(Areas if has_areas else Points)[0]
-    fields = tuple(field) if isinstance(field, list | tuple) else (field,)
-    if not fields:
-        raise ValueError("field is an empty list. Name at least one field, such as 'spartan'.")
-
-    is_areal = fields[0] in fields_on(Areas) or (fields[0] == NO_FIELD and has_areas)
-    if graph is None and source.polygons is not None and is_areal:
-        graph = _graph_of(source, spec.id)
-    elif graph is None and source.polygons is not None and not source.coords:
-        source = _at_centroids(source)
-    elif graph is None and not source.coords and not is_areal and fields[0] != NO_FIELD:
-        raise ValueError(
-            "Say where the data lie: coords=['x', 'y'] names the coordinate columns of points, "
-            "and graph=... gives the neighbours of areas."
-        )
+    fields = _fields(field, graph is not None or _has_own_areas(source, coords))
+    if graph is None:
+        graph = graph_of_polygons(source, coords, fields, spec.id)
+    if graph is None and not source.coords:
+        if source.polygons is not None:
+            source = _at_centroids(source)
+        elif fields[0] not in (*fields_on(Areas), NO_FIELD):
+            raise ValueError(
+                "Say where the data lie: coords=['x', 'y'] names the coordinate columns of points, "
+                "and graph=... gives the neighbours of areas."
+            )
     if graph is None:
         source = converted_to_degrees(source)
     if spec.lonlat and source.lonlat is False:
@@ -108,16 +102,43 @@ def _ignored(
                 )
 
 
-def _labels(source: Source, id: Hashable | None) -> pd.Index | pd.Series:
-    return source.table.index if id is None else source.table[find_column(source.table, id, "id")]
+def _fields(field: str | Sequence[str] | None, has_areas: bool) -> tuple[str, ...]:
+    if field is None:
+        field = fields_on(Areas if has_areas else Points)[0]
+    fields = tuple(field) if isinstance(field, list | tuple) else (field,)
+    if not fields:
+        raise ValueError("field is an empty list. Name at least one field, such as 'spartan'.")
+    return fields
 
 
-def _graph_of(source: Source, id: Hashable | None) -> Graph:
-    """An area may have several rows, such as one a year."""
-    labels = _labels(source, id)
-    is_first = ~np.asarray(labels.duplicated())
-    assert source.polygons is not None
-    return Graph.from_polygons(source.polygons[is_first], np.asarray(labels)[is_first])
+def _has_own_areas(source: Source, coords: Coords) -> bool:
+    return source.polygons is not None and coords is None
+
+
+def area_labels(table: pd.DataFrame, id: Hashable | None, argument: str = "id") -> pd.Index:
+    if id is None:
+        return table.index
+    return pd.Index(table[find_column(table, id, argument)].to_numpy(), tupleize_cols=False)
+
+
+def graph_of_polygons(
+    source: Source,
+    coords: Coords,
+    field: Sequence[str] | None,
+    id: Hashable | None,
+    tolerance: float | None = None,
+) -> Graph | None:
+    """That of the data's own polygons, unless they have none or the field takes them as points."""
+    has_areas = _has_own_areas(source, coords)
+    name = _fields(field, has_areas)[0]
+    if source.polygons is None or not (
+        name in fields_on(Areas) or (name == NO_FIELD and has_areas)
+    ):
+        return None
+    labels = area_labels(source.table, id)
+    is_first = ~labels.duplicated()  # An area may have several rows, such as one a year.
+    ids = np.asarray(labels)[is_first]
+    return Graph.from_polygons(source.polygons[is_first], ids, tolerance=tolerance)
 
 
 def _at_centroids(source: Source) -> Source:
@@ -133,7 +154,8 @@ def _with_outlines(
     polygons, nodes = graph.polygons, np.arange(len(graph))
     if polygons is None and source.polygons is not None:
         argument = "The table's index" if id is None else f"Column {id!r}"
-        polygons, nodes = source.polygons, graph.positions(_labels(source, id), argument=argument)
+        polygons = source.polygons
+        nodes = graph.positions(area_labels(source.table, id), argument=argument)
     if polygons is None:
         return source, None
     outlines = np.full(len(graph), "POLYGON EMPTY", dtype=object)

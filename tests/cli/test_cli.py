@@ -1,3 +1,4 @@
+import inspect
 import io
 import json
 import subprocess
@@ -12,6 +13,8 @@ import xarray as xr
 
 import spartan_bayes as sb
 from spartan_bayes.cli import main
+from spartan_bayes.options import OPTIONS
+from tests.release import interface
 
 KNOWN = ["--field", "exponential", "--prior", "sd=1", "--prior", "scale=20", "--draws", "10"]
 FIT = ["fit", "soil.csv", "--formula", "Zn ~ 1", "--coords", "x", "y", *KNOWN]
@@ -63,6 +66,15 @@ def test_help_does_not_import_jax():
     script = "import sys; from spartan_bayes.cli import main; main(['fit', '--help'])"
     script += "; assert 'jax' not in sys.modules"
     assert b"--formula" in subprocess.check_output([sys.executable, "-c", script])
+
+
+def test_each_option_is_a_keyword_and_a_flag_with_the_same_default():
+    keywords, flags = inspect.signature(sb.fit).parameters, interface.describe()["commands"]["fit"]
+    for name, option in OPTIONS.items():
+        assert keywords[name].kind is inspect.Parameter.KEYWORD_ONLY
+        assert keywords[name].default == option.default
+        default = None if option.default is None else str(option.default)
+        assert flags["--" + name.replace("_", "-")]["default"] == default
 
 
 def test_summary_and_predict_print_results(run):

@@ -20,11 +20,12 @@ PYTHON_ONLY_MESSAGES = (
     *("This likelihood runs in float32", "result must be", "dayfirst must be True"),
     *("This X is a batch", "X needs a stationary kernel"),
     *("method='X' needs an sb.Grid", "method='fft'", "predict_to_zarr", "morans_i", "by='loo'"),
+    "by='blocks'",
     *("pairs must", "matrix must", "polygons must", "weights='X' is not", "ids='X' is not"),
 )
 # What is typed in a shell as it is in Python: kernels, formulas, priors, suffixes and extras.
 SHARED_SYNTAX = re.compile(
-    r"(?<![.\w])(?:[A-Z]\w*|bs|cr|cc|poly)\([^()]*\)|\b(?:dim|constraints|sd)=|spartan-bayes\[X\]"
+    r"(?<![.\w])(?:[A-Z]\w*|bs|cr|cc|poly|s|vary)\([^()]*\)|\b(?:dim|constraints|sd|sd_station|k|period)=|spartan-bayes\[X\]"
     r"| \.(?:tif|nc|gpkg|csv|png|zarr|ovr|prj|aux)\b"
 )
 PYTHON_SYNTAX = re.compile(
@@ -107,6 +108,13 @@ def test_every_phrase_is_in_some_message():
         ),
         ("priors['beta'] has shape (2,).", "--prior beta has shape (2,)."),
         ("Raise draws and warmup. Drop id.", "Raise --draws and --warmup. Drop --id."),
+        ("For those, give new_groups=True.", "For those, give --new-groups."),
+        (
+            "Its columns are seed=1. To map it, give seed=2.",
+            "Its columns are seed=1. To map it, give --seed 2.",
+        ),
+        ("part must be one of 'trend'.", "--part must be one of 'trend'."),
+        ("error goes with family='gaussian'.", "--error goes with --family gaussian."),
         ("draws must be at least 1.", "--draws must be at least 1."),
     ],
 )
@@ -123,6 +131,7 @@ def test_arguments_become_flags(python, shell):
         ("There is no file runs/seed=1/coords.csv or coords.csv.", []),
         ("There is no file my coords (draws=5).csv.", ["my coords (draws=5).csv"]),
         ("Power(1, 1, anisotropy=None) and log(coords) are calls.", []),
+        ("Write vary(rain, field='matern'), or s(a, k=8). A part has no error.", []),
         ("exposure must be finite.", ["exposure ~ 1"]),
         ("Spartan(eta1=-3) needs a band; 20 of 40 draws diverged in the field.", []),
     ],

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from spartan_bayes._checks import listing
+from spartan_bayes._checks import listing, warn
 from spartan_bayes.io.columns import as_numbers, find_column
 from spartan_bayes.io.dates import looks_like_date
 from spartan_bayes.model.formula.covariates import CovariateTypes, read_covariates
@@ -109,8 +109,20 @@ class _Factor:
                 self._spelt_as_fitted(keys) if self._is_text else _read(self.expression.label, keys)
             )
         new = sorted(set(keys) - self._positions.keys(), key=str)
+        if self._is_text and new:
+            self._warn_of_respelt(new)
         positions = self._positions | {key: at for at, key in enumerate(new, len(self._positions))}
         return np.array([positions[key] for key in keys])[codes]
+
+    def _warn_of_respelt(self, new: list[Key]) -> None:
+        """Among texts, "7" may be what a spreadsheet made of "007", or a level of its own."""
+        fitted = {_read_number(str(text)): text for text in self._positions}
+        for text in [text for text in new if _read_number(str(text)) in fitted][:1]:
+            warn(
+                f"The term {self._owner} takes {text!r} at the targets for a new level, though "
+                f"the data have {fitted[_read_number(str(text))]!r}. If they are the same, spell "
+                "the labels as the data do."
+            )
 
     def _spelt_as_fitted(self, numbers: list[Key]) -> list[Key]:
         """A reader of files may have turned the label "007" into 7."""

@@ -1,8 +1,8 @@
 """From the places that a user asks about to targets, and from results back to those places."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -87,6 +87,30 @@ def _with_polygons(model: Model, places: Source) -> Source:
     outlines, crs = model.inputs.outlines[model.space.locate(places.table)], model.inputs.source.crs
     polygons = require("geopandas", "geo", "An overlay").GeoSeries.from_wkt(outlines, crs=crs)
     return replace(places, polygons=polygons, crs=crs)
+
+
+class Region(NamedTuple):
+    """Where to map when no places are given.
+
+    Attributes:
+        places: None for the rows of the data.
+        new_groups: Whether the places lack the column of a group.
+        lacking: The covariates for want of which the whole region cannot be mapped.
+    """
+
+    places: Grid | pd.DataFrame | None = None
+    new_groups: bool = False
+    lacking: Sequence[Hashable] = ()
+
+
+def default_region(model: Model, part: Part, given: Iterable[str] | None, cells: int) -> Region:
+    """The whole region, if the places and the rasters `given` supply the part's covariates."""
+    if model.inputs.source.grid is not None:
+        return Region()
+    lacking = missing_covariates(model, part, given)
+    if lacking or (places := whole_region(model, cells)) is None:
+        return Region(lacking=lacking)
+    return Region(places, bool(missing_covariates(model, part, given, new_groups=False)))
 
 
 def whole_region(model: Model, cells: int = 20_000) -> Grid | pd.DataFrame | None:

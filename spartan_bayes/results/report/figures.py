@@ -18,7 +18,7 @@ from spartan_bayes.model.parts import find_part
 from spartan_bayes.model.terms.point_field import PointField
 from spartan_bayes.plots import checks, maps, variogram
 from spartan_bayes.results.checks.replicates import prior_draws
-from spartan_bayes.results.prediction.places import NewPlaces, missing_covariates, whole_region
+from spartan_bayes.results.prediction.places import NewPlaces, default_region
 from spartan_bayes.solvers.table import evaluate
 
 _MAX_VARIOGRAM_SITES = 10_000
@@ -36,12 +36,11 @@ def plot_map(
                 "Its options are those of predict, so give them there."
             )
     else:
-        part = find_part(model.predictor, options.get("part"))
-        lacking = missing_covariates(model, part, options.get("covariates"))
-        if new is None and source.grid is None and not lacking:
-            new = whole_region(model, 1000 if len(source.coords or ()) == 1 else 20_000)
-            no_groups = missing_covariates(model, part, options.get("covariates"), new_groups=False)
-            options = {"new_groups": new is not None and bool(no_groups), **options}
+        if new is None:
+            part = find_part(model.predictor, options.get("part"))
+            cells = 1000 if len(source.coords or ()) == 1 else 20_000
+            region = default_region(model, part, options.get("covariates"), cells)
+            new, options = region.places, {"new_groups": region.new_groups, **options}
         result = predict(new, **options)
     is_own_crs = result.attrs.get("crs") == source.crs
     sites = model.space.markers(model.fitted_table) if is_own_crs else None
