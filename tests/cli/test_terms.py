@@ -122,4 +122,4 @@ def test_a_label_that_is_spelt_otherwise_among_texts_gets_a_warning(run, folder)
 
 def test_an_empty_group_column_is_named(run):
     pd.read_csv("codes.csv").assign(station=None).to_csv("empty.csv", index=False)
-    assert "station" in run(f"fit empty.csv {GROUPS} --field none", status=1)
+    assert "'station' is empty" in run(f"fit empty.csv {GROUPS} --field none", status=1)

@@ -57,7 +57,13 @@ class Design:
         self.left_side = response = _evaluate_response(parsed.left, table)
         no_response, no_covariate = np.isnan(response), np.zeros(len(table), dtype=bool)
         for name in self.covariates:
-            no_covariate |= table[find_column(table, name, "The formula")].isna().to_numpy()
+            is_missing = table[find_column(table, name, "The formula")].isna().to_numpy()
+            if len(table) > 1 and is_missing.all():
+                raise ValueError(
+                    f"There is nothing to fit: column {name!r} is empty in every row. Fill it, or "
+                    "drop it from the formula."
+                )
+            no_covariate |= is_missing
         keep = ~(no_response | no_covariate) & (True if usable is None else usable)
         self.rows = np.flatnonzero(keep)
         self.notices = [
