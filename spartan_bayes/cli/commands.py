@@ -54,11 +54,10 @@ DayFirst = Annotated[
 
 
 def _run(action: str, context: typer.Context, **options: object) -> None:
-    from spartan_bayes.cli import actions
-
+    """The entry point gives the function that acts as the context's object."""
     sources = {name: context.get_parameter_source(name) for name in options}
     given = {name for name, source in sources.items() if source and source.name == "COMMANDLINE"}
-    getattr(actions, action)(SimpleNamespace(**options, given=given))
+    context.obj(action, SimpleNamespace(**options, given=given))
 
 
 def _with_model_flags(command: Callable[..., None]) -> Callable[..., None]:

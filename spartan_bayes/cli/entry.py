@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from types import SimpleNamespace
 
 import typer
 
@@ -21,8 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", reworded(message))
         try:
-            command = typer.main.get_command(app)
-            return command(_spread_lists(arguments), "spartan-bayes", standalone_mode=False) or 0
+            command, words = typer.main.get_command(app), _spread_lists(arguments)
+            return command(words, "spartan-bayes", standalone_mode=False, obj=_act) or 0
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
@@ -37,6 +38,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if not hasattr(error, "format_message"):
                 raise
             return _fail(f"{error.format_message()} See --help.", 2)
+
+
+def _act(action: str, options: SimpleNamespace) -> None:
+    from spartan_bayes.cli import actions  # slow, so not for --help
+
+    getattr(actions, action)(options)
 
 
 def _fail(message: str, status: int) -> int:
