@@ -6,6 +6,7 @@ nav:
   - Start: index.md
   - Choosing a field: fields.md
   - Formulas: formulas.md
+  - Groups, smooths and other terms: terms.md
   - Parameters and priors: priors.md
   - Areas, lattices and counts: areas.md
   - Maps and their uncertainty: maps.md
@@ -17,7 +18,7 @@ nav:
   - Places and coordinate systems: geography.md
   - Saved fits: saved-fits.md
   - The command line: command-line.md
-  - From gstat, GSTools or CARBayes: coming-from.md
+  - From other packages: coming-from.md
   - Where we differ from the papers: papers.md
   - Performance: performance.md
   - Reference: reference.md

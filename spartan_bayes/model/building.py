@@ -29,7 +29,9 @@ def build_model(inputs: Inputs) -> Model:
 
     response = family.read(spec.formula, table, getattr(spec, family.size_option), TERM_CALLS)
     design = response.design
-    coefficients = Coefficients.build(design, source, response.working, response.scale, levelless)
+    coefficients = Coefficients.build(
+        design, table, source, response.working, response.scale, levelless
+    )
     likelihood = family.build(response, source, coefficients.residual_sd)
 
     options = [each.options for each in design.specials if isinstance(each, TermCall)]

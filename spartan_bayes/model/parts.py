@@ -18,13 +18,24 @@ TREND = "trend"
 
 @dataclass(frozen=True)
 class Part:
-    """How rows load on some of the terms. It reads only the columns that those need."""
+    """How rows load on some of the terms. It reads only the columns that those need.
+
+    Attributes:
+        columns: Those, where they are not simply the columns of its terms.
+    """
 
     loaders: Mapping[Term, Loader]
     offset: Callable[[pd.DataFrame], np.ndarray] | None = None
+    columns: Sequence[Hashable] | None = None
+
+    @property
+    def is_kriged(self) -> bool:
+        return any(term.component.is_kriged for term in self.loaders)
 
     def covariates(self, new_groups: bool = False) -> list[Hashable]:
         """The columns that targets need, other than those of their place."""
+        if self.columns is not None:
+            return list(self.columns)
         needed = [
             name
             for term in self.loaders
@@ -54,27 +65,41 @@ def summands(predictor: LinearPredictor, new_groups: bool = False) -> dict[str, 
     """The parts that add up to the whole, by label: those of the formula, then the field."""
     design = predictor.coefficients.design
     parts = {
-        label: Part({term: term.in_new_groups if new_groups and term.group_columns else loader})
+        label: Part(
+            {term: term.in_new_groups if new_groups and term.group_columns else loader},
+            columns=term.part_columns(label),
+        )
         for term in sorted(predictor.terms, key=lambda term: term.label == FIELD)
         for label, loader in term.parts().items()
     }
     offsets = " + ".join(design.offset_labels)
-    return parts | ({offsets: Part({}, design.offset_at)} if offsets else {})
+    return parts | ({offsets: Part({}, design.offset_at, design.fixed_columns)} if offsets else {})
 
 
-def named_parts(predictor: LinearPredictor, new_groups: bool = False) -> dict[str, Part]:
-    """The summands, the trend, and each coefficient that varies."""
+def slopes(predictor: LinearPredictor) -> dict[str, Part]:
+    """Each coefficient that varies, with its mean included."""
     coefficients = predictor.coefficients
-    trend = {term: term.loading for term in predictor.terms if term.is_trend}
-    slopes = {
+    return {
         f"coefficient({label})": Part(
-            {term: loader, coefficients: functools.partial(coefficients.slope, label)}
+            {term: loader, coefficients: functools.partial(coefficients.slope, label)}, columns=()
         )
         for term in predictor.terms
         for label, loader in term.slopes().items()
     }
-    whole_trend = {TREND: Part(trend, coefficients.design.offset_at)}
-    return summands(predictor, new_groups) | whole_trend | slopes
+
+
+def surfaces(predictor: LinearPredictor) -> dict[str, Part]:
+    """The parts that depend on the place alone."""
+    return slopes(predictor) | {
+        label: part for label, part in summands(predictor).items() if label == FIELD
+    }
+
+
+def named_parts(predictor: LinearPredictor, new_groups: bool = False) -> dict[str, Part]:
+    """The summands, the trend, and each coefficient that varies."""
+    trend = {term: term.loading for term in predictor.terms if term.is_trend}
+    whole_trend = {TREND: Part(trend, predictor.coefficients.design.offset_at)}
+    return summands(predictor, new_groups) | whole_trend | slopes(predictor)
 
 
 def find_part(predictor: LinearPredictor, name: str | None, new_groups: bool = False) -> Part:
@@ -86,6 +111,23 @@ def find_part(predictor: LinearPredictor, name: str | None, new_groups: bool = F
     label = by_spelling.get("".join(str(name).split()), name)
     check_choice("part", label, list(parts))
     return parts[label]
+
+
+def on_one_term(terms: Sequence[Term], term: Term, loading: Loading) -> Targets:
+    """Targets that are no rows of a table, such as those of a profile."""
+    rows = np.arange(len(loading.where))
+    return Part({term: lambda _: loading}).at(terms, pd.DataFrame(index=rows), rows)
+
+
+def stacked(each: Sequence[Targets]) -> Targets:
+    """One after the other, without their tables."""
+    offset = np.concatenate([targets.offset for targets in each])
+    loadings = tuple(
+        Loading(*map(np.concatenate, zip(*of_term, strict=True)))
+        for of_term in zip(*(targets.loadings for targets in each), strict=True)
+    )
+    rows = np.arange(len(offset))
+    return Targets(pd.DataFrame(index=rows), rows, offset, loadings)
 
 
 def _unloaded(term: Term) -> Loader:

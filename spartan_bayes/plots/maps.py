@@ -1,5 +1,6 @@
 """A map beside its uncertainty."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import matplotlib.pyplot as plt
@@ -42,45 +43,20 @@ def plot_map(
         sites: Where the data lie, east first, to mark.
         values: The data, to show on a one-dimensional plot.
     """
-    result = unbroken(result)
-    panels, stated = _panels(result), list(np.atleast_1d(result.attrs.get("coords", [])))
-    layer = next(iter(panels.values()))[0]
-    names = [name for name in stated if len(stated) < 3 or np.unique(result[name]).size > 1]
-    shapes = None
-    if GEOMETRY in result.coords:
-        geopandas = require("geopandas", "geo", "A map of polygons")
-        outlines = result[GEOMETRY].to_numpy()
-        shapes = geopandas.GeoSeries.from_wkt(outlines).to_numpy()
-        shapes = geopandas.GeoSeries(unbroken_shapes(shapes, in_degrees(result)))
-        is_drawn = ~shapes.is_empty.to_numpy()
-        _warn_of_overlap(outlines[is_drawn], layer.to_numpy()[is_drawn], "an area")
-        names, (x, y) = ["", ""], shapes.total_bounds.reshape(2, 2).T
-    elif len(names) == 1:
+    result, names = unbroken(result), varying_coordinates(result)
+    if "part" in result.dims and "part" not in names:
+        raise ValueError("A map shows one part. Choose it first, as in result.sel(part='field').")
+    panels = _panels(result)
+    if GEOMETRY not in result.coords and len(names) == 1:
         return _plot_line(result, names[0], sites, values)
-    elif len(names) == 2:
-        names = east_then_north(names)
-        x, y = (_flat(result[name], layer) for name in names)
-        if layer.ndim == 1 or set(layer.dims) != set(names):
-            _warn_of_overlap(x.astype(float) + 1j * y.astype(float), _flat(layer, layer), "a place")
-    else:
-        raise ValueError(
-            "A map needs polygons, or one or two coordinates that vary. For areas, build the graph "
-            "with sb.Graph.from_polygons; in three dimensions, predict on a slice."
-        )
-    aspect = 1 / np.cos(np.radians(np.clip(y.mean(), -80, 80))) if in_degrees(result) else 1.0
-    shape = aspect * np.ptp(y) / np.ptp(x) if np.ptp(x) and np.ptp(y) else 1.0
-    axes = _figure(len(panels), shape)
+    canvas = Canvas(result, next(iter(panels.values()))[0])
+    axes, x = _figure(len(panels), canvas.shape), canvas.x
     for ax, (title, (each, style)) in zip(axes, panels.items(), strict=True):
-        if shapes is None:
-            image = _draw(ax, x, y, _flat(each, layer), style)
-        else:
-            image = _draw_polygons(ax, shapes, each.to_numpy(), style)
-        ax.figure.colorbar(image, ax=ax)
-        ax.set(title=title, xlabel=names[0], ylabel=names[1])
-        ax.set_aspect(aspect if 0.1 < shape < 10 else "auto")
-        ax.ticklabel_format(useOffset=False, style="plain")
-        ax.locator_params(axis="x", nbins=4)
+        canvas.draw(ax, each, style)
+        ax.set_title(title)
         ax.label_outer()
+    if _part(result):
+        axes[0].figure.suptitle(result.attrs.get("response", ""))  # it names the scale
     is_few = sites is not None and len(sites) <= min(_MAX_MARKED_SITES, len(x) - 1)
     if sites is not None and is_few and sites.shape[1] == 2:
         east = sites[:, 0]
@@ -88,6 +64,76 @@ def plot_map(
             east = near_longitude(east, (x.min() + x.max()) / 2)
         axes[1].scatter(east, sites[:, 1], s=5, c="white", linewidths=0)
     return axes
+
+
+class Canvas:
+    """The places of a result on a plane.
+
+    Args:
+        layer: One of those to be drawn.
+
+    Attributes:
+        x: The eastings of the places, or of the corners of their polygons' box. Likewise `y`.
+        shape: The map's height over its width.
+    """
+
+    def __init__(self, result: xr.Dataset, layer: xr.DataArray) -> None:
+        names, self._layer, self._shapes = varying_coordinates(result), layer, None
+        if GEOMETRY in result.coords:
+            geopandas = require("geopandas", "geo", "A map of polygons")
+            outlines = result[GEOMETRY].to_numpy()
+            shapes = geopandas.GeoSeries.from_wkt(outlines).to_numpy()
+            shapes = self._shapes = geopandas.GeoSeries(unbroken_shapes(shapes, in_degrees(result)))
+            is_drawn = ~shapes.is_empty.to_numpy()
+            _warn_of_overlap(outlines[is_drawn], layer.to_numpy()[is_drawn], "an area")
+            names, (x, y) = ["", ""], shapes.total_bounds.reshape(2, 2).T
+        elif len(names) == 2:
+            names = east_then_north(names)
+            x, y = (_flat(result[name], layer) for name in names)
+            if layer.ndim == 1 or set(layer.dims) != set(names):
+                places = x.astype(float) + 1j * y.astype(float)
+                _warn_of_overlap(places, _flat(layer, layer), "a place")
+        else:
+            raise ValueError(
+                "A map needs polygons, or one or two coordinates that vary. For areas, build the "
+                "graph with sb.Graph.from_polygons; in three dimensions, predict on a slice."
+            )
+        aspect = 1 / np.cos(np.radians(np.clip(y.mean(), -80, 80))) if in_degrees(result) else 1.0
+        self.x, self.y, self._names, self._aspect = x, y, names, aspect
+        self.shape = aspect * np.ptp(y) / np.ptp(x) if np.ptp(x) and np.ptp(y) else 1.0
+
+    def draw(self, ax: Axes, layer: xr.DataArray, style: Colours) -> None:
+        if self._shapes is None:
+            image = _draw(ax, self.x, self.y, _flat(layer, self._layer), style)
+        else:
+            image = _draw_polygons(ax, self._shapes, layer.to_numpy(), style)
+        ax.figure.colorbar(image, ax=ax)
+        ax.set(xlabel=self._names[0], ylabel=self._names[1])
+        ax.set_aspect(self._aspect if 0.1 < self.shape < 10 else "auto")
+        ax.ticklabel_format(useOffset=False, style="plain")
+        ax.locator_params(axis="x", nbins=4)
+
+
+def varying_coordinates(result: xr.Dataset) -> list[Hashable]:
+    """Of three or more coordinates, a slice holds some fixed."""
+    stated = list(np.atleast_1d(result.attrs.get("coords", [])))
+    return [name for name in stated if len(stated) < 3 or np.unique(result[name]).size > 1]
+
+
+def about_zero(layer: xr.DataArray) -> Colours:
+    """Diverging colours, unless zero is so far off that they would hide the variation."""
+    values = layer.to_numpy()
+    values = values[np.isfinite(values)]
+    if not values.any() or np.abs(values).min() > np.ptp(values):
+        return {"cmap": "viridis"}
+    reach = float(np.abs(values).max())
+    return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+
+
+def _part(result: xr.Dataset) -> str | None:
+    """Its label, if the result is one part of a linear predictor."""
+    is_chosen = "part" in result.coords and result["part"].ndim == 0
+    return str(result["part"].item()) if is_chosen else result.attrs.get("part")
 
 
 def _warn_of_overlap(places: np.ndarray, values: np.ndarray, what: str) -> None:
@@ -111,8 +157,11 @@ def _panels(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, Colours]]:
             for index, one in enumerate(layer[:_MAX_PANELS] if "draw" in layer.dims else [layer])
         ]
         return {title: (layer, {"cmap": "viridis"}) for title, layer in others[:_MAX_PANELS]}
+    colours: Colours = {"cmap": "viridis"}
+    if part := _part(result):
+        label, colours = part, about_zero(result[centre])
     panels: dict[str, tuple[xr.DataArray, Colours]] = {
-        f"{label}: mean": (result[centre], {"cmap": "viridis"}),
+        f"{label}: mean": (result[centre], colours),
         f"{label}: sd": (result[spread], {"cmap": "magma"}),
     }
     if "exceedance" in result:
@@ -170,7 +219,7 @@ def _draw_polygons(
 
 
 def _plot_line(
-    result: xr.Dataset, name: str, sites: np.ndarray | None, values: np.ndarray | None
+    result: xr.Dataset, name: Hashable, sites: np.ndarray | None, values: np.ndarray | None
 ) -> np.ndarray:
     result = result.squeeze().sortby(name)
     x, layers = result[name].to_numpy(), [layer for layer, _ in _panels(result).values()]

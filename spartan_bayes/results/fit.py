@@ -28,6 +28,7 @@ from spartan_bayes.results.checks.scores import CrossValidation
 from spartan_bayes.results.deferred import deferred
 from spartan_bayes.results.prediction import places
 from spartan_bayes.results.prediction import predictive as prediction
+from spartan_bayes.results.prediction.parts import TermView, predict_summands, term_views
 from spartan_bayes.results.prediction.places import NewPlaces
 from spartan_bayes.results.prediction.zarr_maps import write_zarr
 from spartan_bayes.results.record import Record
@@ -125,7 +126,8 @@ class Fit:
                 probability of lying above it.
             part: Predict one part of the linear predictor alone, without noise: "trend", "field",
                 a term such as "s(depth)", or "coefficient(rain)" for the slope of `vary(rain)`.
-                The targets then need only that part's columns.
+                The targets then need only that part's columns. For counts it is on the scale of
+                the link: a log relative risk, or the logit of a prevalence.
             new_groups: Take each target for a new level of every group, as a map usually should.
                 The targets then need no group columns.
             covariates: From a name in the formula to a raster, or its path, to read at the targets.
@@ -136,17 +138,16 @@ class Fit:
         """
         if part is not None and original_scale:
             raise ValueError(
-                "A part is on the scale of the formula's left side, where the parts add up. "
-                "Drop original_scale=True."
+                f"A part is on the scale of {self._model.likelihood.eta_label}, where the parts "
+                "add up. Drop original_scale=True."
             )
         request = prediction.as_request(noise and part is None, prob, original_scale, exceed)
         model, chosen = self._model, find_part(self._model.predictor, part, new_groups)
         self._note_new_groups(new_groups)
-        count = model.engine.mixture_size if draws is None else check_count("draws", draws)
-        where = places.as_places(model, new, covariates)
+        mixture, where = self._mixture(draws), places.as_places(model, new, covariates)
         result = prediction.predict(
             model,
-            thin(self._draws, count),
+            mixture,
             where,
             places.as_targets(model, chosen, where, clip),
             request,
@@ -155,6 +156,47 @@ class Fit:
             part,
         )
         return result.squeeze("threshold") if exceed is not None and not np.ndim(exceed) else result
+
+    @in_float64
+    def parts(
+        self,
+        new: NewPlaces = None,
+        *,
+        prob: float = 0.95,
+        new_groups: bool = False,
+        covariates: Mapping[str, RasterLike] | None = None,
+        clip: Outline | None = None,
+        draws: int | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Each term's share of the linear predictor, along a first dimension "part".
+
+        The statistics and the arguments are those of `predict`. The means add up to that of the
+        linear predictor, which for counts is on the scale of the link. The sds do not add up,
+        since the parts are correlated.
+        """
+        prediction.check_prob(prob)
+        self._note_new_groups(new_groups)
+        return predict_summands(
+            self._model,
+            self._mixture(draws),
+            places.as_places(self._model, new, covariates),
+            clip,
+            new_groups,
+            prob,
+            self._progress if progress is None else progress,
+        )
+
+    @in_float64
+    def terms(self, *, prob: float = 0.95) -> dict[str, pd.DataFrame]:
+        """Each term by itself: from its label to a table of mean, sd, median, lower and upper.
+
+        A smooth runs along its covariate, and a group has a row for each level and coefficient.
+        A fixed term runs along its covariate or its categories, less its mean over the data.
+        "field" and each varying slope, such as "coefficient(rain)", cover the region.
+        All are on the scale of the linear predictor.
+        """
+        return {label: view.table for label, view in self._views(prob).items()}
 
     def predict_to_zarr(
         self,
@@ -329,6 +371,11 @@ class Fit:
         """
         return _figures().plot_map(self._model, self.predict, new, options)
 
+    @in_float64
+    def plot_terms(self, *, prob: float = 0.95) -> np.ndarray:
+        """Draw each of `terms` in a panel, and return the axes."""
+        return _figures().plot_terms(self._views(prob), self._model.likelihood.eta_label, prob)
+
     def plot_check(
         self, draws: int = 50, *, prior: bool = False, ax: "Axes | None" = None
     ) -> "Axes":
@@ -367,6 +414,14 @@ class Fit:
     @functools.cached_property
     def _draws(self) -> Draws:
         return flat_draws(self._posterior)
+
+    def _mixture(self, count: int | None) -> Draws:
+        size = self._model.engine.mixture_size if count is None else check_count("draws", count)
+        return thin(self._draws, size)
+
+    def _views(self, prob: float) -> dict[str, TermView]:
+        prediction.check_prob(prob)
+        return term_views(self._model, self._draws, prob, self._progress)
 
     def _some_draws(self, count: int) -> Draws:
         total = count_draws(self._draws)

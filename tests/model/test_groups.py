@@ -205,7 +205,7 @@ def test_records_and_profiles_hold_each_effect_once(left, shape):
     sizes = [len(term.declared.coords[dim]) for dim in term.declared.dims["effect_g"]]
     assert recorded.shape[1:] == tuple(sizes) == shape
     np.testing.assert_array_equal(term.effects(recorded[2]), effects[2])
-    at, loading = term.profile()
+    at, loading = term.profile()[:2]
     np.testing.assert_array_equal(dense(term, loading), np.eye(len(at)))
     assert at.iloc[-1].tolist() == [30, "w"][: len(shape)]
 

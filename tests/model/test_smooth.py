@@ -100,14 +100,14 @@ def test_dates_count_as_days_and_are_shown_as_dates(zone):
     plain = build_term("z ~ s(x, period=365)", DATA.assign(x=5 * np.arange(80)))
     np.testing.assert_allclose(term.fitted.weights, plain.fitted.weights, atol=1e-9)
     np.testing.assert_allclose(columns(term, ["2020-01-06"]), plain.fitted.weights[1:2], atol=1e-9)
-    at, loading = term.profile()
+    at, loading = term.profile()[:2]
     assert at["x"].iloc[[0, -1]].tolist() == [dates[0], dates[73]]
     np.testing.assert_allclose(term.loading(at).weights, loading.weights, atol=1e-8)
 
 
 def test_the_profile_runs_along_the_expression():
     term = build_term("z ~ s(log(x))", DATA)
-    at, loading = term.profile()
+    at, loading = term.profile()[:2]
     np.testing.assert_allclose(
         at["log(x)"], np.linspace(*np.log(DATA["x"].agg(["min", "max"])), 100)
     )

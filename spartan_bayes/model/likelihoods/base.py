@@ -168,6 +168,11 @@ class Likelihood(abc.ABC):
     def surface_label(self) -> str:
         return self.response.design.label
 
+    @property
+    def eta_label(self) -> str:
+        """The scale on which the terms add up."""
+        return self.response.design.label
+
     def transform_to_undo(self, request: Request) -> Transform | None:
         return None
 

@@ -78,6 +78,7 @@ class NegativeBinomial(Counts):
 class Binomial(Counts):
     size_option = "trials"
     rate_name = "prevalence"
+    link_name = "logit"
     link = Transform.of("logit(rate)")
 
     @staticmethod

@@ -37,6 +37,7 @@ class Counts(Likelihood):
     size_option = "exposure"
     is_discrete = True
     rate_name: ClassVar[str] = "relative_risk"
+    link_name: ClassVar[str] = "log"
     link: ClassVar[Transform] = Transform.of("log(rate)")
 
     @abc.abstractmethod
@@ -205,6 +206,10 @@ class Counts(Likelihood):
     @property
     def surface_label(self) -> str:
         return self.rate_name
+
+    @property
+    def eta_label(self) -> str:
+        return f"{self.link_name}({self.rate_name})"
 
     @classmethod
     def _sizes(cls, table: pd.DataFrame, column: Hashable | None) -> np.ndarray:

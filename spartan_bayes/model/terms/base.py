@@ -1,7 +1,7 @@
 """What every term of the linear predictor offers."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
@@ -41,10 +41,20 @@ Loader: TypeAlias = Callable[[pd.DataFrame], Loading]
 
 
 class Profile(NamedTuple):
-    """Where to show a term by itself: along its covariate, or at each of its levels."""
+    """Where to show a term by itself: along its covariate, or at each of its levels.
 
-    at: pd.DataFrame  # one row a position, with the columns that label it
+    Attributes:
+        at: One row a position, with the columns that label it.
+        rug: For a curve, the fitted values of its covariate, named as in `at`.
+        is_ranked: Whether the positions have no order of their own, and are best shown by size.
+        split_by: The column of `at`, if any, between whose values the units differ.
+    """
+
+    at: pd.DataFrame
     loading: Loading
+    rug: pd.Series | None = None
+    is_ranked: bool = False
+    split_by: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +106,10 @@ class Term(abc.ABC):
         """The pieces that add up to the term, by label."""
         return {self.label: self.loading}
 
+    def part_columns(self, label: str) -> Sequence[Hashable] | None:
+        """The columns that one of the `parts` reads, if not all those of the term."""
+        return None
+
     def slopes(self) -> dict[str, Loader]:
         """What the term adds to the coefficient of a fixed term, by that term's label."""
         return {}
@@ -103,6 +117,11 @@ class Term(abc.ABC):
     def profile(self) -> Profile | None:
         """None for a term that only a map can show."""
         return None
+
+    def profiles(self) -> dict[str, Profile]:
+        """Of those of the `parts` that have one, by label."""
+        profile = self.profile()
+        return {} if profile is None else {self.label: profile}
 
     def jitter(self, values: Values) -> Real:
         """A variance to add to the noise, so that the algebra holds where there is none."""

@@ -1,6 +1,7 @@
 """The ordinary coefficients of the formula's right side, and their prior."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -12,14 +13,16 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from spartan_bayes._types import Array, Real, Values
+from spartan_bayes.io.columns import as_numbers, find_column, matching_names
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.priors.declaration import GivenPrior, Priors, PriorSource, describe
-from spartan_bayes.model.terms.base import Loader, Term
+from spartan_bayes.model.terms.base import Loader, Profile, Term
 from spartan_bayes.solvers.components import Levels, Loading
 from spartan_bayes.solvers.trend import Trend
 
 BETA = "beta"
+_PROFILE_POINTS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,7 @@ class Coefficients(Term):
     and the default prior, which is isotropic in gamma, does not depend on them either.
 
     Attributes:
+        table: All the rows, of which `design.rows` are fitted.
         estimate: gamma by least squares, or as the user fixed it.
         trend: The prior of gamma, if it is Gaussian or fixed.
         other_prior: Otherwise, that of beta.
@@ -39,6 +43,7 @@ class Coefficients(Term):
     is_trend: ClassVar[bool] = True
 
     design: Design
+    table: pd.DataFrame
     to_beta: np.ndarray
     to_gamma: np.ndarray
     estimate: np.ndarray
@@ -50,6 +55,7 @@ class Coefficients(Term):
     def build(
         cls,
         design: Design,
+        table: pd.DataFrame,
         source: PriorSource,
         working_response: np.ndarray,
         scale: float,
@@ -99,7 +105,7 @@ class Coefficients(Term):
             dims={BETA: ("term",)},
             coords={"term": design.terms},
         )
-        own = design, to_beta, to_gamma, estimate, trend, other_prior, residual_sd
+        own = design, table, to_beta, to_gamma, estimate, trend, other_prior, residual_sd
         return cls("coefficients", BETA, declared, Levels(1, width), _one_level(basis), *own)
 
     def sample(self) -> dict[str, Array]:
@@ -145,13 +151,19 @@ class Coefficients(Term):
         return _one_level(self.design.at(table, warn_beyond=warn_beyond) @ self.to_beta)
 
     def parts(self) -> dict[str, Loader]:
-        slices = self.design.term_slices
-        return {label: functools.partial(self._loading_of, slices[label]) for label in slices}
+        return {label: functools.partial(self._part, label) for label in self.design.term_slices}
+
+    def part_columns(self, label: str) -> list[str]:
+        return self.design.term_columns[label]
+
+    def profiles(self) -> dict[str, Profile]:
+        columns = self.design.term_columns
+        return {label: self._profile_of(label) for label in columns if columns[label]}
 
     def slope(self, label: str, table: pd.DataFrame) -> Loading:
-        """The loading on the coefficient of a term that has one column."""
-        row = self.to_beta[self.design.term_slices[label]]
-        return _one_level(np.repeat(row, len(table), axis=0))
+        """The loading on the coefficient of a term that has one column, or none if dropped."""
+        row = self.to_beta[self.design.term_slices.get(label, slice(0))].sum(axis=0)
+        return _one_level(np.tile(row, (len(table), 1)))
 
     def record(self, effects: Array) -> Array:
         return effects[..., 0, :] @ self.to_beta.T
@@ -159,8 +171,59 @@ class Coefficients(Term):
     def effects(self, recorded: Array) -> Array:
         return (self.to_gamma @ recorded)[None]
 
-    def _loading_of(self, columns: slice, table: pd.DataFrame) -> Loading:
-        return _one_level(self.design.at(table)[:, columns] @ self.to_beta[columns])
+    def _part(self, label: str, table: pd.DataFrame) -> Loading:
+        """A fitted value stands in for a column that only other terms read, if it is not whole."""
+        own, filled = self.design.term_columns[label], {}
+        for name in dict.fromkeys(itertools.chain(*self.design.term_columns.values())):
+            found = matching_names(table.columns, name)
+            if name in own or (len(found) == 1 and table[found[0]].notna().all()):
+                argument = f"The formula's term {label}, at the targets,"
+                filled[name] = table[find_column(table, name, argument)].array
+            else:
+                filled[name] = self._column(name, self.design.rows[:1].repeat(len(table))).array
+        columns, frame = self.design.term_slices[label], pd.DataFrame(filled, range(len(table)))
+        matrix = self.design.at(frame, warn_beyond=bool(own))
+        return _one_level(matrix[:, columns] @ self.to_beta[columns])
+
+    def _profile_of(self, label: str) -> Profile:
+        """Less its mean over the data, and at fitted rows, where every expression is defined."""
+        design = self.design
+        columns, names = design.term_slices[label], design.term_columns[label]
+        matrix = design.matrix[:, columns]
+        at = pd.DataFrame({name: self._column(name, design.rows) for name in names})
+        amounts = [name for name in names if name in design.amounts and at[name].nunique() > 2]
+        if len(amounts) > 1 and matrix.shape[1] == 1:  # a line along the product or the ratio
+            at, amounts = pd.DataFrame({label: matrix[:, 0]}), [label]
+        categories = [name for name in at.columns if name not in amounts]
+        cells = at[categories]
+        if amounts:
+            x = as_numbers(at[amounts[0]], "a covariate")
+            if at[amounts[0]].dtype.kind != "M":  # only dates are shown in their own type
+                at[amounts[0]] = x
+            cells = cells.assign(**{amounts[0]: _thinned(x)})
+        rows = cells.drop_duplicates().sort_values(list(cells.columns), key=_sortable).index
+        weights = (matrix[rows] - matrix.mean(axis=0)) @ self.to_beta[columns]
+        rug = at[amounts[0]] if amounts else None
+        return Profile(at.iloc[rows].reset_index(drop=True), _one_level(weights), rug)
+
+    def _column(self, name: str, rows: np.ndarray) -> pd.Series:
+        column = self.table[find_column(self.table, name, "The formula")]
+        return column.iloc[rows].reset_index(drop=True)
+
+
+def _thinned(x: np.ndarray) -> np.ndarray:
+    """Which step each value lies in. The least and the greatest have their own.
+
+    The steps follow both rank and size, so that they also resolve a skewed covariate.
+    """
+    ranks = np.unique(x, return_inverse=True)[1]
+    share = ((x - x.min()) / np.ptp(x) + ranks / ranks.max()) / 2
+    return np.ceil(share * (_PROFILE_POINTS - 2)) + (x == x.max())
+
+
+def _sortable(column: pd.Series) -> pd.Series:
+    """Labels may be a mix of numbers and text."""
+    return column.astype(str) if column.dtype == object else column
 
 
 def _one_level(weights: np.ndarray) -> Loading:

@@ -121,9 +121,11 @@ class Groups(Term):
         count, width = len(self.grouping), len(self.sd_names)
         levels = np.repeat(np.arange(count), width)
         at = self.grouping.levels.iloc[levels].reset_index(drop=True)
-        if width > 1:
-            at[distinct([*at.columns, "coefficient"])[-1]] = self.regressors.names * count
-        return Profile(at, Loading(levels, np.tile(np.eye(width), (count, 1))))
+        split_by = distinct([*at.columns, "coefficient"])[-1] if width > 1 else None
+        if split_by:
+            at[split_by] = self.regressors.names * count
+        loading = Loading(levels, np.tile(np.eye(width), (count, 1)))
+        return Profile(at, loading, is_ranked=True, split_by=split_by)
 
     def jitter(self, values: Values) -> Real:
         pairs = zip(self.sd_names, self.sizes, strict=True)

@@ -51,6 +51,7 @@ class Smooth(Term):
     Attributes:
         line_sd: None for a cyclic smooth, and where the fixed part has the line already.
         positions: Where `profile` shows the curve, in the covariate's own type.
+        rug: The fitted values, in that type.
     """
 
     is_trend: ClassVar[bool] = True
@@ -61,6 +62,7 @@ class Smooth(Term):
     line_sd: float | None
     spread: float
     positions: pd.Series
+    rug: pd.Series
 
     @classmethod
     def build(cls, special: TermCall, setting: Setting) -> Self:
@@ -100,6 +102,7 @@ class Smooth(Term):
             line_sd=line_sd,
             spread=setting.spread,
             positions=_in_own_type(_along(knots), special.arguments[0], setting.table),
+            rug=_in_own_type(np.unique(x), special.arguments[0], setting.table),
         )
 
     def sample(self) -> dict[str, Array]:
@@ -115,7 +118,7 @@ class Smooth(Term):
 
     def profile(self) -> Profile:
         loading = _loading(self.basis, _along(self.basis.knots), self.line_sd is not None)
-        return Profile(self.positions.to_frame(), loading)
+        return Profile(self.positions.to_frame(), loading, self.rug)
 
     def record(self, effects: Array) -> Array:
         return effects[..., 0, :]

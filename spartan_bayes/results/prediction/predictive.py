@@ -64,7 +64,7 @@ def predict(
         ):
             warn(notice)
     else:
-        label, names = part, STATISTICS
+        label, names = f"{part} in {likelihood.eta_label}", STATISTICS
     results = {name: np.full(count, np.nan) for name in names}
     if request.exceed is not None:
         results["exceedance"] = np.full((count, len(request.exceed)), np.nan)
@@ -76,6 +76,7 @@ def predict(
     dataset = labelled(model, places, results, "threshold")
     if request.exceed is not None:
         dataset = dataset.assign_coords(threshold=request.exceed)
+    dataset = dataset if part is None else dataset.assign_attrs(part=part)
     return dataset.assign_attrs(response=label, prob=request.prob, noise=int(request.noise))
 
 

@@ -16,8 +16,9 @@ from spartan_bayes.model.draws import each_draw, thin
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import find_part
 from spartan_bayes.model.terms.point_field import PointField
-from spartan_bayes.plots import checks, maps, variogram
+from spartan_bayes.plots import checks, maps, terms, variogram
 from spartan_bayes.results.checks.replicates import prior_draws
+from spartan_bayes.results.prediction.parts import TermView
 from spartan_bayes.results.prediction.places import NewPlaces, default_region
 from spartan_bayes.solvers.table import evaluate
 
@@ -47,6 +48,24 @@ def plot_map(
     is_fitted_scale = result.attrs.get("response") == model.design.label
     is_shown = is_fitted_scale and not model.likelihood.is_discrete
     return maps.plot_map(result, sites=sites, values=model.design.response if is_shown else None)
+
+
+def plot_terms(views: Mapping[str, TermView], scale: str, prob: float) -> np.ndarray:
+    panels: list[terms.Panel] = []
+    for label, view in views.items():
+        if view.surface is not None:
+            panels.append(terms.of_surface(label, view.table, view.surface))
+        elif view.rug is not None:
+            panels.append(terms.Curves(label, view.table, view.rug))
+        elif view.split_by is None:
+            panels.append(terms.Intervals(label, view.table, view.is_ranked))
+        else:
+            for name, rows in view.table.groupby(view.split_by, sort=False):
+                own = rows.drop(columns=view.split_by)
+                panels.append(terms.Intervals(f"{label}: {name}", own, view.is_ranked))
+    if not panels:
+        raise ValueError("The model has only an intercept, so it has no term to draw.")
+    return terms.plot_terms(panels, f"Terms of {scale}: means and {100 * prob:g}% intervals")
 
 
 def plot_variogram(
