@@ -48,10 +48,15 @@ class _Guide:
     def loss_gradient(
         self, parameters: np.ndarray, white: np.ndarray, potential_gradient: np.ndarray
     ) -> np.ndarray:
-        """Of the potential at this draw, less the guide's entropy."""
+        """Of the potential plus the guide's log density, through this draw alone.
+
+        It has no noise where the guide equals the target (Roeder, Wu and Duvenaud 2017).
+        """
         frame, size = self.frame, len(self.origin)
         by_loc = potential_gradient @ frame if self.is_full_rank else potential_gradient * frame
-        parts = [by_loc, by_loc * self._deviation(parameters, white) - 1]
+        score = np.linalg.solve(self._shear(parameters).T, white) if self.is_full_rank else white
+        by_loc = by_loc - score / self._scale(parameters)
+        parts = [by_loc, by_loc * self._deviation(parameters, white)]
         if self.is_full_rank:
             by_shear = np.outer(by_loc * self._scale(parameters), white)
             parts.append(by_shear[np.tri(size, k=-1, dtype=bool)])
@@ -60,12 +65,15 @@ class _Guide:
     def _scale(self, parameters: np.ndarray) -> np.ndarray:
         return np.exp(parameters[len(self.origin) : 2 * len(self.origin)])
 
+    def _shear(self, parameters: np.ndarray) -> np.ndarray:
+        size = len(self.origin)
+        sheared = np.eye(size)
+        sheared[np.tri(size, k=-1, dtype=bool)] = parameters[2 * size :]
+        return sheared
+
     def _deviation(self, parameters: np.ndarray, white: np.ndarray) -> np.ndarray:
         if self.is_full_rank:
-            size = len(self.origin)
-            sheared = np.eye(size)
-            sheared[np.tri(size, k=-1, dtype=bool)] = parameters[2 * size :]
-            white = white @ sheared.T
+            white = white @ self._shear(parameters).T
         return self._scale(parameters) * white
 
 

@@ -118,7 +118,9 @@ def test_a_fit_agrees_with_dense_algebra_with_a_covariate_that_varies_at_a_site(
     maps = fit.simulate(new, 300).to_numpy()
     np.testing.assert_allclose(maps.mean(axis=0), mean, atol=0.2)
     np.testing.assert_allclose(maps.std(axis=0), spread.diagonal() ** 0.5, rtol=0.2)
-    fields = np.asarray(jax.jit(fit._model.engine.new_predictor)(one_draw(fit), jax.random.key(0)))
+    model = fit._model
+    priors = model.predictor.priors(one_draw(fit))
+    fields = np.asarray(jax.jit(model.engine.solver.prior_draw)(priors, jax.random.key(0)))
     assert len(np.unique(fields)) == 12
 
 
@@ -301,13 +303,13 @@ def test_honest_ties_count_in_full_and_are_not_warned_of(reading, days):
     data = stations(days)
     model = model_of(data.assign(z=HONEST[reading](data["z"])).drop(columns="day"))
     assert model.notices == [] and len(model.design.rows) == len(data)
-    assert (model._ties.listings == 1).all()
+    assert (model.engine._ties.listings == 1).all()
 
 
 def test_public_data_with_repeated_sites_give_no_warning(shared_data):
     pm10 = pd.read_csv(shared_data / "germany_pm10.csv")
     for table in (pm10, pm10[["x", "y", "pm10"]]):
         model = model_of(table.dropna(), "pm10 ~ 1")
-        assert model.notices == [] and model.facts["solver"] == "exact"
+        assert model.notices == [] and model.declared.facts["solver"] == "exact"
     gambia = model_of(pd.read_csv(shared_data / "gambia.csv"), "pos ~ age", family="binomial")
     assert gambia.notices == [] and gambia.solver.size == 65

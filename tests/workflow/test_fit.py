@@ -109,9 +109,9 @@ def test_missing_responses_are_left_out_with_a_notice(soil, quick_fit):
 
 
 def test_chains_run_side_by_side_and_warnings_say_what_to_do(soil, monkeypatch, capsys):
-    threads, run_leg = set(), nuts._run_leg
+    threads, run_segment = set(), nuts._run_segment
     monkeypatch.setattr(
-        nuts, "_run_leg", lambda *a: (threads.add(threading.get_ident()), run_leg(*a))[1]
+        nuts, "_run_segment", lambda *a: (threads.add(threading.get_ident()), run_segment(*a))[1]
     )
     with pytest.warns(sb.SpartanWarning) as caught:
         priors = {"integral_range": dist.LogNormal(4, 0.01)}
