@@ -1,13 +1,17 @@
 """The peak of k^(2 alpha) S(k), where no formula gives it."""
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 
-from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.special.quadrature import maximiser
 
+if TYPE_CHECKING:
+    from spartan_bayes.kernels.base import Kernel
 
-def peak_between(kernel: Kernel, alpha: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+
+def peak_between(kernel: "Kernel", alpha: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     """The best wavenumber in [low, high]. At a smooth peak its derivative has no effect."""
     kernel, alpha, low, high = jax.lax.stop_gradient((kernel, alpha, low, high))
 

@@ -13,8 +13,7 @@ import numpy as np
 
 from spartan_bayes._numerics import is_traced
 from spartan_bayes._types import Array, Real, RealLike
-from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.kernels.sum import Sum
+from spartan_bayes.kernels.base import Kernel, Sum
 from spartan_bayes.solvers.trend import polynomial_terms
 
 

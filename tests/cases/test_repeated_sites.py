@@ -312,4 +312,4 @@ def test_public_data_with_repeated_sites_give_no_warning(shared_data):
         model = model_of(table.dropna(), "pm10 ~ 1")
         assert model.notices == [] and model.declared.facts["solver"] == "exact"
     gambia = model_of(pd.read_csv(shared_data / "gambia.csv"), "pos ~ age", family="binomial")
-    assert gambia.notices == [] and gambia.solver.size == 65
+    assert gambia.notices == [] and gambia.engine.solver.white_size == 65
