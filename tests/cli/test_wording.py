@@ -20,7 +20,7 @@ PYTHON_ONLY_MESSAGES = (
     *("This likelihood runs in float32", "result must be", "dayfirst must be True"),
     *("This X is a batch", "X needs a stationary kernel"),
     *("method='X' needs an sb.Grid", "method='fft'", "predict_to_zarr", "morans_i", "by='loo'"),
-    "by='blocks'",
+    *("by='blocks'", "A map shows one part"),
     *("pairs must", "matrix must", "polygons must", "weights='X' is not", "ids='X' is not"),
 )
 # What is typed in a shell as it is in Python: kernels, formulas, priors, suffixes and extras.
