@@ -29,12 +29,14 @@ def coverage(
 ) -> Coverage:
     """Unlike a plot, a table of areas keeps their sizes, and a flat map is made only if wanted."""
     model = fit._model
+    if model.field is None and not wants_grid:
+        return Coverage(Region(), False, "on a fit without a field")
     region = default_region(model, find_part(model.predictor, part), covariates, cells)
     if model.inputs.source.grid is not None or model.inputs.graph is not None:
         has_sizes = part is None and (model.spec.exposure or model.spec.trials)
         reason = "on a fit to areas or a raster, which are mapped whole"
         return Coverage(Region() if has_sizes else region._replace(lacking=()), False, reason)
-    if not model.space.columns or (model.field is None and not wants_grid):
+    if not model.space.columns:
         return Coverage(Region(), False, "on a fit without coordinates")
     return Coverage(
         region, not model.space.has_own_cells, "on a fit to a lattice, which is mapped whole"

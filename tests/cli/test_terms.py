@@ -74,6 +74,16 @@ def test_without_a_field_the_rows_of_the_data_are_predicted(run):
     assert "--cells has no effect" in run("predict codes.nc --cells 100")[1]
 
 
+def test_areas_without_a_field_keep_their_groups(run, folder):
+    (folder / "edges.csv").write_text("from,to\n" + "".join(f"a{i},a{i + 1}\n" for i in range(23)))
+    pd.read_csv("codes.csv").assign(area=[f"a{i}" for i in range(24)]).to_csv(
+        "areas.csv", index=False
+    )
+    line = f"fit areas.csv {GROUPS} --field none --graph edges.csv --id area --out areas.nc"
+    assert main(shlex.split(line)) == 0
+    assert_same(run("predict areas.nc")[0], sb.load("codes.nc").predict())
+
+
 def test_a_map_takes_new_groups_and_says_so(run):
     table, said = run("predict groups.nc --cells 12 --no-noise")
     assert_same(table, sb.load("groups.nc").predict(table[["x", "y"]], False, new_groups=True))
