@@ -14,10 +14,12 @@ from scipy.sparse.csgraph import connected_components
 import spartan_bayes as sb
 from spartan_bayes.solvers.base import Problem
 from spartan_bayes.solvers.components import Continuous, Levels, Loading, Markov, Precision
+from spartan_bayes.solvers.kernel_solver import KernelSolver
 from spartan_bayes.solvers.sparse.graph import graph_laplacian, intrinsic
 from spartan_bayes.solvers.sparse.lattice import LatticeLaplacian
 from spartan_bayes.solvers.sparse.solver import SparseSolver
 from spartan_bayes.solvers.trend import Trend
+from spartan_bayes.solvers.vecchia.groups import GroupedVecchia
 
 ROWS, TARGETS = 24, 10
 FITTED, NEW = slice(ROWS), slice(ROWS, None)
@@ -162,25 +164,26 @@ def besag(nugget=None, weighted=False, repeats=True):
     )
 
 
-def continuous(sites=ROWS, weighted=False, length=0.4):
+def continuous(sites=ROWS, weighted=False, length=0.4, dim=2):
     """An exponential field. With fewer sites than rows, rows share them."""
     rng = np.random.default_rng(2)
-    distinct = rng.random((sites, 2))
+    distinct = rng.random((sites, dim))
     where = np.vstack(
-        [distinct[np.arange(ROWS) % sites], distinct[:1], rng.random((TARGETS - 1, 2))]
+        [distinct[np.arange(ROWS) % sites], distinct[:1], rng.random((TARGETS - 1, dim))]
     )
     loading = loading_on(where, np.random.default_rng(3), weighted=weighted)
     distances, weights = np.linalg.norm(where[:, None] - where, axis=-1), loading.weights
     return Part(
-        Continuous(sb.Exponential(1.0, 1.0)),
+        Continuous(sb.Exponential(1.0, 1.0, dim=dim)),
         loading,
-        lambda f: sb.Exponential(0.8 * f[0], length * f[1]),
+        lambda f: sb.Exponential(0.8 * f[0], length * f[1], dim=dim),
         lambda f: 0.8 * f[0] * np.exp(-distances / (length * f[1])) * weights * weights.T,
     )
 
 
 # The jitter of a dense block is not in the covariance that it is checked against.
 WITH_JITTER = 1e-5
+ALL = 100  # neighbours, with which the Vecchia approximation is exact
 CASES = {
     "no component": Case([]),
     "no effects": Case([levels(1, 0)]),
@@ -194,6 +197,18 @@ CASES = {
     "points": Case([continuous()], tolerance=WITH_JITTER),
     "stations, a varying slope and groups": Case(
         [continuous(9), continuous(9, weighted=True, length=0.9), levels(7)], tolerance=WITH_JITTER
+    ),
+    "dense, with a varying slope": Case(
+        [continuous(15), continuous(15, weighted=True, length=0.9)], KernelSolver
+    ),
+    "dense, at stations": Case([continuous(9)], KernelSolver),
+    "a line": Case([continuous(15, dim=1)], KernelSolver),
+    "vecchia, with a varying slope": Case(
+        [continuous(), continuous(weighted=True, length=0.9)],
+        functools.partial(KernelSolver, solver="vecchia", neighbors=ALL),
+    ),
+    "vecchia and groups": Case(
+        [levels(5, 2), continuous(15), levels(7)], functools.partial(GroupedVecchia, neighbors=ALL)
     ),
 }
 RNG = np.random.default_rng(0)

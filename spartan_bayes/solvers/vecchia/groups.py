@@ -116,7 +116,7 @@ class GroupedVecchia(Solver):
         for_fields, *keys = jax.random.split(key, 1 + len(self._blocks))
         total = self._fields.prior_draw(self._of_fields(priors), for_fields)
         for (block, prior), own in zip(self._of_levels(priors), keys, strict=True):
-            total += block.at_rows(block.prior_draw(prior, own))
+            total += block.at_rows(block.colour(prior, jax.random.normal(own, (1, block.size))))
         return total
 
     def krige(
