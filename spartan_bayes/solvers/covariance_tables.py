@@ -61,18 +61,24 @@ class Tabulated(NamedTuple):
         return tuple(jnp.zeros(shape) if 0 in shape else next(found) for shape in shapes)
 
 
+class Frame(NamedTuple):
+    """Makes coordinates isotropic, and measures them in units of a table's reach."""
+
+    stretch: Array
+    reach: Real
+
+    def __call__(self, coords: Array) -> Array:
+        return coords @ self.stretch / self.reach
+
+
 @dataclass(frozen=True)
 class CovarianceTables:
-    """Tables for the `factors` of a covariance, good within a bounding box.
-
-    Attributes:
-        frames: For each factor, the matrix that makes its coordinates isotropic, with a reach of 1.
-    """
+    """Tables for the `factors` of a covariance, good within a bounding box."""
 
     covariance: Covariance
     layout: TableLayout
     tables: Sequence[Table]
-    frames: Sequence[Array]
+    frames: Sequence[Frame]
 
     @classmethod
     def of(
@@ -84,8 +90,8 @@ class CovarianceTables:
         tabulate: Callable[..., Table] = TableLayout.tabulate,
     ) -> Self:
         """Differentiable tables. The `diameter` of the points is the least isotropic reach."""
-        frames, reaches = _frames(covariance, _extents(covariance, points), diameter)
-        pairs = zip(covariance.factors, reaches, strict=True)
+        frames = _frames(covariance, _extents(covariance, points), diameter)
+        pairs = zip(covariance.factors, [frame.reach for frame in frames], strict=True)
         return cls(covariance, layout, [tabulate(layout, *pair) for pair in pairs], frames)
 
     @classmethod
@@ -96,14 +102,14 @@ class CovarianceTables:
         framed = [_frames(covariance, extents) for covariance in covariances]
         found = accurate_tables(
             [kernel for covariance in covariances for kernel in covariance.factors],
-            [float(reach) for _, reaches in framed for reach in reaches],
+            [float(frame.reach) for frames in framed for frame in frames],
         )
         if found is None:
             return [None] * len(covariances)
         layout, tables = found[0], iter(found[1])
         return [
             cls(covariance, layout, [next(tables) for _ in frames], frames)
-            for covariance, (frames, _) in zip(covariances, framed, strict=True)
+            for covariance, frames in zip(covariances, framed, strict=True)
         ]
 
     @property
@@ -114,7 +120,7 @@ class CovarianceTables:
     def at(self, points: Points, drift: Array) -> Tabulated:
         tables = [table.values for table in self.tables]
         pairs = zip(self.covariance.factor_coords(points), self.frames, strict=True)
-        coords = [own @ frame for own, frame in pairs]
+        coords = [frame(own) for own, frame in pairs]
         weights = np.zeros((len(drift), 0)) if points.weights is None else points.weights
         return Tabulated(_stacked(tables), _stacked(coords), weights, drift)
 
@@ -179,9 +185,9 @@ def _extents(covariance: Covariance, points: Points) -> list[Array]:
 
 def _frames(
     covariance: Covariance, extents: Sequence[Array], diameter: float | None = None
-) -> tuple[list[Array], list[Real]]:
-    """Each factor's frame and reach. Times get as many axes as sites, all but one of them empty."""
-    frames, reaches = [], []
+) -> list[Frame]:
+    """One for each factor. Times get as many axes as sites, all but one of them empty."""
+    frames = []
     for place, (kernel, extent) in enumerate(zip(covariance.factors, extents, strict=True)):
         kernel.check_sites(len(extent))
         stretch = stretch_of(kernel, len(extent))
@@ -189,9 +195,8 @@ def _frames(
             stretch = np.eye(1, len(extents[0]))
         is_isotropic = kernel.anisotropy is None and place < len(covariance.kernels)
         reach = diameter if is_isotropic and diameter else _reach(extent, stretch)
-        frames.append(stretch / reach)
-        reaches.append(reach)
-    return frames, reaches
+        frames.append(Frame(stretch, reach))
+    return frames
 
 
 def _largest(table: Table) -> Real:

@@ -50,7 +50,7 @@ class _System:
             return None
         for frame, kernel in zip(tables.frames, self.covariance.kernels, strict=False):
             if kernel.anisotropy is None:
-                coords = targets @ frame, self.sites.coords @ frame
+                coords = frame(targets), frame(self.sites.coords)
                 found = pairs.positions(*coords, False, tables.layout.position_map)
                 return found.reshape(len(targets), -1)
         return None
