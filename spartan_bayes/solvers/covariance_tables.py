@@ -161,11 +161,6 @@ def stretch_of(kernel: Kernel, dim: int) -> Array:
     return matrix if is_traced(matrix) else np.asarray(matrix)
 
 
-def reach_of(kernel: Kernel, points: np.ndarray) -> Real:
-    """A bound on the distances between points, in the frame in which the kernel is isotropic."""
-    return _reach(np.ptp(points, axis=0), stretch_of(kernel, points.shape[1]))
-
-
 @jax.jit
 def _matrix_of(anisotropy: Anisotropy) -> jax.Array:
     return anisotropy.matrix

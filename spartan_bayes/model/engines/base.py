@@ -12,6 +12,7 @@ from spartan_bayes._types import Array, Draws, Values
 from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.predictor import LinearPredictor, Targets
 from spartan_bayes.solvers.base import Review, Solver
+from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.covariance import array_module
 
 T = TypeVar("T")
@@ -103,7 +104,19 @@ class Engine(abc.ABC):
         """In chunks of bounded memory."""
 
     @abc.abstractmethod
-    def surface_sampler(self, targets: Targets) -> SurfaceSampler: ...
+    def solver_sampler(self, targets: Sequence[Loading]) -> SurfaceSampler:
+        """As `surface_sampler`, for the solver's terms alone."""
+
+    def surface_sampler(self, targets: Targets) -> SurfaceSampler:
+        predictor = self.predictor
+        layout = predictor.lay_out(targets.offset, targets.loadings)
+        of_solver = self.solver_sampler(layout.for_solver)
+
+        def sample(draw: Values, rng: np.random.Generator) -> np.ndarray:
+            surface = of_solver(draw, rng) + predictor.new_level_draw(layout, draw, rng)
+            return surface + predictor.known_part(layout, draw)
+
+        return sample
 
 
 def recorded(values: dict[str, Array]) -> dict[str, Array]:

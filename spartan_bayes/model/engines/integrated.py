@@ -1,6 +1,6 @@
 """Gaussian data, with the effects of every term integrated out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.predictor import Layout, LinearPredictor, Targets
 from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Problem, Review
-from spartan_bayes.solvers.components import Levels
+from spartan_bayes.solvers.components import Levels, Loading
 from spartan_bayes.solvers.planning import plan_solver
 from spartan_bayes.solvers.pooling import Repeats
 
@@ -122,17 +122,9 @@ class IntegratedEngine(Engine):
                     means[chosen, rows], variances[chosen, rows] = mean, variance
             yield Predictive(start + np.arange(len(tile.rows)), means, variances)
 
-    def surface_sampler(self, targets: Targets) -> SurfaceSampler:
-        predictor = self.predictor
-        layout = predictor.lay_out(targets.offset, targets.loadings)
-        of_solver = self.solver.sampler(layout.for_solver)
-
-        def sample(draw: Values, rng: np.random.Generator) -> np.ndarray:
-            surface = of_solver(self._problem(draw), self._residual(draw), rng)
-            surface = surface + predictor.new_level_draw(layout, draw, rng)
-            return surface + predictor.known_part(layout, draw)
-
-        return sample
+    def solver_sampler(self, targets: Sequence[Loading]) -> SurfaceSampler:
+        sample = self.solver.sampler(targets)
+        return lambda draw, rng: sample(self._problem(draw), self._residual(draw), rng)
 
     def _problem(self, draw: Values) -> Problem:
         return Problem(self.predictor.priors(draw), np.asarray(self.noise_var(draw)))

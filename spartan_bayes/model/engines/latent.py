@@ -6,7 +6,7 @@ The ratio of the true likelihood to the stand-in's makes the result exact. Wheth
 large or small, the noise is then close to standard normal and almost free of the parameters.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -25,6 +25,7 @@ from spartan_bayes.model.likelihoods.base import Likelihood, StandIns
 from spartan_bayes.model.predictor import LinearPredictor, Targets
 from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Problem, Review
+from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.planning import MOST_LATENT_VALUES, latent_values
 from spartan_bayes.solvers.sparse.solver import Conditioned, SparseSolver
 
@@ -170,17 +171,9 @@ class LatentEngine(Engine):
             rows = start + np.arange(len(chunk.rows))
             yield Predictive(rows, mean, np.broadcast_to(variance, mean.shape))
 
-    def surface_sampler(self, targets: Targets) -> SurfaceSampler:
-        predictor = self.predictor
-        layout = predictor.lay_out(targets.offset, targets.loadings)
-        of_solver = self.solver.extension_sampler(layout.for_solver)
-
-        def sample(draw: Values, rng: np.random.Generator) -> np.ndarray:
-            surface = of_solver(predictor.priors(draw), self._effects(draw), rng)
-            surface = surface + predictor.new_level_draw(layout, draw, rng)
-            return surface + predictor.known_part(layout, draw)
-
-        return sample
+    def solver_sampler(self, targets: Sequence[Loading]) -> SurfaceSampler:
+        sample = self.solver.extension_sampler(targets)
+        return lambda draw, rng: sample(self.predictor.priors(draw), self._effects(draw), rng)
 
     def _effects(self, draw: Values) -> list[np.ndarray]:
         terms = self.predictor.in_solver
