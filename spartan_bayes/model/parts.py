@@ -32,6 +32,10 @@ class Part:
     def is_kriged(self) -> bool:
         return any(term.component.is_kriged for term in self.loaders)
 
+    @property
+    def needs_places(self) -> bool:
+        return any(term.needs_places for term in self.loaders)
+
     def covariates(self, new_groups: bool = False) -> list[Hashable]:
         """The columns that targets need, other than those of their place."""
         if self.columns is not None:
@@ -61,11 +65,16 @@ def whole(predictor: LinearPredictor, new_groups: bool = False, warn_beyond: boo
     return Part(loaders, coefficients.design.offset_at)
 
 
+def shown_as(label: str, term: Term) -> str:
+    """A covariate may be called "field" or "trend"; the parts of those names come first."""
+    return f"{label}_" if label in (FIELD, TREND) and label != term.label else label
+
+
 def summands(predictor: LinearPredictor, new_groups: bool = False) -> dict[str, Part]:
     """The parts that add up to the whole, by label: those of the formula, then the field."""
     design = predictor.coefficients.design
     parts = {
-        label: Part(
+        shown_as(label, term): Part(
             {term: term.in_new_groups if new_groups and term.group_columns else loader},
             columns=term.part_columns(label),
         )

@@ -28,7 +28,12 @@ from spartan_bayes.results.checks.scores import CrossValidation
 from spartan_bayes.results.deferred import deferred
 from spartan_bayes.results.prediction import places
 from spartan_bayes.results.prediction import predictive as prediction
-from spartan_bayes.results.prediction.parts import TermView, predict_summands, term_views
+from spartan_bayes.results.prediction.parts import (
+    TermView,
+    predict_summands,
+    term_views,
+    warn_of_free_level,
+)
 from spartan_bayes.results.prediction.places import NewPlaces
 from spartan_bayes.results.prediction.zarr_maps import write_zarr
 from spartan_bayes.results.record import Record
@@ -144,7 +149,9 @@ class Fit:
         request = prediction.as_request(noise and part is None, prob, original_scale, exceed)
         model, chosen = self._model, find_part(self._model.predictor, part, new_groups)
         self._note_new_groups(new_groups)
-        mixture, where = self._mixture(draws), places.as_places(model, new, covariates)
+        mixture, where = self._mixture(draws), places.as_places(model, new, covariates, chosen)
+        if part is not None:
+            warn_of_free_level(model, part)
         result = prediction.predict(
             model,
             mixture,

@@ -1,10 +1,12 @@
 """The parts of the linear predictor, against dense algebra with every parameter fixed."""
 
+import geopandas
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 from scipy.spatial.distance import cdist
 from scipy.stats import norm
@@ -273,3 +275,52 @@ def test_the_parts_of_counts_on_a_graph_are_on_the_scale_of_the_link(quick_fit, 
     assert fit.plot_terms()[1].get_yticklabels()[0].get_text() == str(
         draws["field"].mean(axis=0).argmax()
     )
+
+
+FIXED = {"sd": 0.9, "scale": 3.0, "noise_sd": NOISE}
+
+
+def test_columns_may_have_the_names_of_parts(quick_fit):
+    data = DATA.assign(field=DATA["soil"], trend=DATA["rain"], part=DATA["y"])
+    fit = quick_fit("z ~ field + trend", data, ["x", "part"], priors=FIXED)
+    parts = fit.parts(data[:5], draws=1)
+    assert list(parts["part"]) == ["Intercept", "field_", "trend_", "field"]
+    np.testing.assert_allclose(parts["mean"].sum("part"), fit.predict(data[:5], draws=1)["mean"])
+    np.testing.assert_array_equal(parts["part_"], data["y"][:5])
+    assert list(fit.terms()) == ["field_", "trend_", "field"]
+
+
+def test_a_part_that_needs_no_place_needs_no_coordinates(quick_fit):
+    fit = quick_fit("z ~ depth", DATA, priors=FIXED)
+    placed, alone = (fit.predict(new, part="trend", draws=1) for new in (NEW, NEW[["depth"]]))
+    np.testing.assert_array_equal(alone["mean"], placed["mean"])
+    with pytest.raises(ValueError, match="names the column 'x'"):
+        fit.predict(NEW[["depth"]], part="field")
+
+
+def test_a_field_without_a_level_says_that_its_part_has_none(quick_fit):
+    priors = {"increment_sd": 1.0, "alpha": 1.0, "noise_sd": NOISE}
+    fit = quick_fit("z ~ depth", DATA, field="power", priors=priors)
+    with pytest.warns(sb.SpartanWarning, match="no level of its own"):
+        fit.predict(NEW, part="field", draws=1)
+
+
+def test_without_a_field_new_polygons_keep_their_own_outlines(quick_fit):
+    def boxes(table, west):
+        x = west + np.arange(len(table))
+        shapes = shapely.box(x, 0, x + 1, 1)
+        return geopandas.GeoDataFrame(table[["z", "depth"]], geometry=shapes, crs=28992)
+
+    fit = quick_fit("z ~ depth", boxes(DATA, 0), None, field="none", priors={"noise_sd": NOISE})
+    for new in (boxes(NEW, 500), boxes(NEW.set_axis(range(200, 206)), 500)):
+        found = shapely.from_wkt(fit.predict(new, draws=1)["geometry"].to_numpy())
+        assert shapely.equals(found, new.geometry.to_numpy()).all()
+
+
+def test_the_variogram_band_includes_a_varying_coefficient(quick_fit):
+    fit = quick_fit("z ~ vary(rain)", DATA, priors=OF_FIELDS | {"noise_sd": NOISE})
+    distances, median = max((line.get_data() for line in fit.plot_variogram().lines), key=np.size)
+    rain = DATA["rain"]
+    of_slope = 0.25 * (np.mean(rain**2) - rain.mean() ** 2 * np.exp(-distances / 6.0))
+    np.testing.assert_allclose(median, NOISE**2 + 0.81 * -np.expm1(-distances / 3.0) + of_slope)
+    plt.close("all")

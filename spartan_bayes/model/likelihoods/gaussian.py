@@ -93,7 +93,7 @@ class Gaussian(Likelihood):
         return known_errors(table, self.column_in(table), np.empty(0, int))
 
     def request_notices(self, request: Request) -> Iterator[str]:
-        if request.original_scale or request.exceed is None or not request.exceed.size:
+        if request.original_scale or request.exceed is None:
             return
         design = self.response.design
         try:

@@ -62,6 +62,7 @@ class KernelPriors:
             )
         self._settings = {key: self._setting(key) for key in self.field.settings}
         self._shapes = self.field.shapes_in(dim)
+        self.has_cutoff = "kc" in self._shapes
         self.size_name = "sd" if field.range_name else "increment_sd"
         self._declare_amplitude_and_range()
         self._relative = {

@@ -68,9 +68,11 @@ class Term(abc.ABC):
         fitted: The loading of the fitted rows.
         is_trend: Whether it belongs to the trend: a function of covariates alone, which
             replicates keep. Other terms are drawn anew.
+        needs_places: Whether a row's loading depends on where it lies.
     """
 
     is_trend: ClassVar[bool] = False
+    needs_places: ClassVar[bool] = False
 
     label: str
     effect_name: str

@@ -38,6 +38,7 @@ class Coefficients(Term):
         trend: The prior of gamma, if it is Gaussian or fixed.
         other_prior: Otherwise, that of beta.
         residual_sd: Of the working response about `estimate`.
+        has_free_level: Whether the level is left to a field that says nothing of it.
     """
 
     is_trend: ClassVar[bool] = True
@@ -50,6 +51,7 @@ class Coefficients(Term):
     trend: Trend | None
     other_prior: dist.Distribution | None
     residual_sd: float
+    has_free_level: bool
 
     @classmethod
     def build(
@@ -105,8 +107,22 @@ class Coefficients(Term):
             dims={BETA: ("term",)},
             coords={"term": design.terms},
         )
-        own = design, table, to_beta, to_gamma, estimate, trend, other_prior, residual_sd
-        return cls("coefficients", BETA, declared, Levels(1, width), _one_level(basis), *own)
+        return cls(
+            label="coefficients",
+            effect_name=BETA,
+            declared=declared,
+            component=Levels(1, width),
+            fitted=_one_level(basis),
+            design=design,
+            table=table,
+            to_beta=to_beta,
+            to_gamma=to_gamma,
+            estimate=estimate,
+            trend=trend,
+            other_prior=other_prior,
+            residual_sd=residual_sd,
+            has_free_level=bool(levelless_field),
+        )
 
     def sample(self) -> dict[str, Array]:
         return {}

@@ -24,6 +24,7 @@ class FieldTerm(Term):
         jitter_share: Of the field's variance, added to the noise so that noise_sd may be zero.
     """
 
+    needs_places: ClassVar[bool] = True
     jitter_share: ClassVar[float] = 1e-10
 
     space: Space

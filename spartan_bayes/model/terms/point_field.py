@@ -81,7 +81,7 @@ class PointField(FieldTerm):
 
     @property
     def is_multimodal(self) -> bool:
-        return any("kc" in each.arguments for each in self.summands)
+        return any(each.has_cutoff for each in self.summands)
 
     def sample(self) -> dict[str, Array]:
         values: dict[str, Array] = {}
@@ -93,16 +93,13 @@ class PointField(FieldTerm):
             if key:
                 last_range[each.name] = values[key]
         if len(self.summands) > 1 and all(each.field.range_name for each in self.summands):
-            total = self.isotropic_kernel(values)
+            total = _kernel(self.summands, None, values)
             values["sd" + self.suffix] = jnp.sqrt(total.variance)
             values["integral_range" + self.suffix] = total.integral_range
         return values | (self.anisotropy.sample() if self.anisotropy else {})
 
     def prior(self, values: Values) -> Kernel:
         return _kernel(self.summands, self.anisotropy, values)
-
-    def isotropic_kernel(self, values: Values) -> Kernel:
-        return _kernel(self.summands, None, values)
 
     def variance(self, values: Values) -> Real:
         """For an intrinsic kernel, that of a typical increment."""

@@ -1,7 +1,7 @@
 """`vary(w)`: a coefficient that changes over space, as the ordinary one plus a field."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ class Varying(Term):
     Attributes:
         slope_label: The fixed term that holds the coefficient's mean.
     """
+
+    needs_places: ClassVar[bool] = True
 
     field: FieldTerm
     covariate: Regressors

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from spartan_bayes._checks import warn
 from spartan_bayes._parallel import progress_bar
 from spartan_bayes._types import Draws
 from spartan_bayes.io.columns import find_column
@@ -17,9 +18,18 @@ from spartan_bayes.model.likelihoods import mixture
 from spartan_bayes.model.likelihoods.base import STATISTICS, Request
 from spartan_bayes.model.likelihoods.mixture import Summary
 from spartan_bayes.model.model import Model
-from spartan_bayes.model.parts import on_one_term, stacked, summands, surfaces, whole
+from spartan_bayes.model.parts import (
+    TREND,
+    on_one_term,
+    shown_as,
+    stacked,
+    summands,
+    surfaces,
+    whole,
+)
 from spartan_bayes.model.predictor import Targets
 from spartan_bayes.model.terms.base import Profile
+from spartan_bayes.model.terms.field import FIELD
 from spartan_bayes.results.prediction.places import as_places, as_targets, labelled
 from spartan_bayes.results.prediction.predictive import predict
 
@@ -43,6 +53,17 @@ class TermView(NamedTuple):
     surface: xr.Dataset | None = None
 
 
+def warn_of_free_level(model: Model, part: str | None = None) -> None:
+    """For one part, or for None, all of them."""
+    if model.predictor.coefficients.has_free_level and part in (None, "Intercept", TREND, FIELD):
+        warn(
+            "This field has no level of its own, so the data cannot share the "
+            "level between it and the intercept. The means of those parts and of the trend hold up "
+            "to a constant, and their intervals are arbitrarily wide. To see them apart, use a "
+            "field with a mean, such as 'matern'."
+        )
+
+
 def predict_summands(
     model: Model,
     draws: Draws,
@@ -53,6 +74,7 @@ def predict_summands(
     progress: bool,
 ) -> xr.Dataset:
     """A place that lacks a covariate is NaN in every part."""
+    warn_of_free_level(model)
     terms, parts = model.predictor.terms, summands(model.predictor, new_groups)
     table, rows = as_targets(
         model, whole(model.predictor, new_groups, warn_beyond=False), places, clip
@@ -79,10 +101,12 @@ def predict_summands(
 
 def term_views(model: Model, draws: Draws, prob: float, progress: bool) -> dict[str, TermView]:
     """In the order of the formula, and then the surfaces."""
+    warn_of_free_level(model)
     terms, few = model.predictor.terms, thin(draws, model.engine.mixture_size)
     profiles, targets = {}, {}
     for term in terms:
-        for label, profile in term.profiles().items():
+        for own, profile in term.profiles().items():
+            label = shown_as(own, term)
             profiles[label], targets[label] = profile, on_one_term(terms, term, profile.loading)
     # Sampled effects cost nothing to read, and a draw of them is a point, not a Gaussian.
     summaries = _summaries(model, few if model.likelihood.is_gaussian else draws, targets, prob)

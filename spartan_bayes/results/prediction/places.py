@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import listing, require, warn
 from spartan_bayes.io.columns import find_column, matching_names
-from spartan_bayes.io.crs import east_then_north, is_lonlat
+from spartan_bayes.io.crs import as_wkt, east_then_north, is_lonlat
 from spartan_bayes.io.frames import frame_crs, with_longitudes_of
 from spartan_bayes.io.georeference import metres_in
 from spartan_bayes.io.limits import check_cells
@@ -22,7 +22,7 @@ from spartan_bayes.io.types import Data, Outline, RasterLike
 from spartan_bayes.model import ignored
 from spartan_bayes.model.arguments import CENTROIDS
 from spartan_bayes.model.model import Model
-from spartan_bayes.model.parts import Part
+from spartan_bayes.model.parts import Part, whole
 from spartan_bayes.model.predictor import Targets
 from spartan_bayes.space.grid import Grid
 from spartan_bayes.space.sites import as_floats
@@ -31,9 +31,12 @@ NewPlaces: TypeAlias = Data | Grid | ArrayLike | None
 
 
 def as_places(
-    model: Model, new: NewPlaces, covariates: Mapping[str, RasterLike] | None = None
+    model: Model,
+    new: NewPlaces,
+    covariates: Mapping[str, RasterLike] | None = None,
+    part: Part | None = None,
 ) -> Source:
-    """Whatever `predict` accepts, as a source in the fit's CRS."""
+    """Whatever `predict` accepts, as a source in the fit's CRS. `part` is by default the whole."""
     own = model.inputs.source
     names, crs = list(own.coords or ()), frame_crs(own, model.spec.lonlat)
     if new is None:
@@ -48,6 +51,8 @@ def as_places(
         places = Source(table, own.coords, own.crs, own.lonlat, grid=dict(axes))
     elif names and (isinstance(new, list | tuple) or _is_plain_array(new)):
         places = as_source(_as_table(cast(ArrayLike, new), names), names)
+    elif _lacks(new, names) and not (part or whole(model.predictor)).needs_places:
+        places, names = as_source(new, None), []
     else:
         places = as_source(new, own.coords, crs=crs)
         if places.at_centroids and own.coords != CENTROIDS:
@@ -64,6 +69,12 @@ def as_places(
     for notice in ignored.among_rasters(covariates, model.design, model.declared):
         warn(notice)
     return places
+
+
+def _lacks(new: NewPlaces, names: Sequence[Hashable]) -> bool:
+    """Whether this is a plain table that has none of the columns."""
+    is_plain = type(new) in (pd.DataFrame, dict)
+    return is_plain and not any(matching_names(list(cast(pd.DataFrame, new)), n) for n in names)
 
 
 def _warn_of_other_units(own: Source, places: Source) -> None:
@@ -147,7 +158,10 @@ def labelled(
     model: Model, places: Source, results: dict[str, np.ndarray], extra_dim: str
 ) -> xr.Dataset:
     """Arrays with one row a place, in the places' own shape. A second axis becomes `extra_dim`."""
-    names = [find_column(places.table, name, "The fit") for name in model.space.columns]
+    # A part that needs no places may have been asked for without them.
+    present = [name for name in model.space.columns if matching_names(places.table.columns, name)]
+    names = [find_column(places.table, name, "The fit") for name in present]
+    taken = [*results, *(extra_dim for values in results.values() if values.ndim > 1)]
     coords: dict[Hashable, object]
     if places.grid is not None:
         dims, coords = tuple(places.grid), dict(places.grid)
@@ -164,7 +178,7 @@ def labelled(
 
     for name in names:
         # A column may be called "row", or "mean"; the result's own names come first.
-        label = f"{name}_" if name in results or (name == ROW and not places.grid) else name
+        label = f"{name}_" if name in taken or (name == ROW and not places.grid) else name
         values = given[name] if name in given else places.table[name].to_numpy()
         if own_names.get(name, name) != name:
             add(own_names[name], values)
@@ -175,8 +189,8 @@ def labelled(
         shown.append(own_names.get(name, label))
     if own_names and east_then_north(shown) != list(own_names.values()):
         shown = [*own_names.values(), *(name for name in shown if name not in own_names.values())]
-    if model.inputs.outlines is not None:
-        outlines = model.inputs.outlines[model.space.locate(places.table)]
+    outlines, areas_crs = _outlines(model, places)
+    if outlines is not None:
         coords[GEOMETRY] = (dims, outlines.reshape(shape))
     variables = {
         name: (dims, values.reshape(shape))
@@ -185,7 +199,7 @@ def labelled(
         for name, values in results.items()
     }
     is_areal = model.inputs.graph is not None
-    crs = model.inputs.source.crs if is_areal else places.crs or model.inputs.source.crs
+    crs = areas_crs if is_areal else places.crs or model.inputs.source.crs
     attrs: dict[str, object] = {"coords": [] if is_areal else shown}
     if model.spec.lonlat and not crs:
         attrs["lonlat"] = 1
@@ -195,6 +209,19 @@ def labelled(
         if name in shown and metres_in(unit):
             dataset[name].attrs["units"] = unit
     return dataset
+
+
+def _outlines(model: Model, places: Source) -> tuple[np.ndarray | None, str | None]:
+    """The WKT of each target's area, and its CRS. Without a field, targets may be any areas."""
+    fitted, crs = model.inputs.outlines, model.inputs.source.crs
+    if fitted is None:
+        return None, crs
+    if places.polygons is not None and not whole(model.predictor).needs_places:
+        return places.polygons.to_wkt(rounding_precision=-1).to_numpy(), as_wkt(places.polygons.crs)
+    try:
+        return fitted[model.space.locate(places.table)], crs
+    except ValueError:  # A part that needs the areas has already refused these targets.
+        return None, crs
 
 
 def _along_its_axis(

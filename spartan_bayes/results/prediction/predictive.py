@@ -32,7 +32,9 @@ _PLACES_TO_JUDGE_THE_NUGGET = 200
 def as_request(noise: bool, prob: float, original_scale: bool, exceed: ArrayLike | None) -> Request:
     check_prob(prob)
     thresholds = None if exceed is None else np.atleast_1d(as_floats(exceed, "exceed"))
-    if thresholds is not None and (thresholds.ndim > 1 or not np.isfinite(thresholds).all()):
+    if thresholds is not None and not (
+        thresholds.ndim == 1 and thresholds.size and np.isfinite(thresholds).all()
+    ):
         raise ValueError(f"exceed must be a finite number, or a list of them; got {exceed!r}.")
     return Request(bool(noise), float(prob), bool(original_scale), thresholds)
 

@@ -1,7 +1,7 @@
 """What a fit hands to the plotting functions."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from spartan_bayes._checks import listing, warn
 from spartan_bayes._types import Draws
 from spartan_bayes.classical.variogram import empirical_variogram
+from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.model.draws import each_draw, thin
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import find_part
-from spartan_bayes.model.terms.point_field import PointField
 from spartan_bayes.plots import checks, maps, terms, variogram
 from spartan_bayes.results.checks.replicates import prior_draws
 from spartan_bayes.results.prediction.parts import TermView
@@ -71,22 +71,30 @@ def plot_terms(views: Mapping[str, TermView], scale: str, prob: float) -> np.nda
 def plot_variogram(
     model: Model, draws: Draws, bins: ArrayLike, prob: float, ax: Axes | None
 ) -> Axes:
-    field, predictor = model.field, model.predictor
-    if not (isinstance(field, PointField) and model.likelihood.is_gaussian):
-        raise ValueError("plot_variogram needs Gaussian data on points. Try plot_residuals.")
+    predictor, likelihood = model.predictor, model.likelihood
+    if not (predictor.is_kriged and likelihood.is_gaussian):
+        remedy = "plot_residuals" if model.space.columns or model.inputs.graph else "plot_check"
+        raise ValueError(
+            f"plot_variogram needs Gaussian data on points, and a field. Try {remedy}."
+        )
     typical = {name: np.median(each, axis=0) for name, each in draws.items()}
     residual = model.design.response - model.design.offset
     for term in predictor.terms:
         if term.effect_name in typical:
             effects = term.effects(typical[term.effect_name])
             residual = residual - term.component.contribution(effects, term.fitted)
-    sites = np.asarray(field.prior(typical).isotropic_coords(model.space.sites()))
+    fields = [term for term in predictor.terms if term.component.is_kriged]
+    sites = np.asarray(cast(Kernel, fields[0].prior(typical)).isotropic_coords(model.space.sites()))
     empirical, draws = _empirical(sites, residual, bins), thin(draws, 200)
     distances = np.linspace(0, empirical["upper"].max(), 300)
-    kernels = [field.isotropic_kernel(draw) for draw in each_draw(draws)]
-    covariances = np.array([evaluate(kernel, distances) for kernel in kernels])
-    nugget = draws["noise_sd"][:, None] ** 2 + np.mean(model.likelihood.response.sizes**2)
-    curves = covariances[:, :1] - covariances + nugget
+    nugget = likelihood.extra_variance(likelihood.by_row(draws))
+    curves = np.asarray(nugget + np.mean(likelihood.response.sizes**2))
+    for field in fields:
+        kernels = [cast(Kernel, field.prior(draw)) for draw in each_draw(draws)]
+        values = np.array([evaluate(kernel.with_anisotropy(None), distances) for kernel in kernels])
+        # That of a varying coefficient is for a covariate with no pattern in space.
+        weights = field.fitted.weights
+        curves = curves + np.mean(weights**2) * values[:, :1] - weights.mean() ** 2 * values
     ax = variogram.plot_variogram(empirical, distances, curves, prob, ax)
     units = " (km)" if model.spec.lonlat else ""
     frame = ", with the anisotropy undone" if model.spec.anisotropy else ""
@@ -111,7 +119,9 @@ def plot_priors(model: Model, draws: Draws, seed: int) -> np.ndarray:
     names = [name for name, each in draws.items() if each.ndim == 1 and np.ptp(each) > 0]
     names = [name for name in names if name in model.declared.priors.descriptions()]
     if not names:
-        raise ValueError("Every parameter of the field is fixed, so there is no prior to draw.")
+        raise ValueError(
+            "Every parameter but the coefficients is fixed, so there is no prior to draw."
+        )
     return checks.plot_priors({name: (prior[name], draws[name]) for name in names})
 
 
