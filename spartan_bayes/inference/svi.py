@@ -12,12 +12,14 @@ from tqdm.auto import tqdm
 from spartan_bayes._parallel import one_blas_thread, progress_bar
 from spartan_bayes.inference import arviz_bridge
 from spartan_bayes.inference.mode import find_modes
+from spartan_bayes.inference.proposal import normalised
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.target import Target, stack_values, value_at
 
 _FIRST_LOG_SCALE = -0.3
 _FULL_RANK_RATE, _MEAN_FIELD_RATE = 0.05, 0.03
 _RATE_DECAY = 0.05  # over all the steps
+_CLOSE_ESS_SHARE = 0.99
 _CLIP = 50.0  # for each entry of the gradient
 
 
@@ -126,13 +128,16 @@ def sample_svi(target: Target, run: Run) -> Sampled:
     with progress_bar("Drawing", len(white), run.progress) as bar:
         points = target.map(value_at, list(guide.transform(parameters, white)), bar)
     potential = np.array([point.potential for point in points])
-    k_hat = float(arviz_bridge.pareto_smooth(0.5 * np.sum(white**2, axis=1) - potential)[1])
+    log_weights = 0.5 * np.sum(white**2, axis=1) - potential
+    k_hat = float(arviz_bridge.pareto_smooth(log_weights)[1])
     valid = np.flatnonzero(np.isfinite(potential))
     if valid.size == 0:
         raise ValueError("SVI did not find the posterior. Use method='nuts'.")
     chosen = np.resize(valid, len(points))
     warnings = []
-    if k_hat > (good_k := arviz_bridge.good_k(len(points))):
+    # k-hat sees the shape of the weights' tail and not its size, so it can be high for equal ones.
+    is_close = np.sum(normalised(log_weights) ** 2) * len(points) < 1 / _CLOSE_ESS_SHARE
+    if k_hat > (good_k := arviz_bridge.good_k(len(points))) and not is_close:
         warnings.append(
             f"SVI's approximation is rough: k-hat is {k_hat:.2f} (above {good_k:.2g}), so "
             "intervals for parameters may be too narrow. Use method='nuts' for final results."

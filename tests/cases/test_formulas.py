@@ -85,7 +85,7 @@ def test_a_hidden_call_in_a_saved_fit_does_not_run(formula, fit_known, tmp_path)
     fit = fit_known("z ~ x")
     object.__setattr__(fit._model.inputs.spec, "formula", formula)
     fit.save(tmp_path / "fit.nc")
-    with sentinel() as calls, pytest.raises(ValueError, match="calls ran"):
+    with sentinel() as calls, pytest.raises(ValueError, match="calls 'ran'"):
         sb.load(tmp_path / "fit.nc")
     assert not calls
 
