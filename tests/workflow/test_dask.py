@@ -8,7 +8,6 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import spartan_bayes as sb
-from spartan_bayes.inference import density
 from spartan_bayes.inference import importance_weights as importance
 from spartan_bayes.results.prediction import predictive as prediction
 
@@ -46,7 +45,7 @@ def test_a_worker_may_die_midway(soil, surface_fit, quick_fit, client, monkeypat
 
     wanted = surface_fit.predict(GRID)
     mark = tmp_path / "died"
-    monkeypatch.setattr(importance, "value_at", functools.partial(dying, density.value_at, mark))
+    monkeypatch.setattr(importance, "value_at", functools.partial(dying, importance.value_at, mark))
     fit = quick_fit("log(zinc) ~ 1", soil, client=client)
     pd.testing.assert_frame_equal(fit.summary(), surface_fit.summary(), rtol=1e-6)
     monkeypatch.setattr(prediction, "_TARGETS_A_TILE", 100)
