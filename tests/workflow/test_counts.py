@@ -81,6 +81,7 @@ def test_the_posterior_equals_weighted_prior_draws(quick_fit, field, family, met
     # The fit leans on the count of 9, so its importance weights have a heavy tail (k near 0.7),
     # and its term converges slowly, from above. On points it is off by 0.1 to 0.4, by the seed.
     assert np.all(np.abs(found.pointwise - loo) < [0.08, 0.08, 0.25])
+    assert found.pareto_k.argmax() == 2
 
 
 def test_each_draws_leave_one_out_term_is_that_of_dense_algebra(quick_fit):
@@ -94,7 +95,6 @@ def test_each_draws_leave_one_out_term_is_that_of_dense_algebra(quick_fit):
     z = np.linspace(-8, 8, 801)[:, None, None]
     terms = stats.binom.pmf(y, n, special.expit(mean + sd * z)) * stats.norm.pdf(z) * 0.02
     np.testing.assert_allclose(idata["log_likelihood"]["y"][0], np.log(terms.sum(0)), atol=1e-4)
-    assert found.pareto_k.argmax() == 2
 
 
 @pytest.mark.slow
