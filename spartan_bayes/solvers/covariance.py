@@ -3,10 +3,10 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +51,10 @@ class Points(NamedTuple):
         return Points(coords, weights, times)
 
 
-class Covariance(eqx.Module):
+# Not an Equinox module, whose slow method calls would show in every block of a map.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Covariance:
     """K(i, j) = sum over terms k of w_k(i) w_k(j) kernel_k(s_i - s_j) in_time_k(t_i - t_j).
 
     Sites may coincide. Solvers differentiate in the kernels and the weights, but not in the times.
@@ -73,7 +76,7 @@ class Covariance(eqx.Module):
     times: Array | None = None
     target_times: Array | None = None
 
-    def __check_init__(self) -> None:
+    def __post_init__(self) -> None:
         if not self.kernels or len(self.in_time) not in (0, len(self.kernels)):
             raise ValueError(
                 "A covariance needs one or more kernels, and in_time needs a kernel or None for "

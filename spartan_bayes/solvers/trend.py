@@ -8,9 +8,9 @@ the prior flat, which gives restricted likelihood and universal or intrinsic kri
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +20,9 @@ from spartan_bayes._types import Array, Real
 from spartan_bayes.solvers.native.triangular import cholesky, solve_lower
 
 
-class Trend(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Trend:
     """The prior of the coefficients.
 
     Attributes:
@@ -32,7 +34,7 @@ class Trend(eqx.Module):
     mean: Array
     precision: Array
     log_det: Real
-    known: int = eqx.field(static=True, default=0)
+    known: int = field(default=0, metadata={"static": True})
 
     @classmethod
     def flat(cls, terms: int) -> Self:

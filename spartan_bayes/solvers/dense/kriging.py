@@ -55,17 +55,27 @@ class _System:
                 return found.reshape(len(targets), -1)
         return None
 
-    def cross(self, targets: Points, isotropic: np.ndarray | None) -> np.ndarray:
-        """Covariances of the targets with the sites."""
-        if (tables := self.tables) is None:
-            matrix = np.asarray(self.covariance.matrix(targets, self.sites, _evaluated))
-        else:
-            rows, columns = self._tabulated(tables, targets), self._tabulated(tables, self.sites)
-            matrix = np.empty((len(targets.coords), len(self.sites.coords)))
-            Assembly(tables.form, rows, columns, isotropic).fill(matrix)
-        if self._site_drift.size:
-            matrix += self._drift(targets) @ self._site_drift.T
-        return matrix
+    def cross(
+        self, targets: Points, isotropic: np.ndarray | None, blocks: Sequence[slice]
+    ) -> Iterator[np.ndarray]:
+        """For each block of the targets, their covariances with the sites."""
+        drift = self._drift(targets)
+        if (tables := self.tables) is not None:
+            form, columns = tables.form, self._tabulated(tables, self.sites)
+            whole = tables.at(targets, drift).in_numpy()
+        for block in blocks:
+            if tables is None:
+                some = targets.take(block)
+                matrix = np.asarray(self.covariance.matrix(some, self.sites, _evaluated))
+            else:
+                coords = np.ascontiguousarray(whole.coords[:, block])
+                rows = Tabulated(whole.tables, coords, whole.weights[block], whole.drift[block])
+                matrix = np.empty((coords.shape[1], len(self.sites.coords)))
+                positions = None if isotropic is None else isotropic[block].ravel()
+                Assembly(form, rows, columns, positions).fill(matrix)
+            if self._site_drift.size:
+                matrix += drift[block] @ self._site_drift.T
+            yield matrix
 
     def factor(self, points: Points, noise_var: np.ndarray, tolerance: float) -> Cholesky:
         """With the least jitter that it needs. Drops tables that prove too coarse."""
@@ -140,19 +150,20 @@ def krige_chunks(
     def krige_part(chunk: slice, positions: np.ndarray | None, result: Kriged, part: _Part) -> None:
         system = systems[part.kernel]
         factor = system.factor(system.sites, noise_vars[part.kernel], tolerance)
-        white, points = factor.whiten(columns), system.covariance.at_targets(targets).take(chunk)
+        white, own = factor.whiten(columns), slice(part.start, part.stop)
+        points = system.covariance.at_targets(targets).take(chunk).take(own)
         # Multiplying by the inverse is up to twice as fast as solving.
         if is_inverted := part.stop - part.start > n:
             lapack.invert_triangle(factor.matrix)
         step = max(256, _NUMBERS_A_BLOCK // n)
-        for first in range(part.start, part.stop, step):
-            rows = slice(first, min(first + step, part.stop))
-            block = points.take(rows)
-            cross = system.cross(block, None if positions is None else positions[rows].ravel())
+        blocks = [slice(first, first + step) for first in range(0, len(points.coords), step)]
+        mean, variance = result.mean[part.kernel, own], result.variance[part.kernel, own]
+        variance[:] = system.variances(points)
+        crosses = system.cross(points, None if positions is None else positions[own], blocks)
+        for block, cross in zip(blocks, crosses, strict=True):
             (lapack.multiply_rows if is_inverted else lapack.solve_rows)(factor.matrix, cross)
-            variances = system.variances(block) - np.vecdot(cross, cross)
-            result.mean[part.kernel, rows] = cross @ white.T
-            result.variance[part.kernel, rows] = np.maximum(variances, 0.0)
+            mean[block] = cross @ white.T
+            variance[block] = np.maximum(variance[block] - np.vecdot(cross, cross), 0.0)
 
     for start in range(0, len(targets), size):
         chunk = slice(start, min(start + size, len(targets)))
