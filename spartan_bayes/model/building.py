@@ -5,8 +5,7 @@ from dataclasses import replace
 from spartan_bayes.model import ignored
 from spartan_bayes.model.coded_columns import coded_column_notices
 from spartan_bayes.model.declared import Declared
-from spartan_bayes.model.engines.integrated import IntegratedEngine
-from spartan_bayes.model.engines.latent import LatentEngine
+from spartan_bayes.model.engines.table import engine_for
 from spartan_bayes.model.formula.specials import TermCall
 from spartan_bayes.model.inputs import Inputs
 from spartan_bayes.model.likelihoods.table import family_for
@@ -24,7 +23,8 @@ def build_model(inputs: Inputs) -> Model:
     family, names = family_for(spec), own_fields(spec.fields)
     space_for(inputs, names)  # so that a fault in the options is named before any in the data
     levelless = next((name for name in names if not FIELD_KINDS[name].has_level), None)
-    if levelless and not family.is_gaussian:
+    engine_kind = engine_for(family)
+    if levelless and not engine_kind.takes_levelless_fields:
         raise ValueError(f"field={levelless!r} is for Gaussian data. For counts, use 'matern'.")
 
     response = family.read(spec.formula, table, getattr(spec, family.size_option), TERM_CALLS)
@@ -47,9 +47,7 @@ def build_model(inputs: Inputs) -> Model:
     of_terms = [term.declared for term in predictor.terms[1:]]
     parts = [space.declared, *of_terms, likelihood.declared, coefficients.declared]
     declared = Declared.joined(source, parts)
-    engine = (IntegratedEngine if family.is_gaussian else LatentEngine)(
-        predictor, likelihood, spec, table
-    )
+    engine = engine_kind(predictor, likelihood, spec, table)
     notices = [
         *inputs.source.notices,
         *design.notices,

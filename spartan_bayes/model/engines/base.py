@@ -7,10 +7,13 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 import numpyro
+import pandas as pd
 
 from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes.model.draws import thin
 from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.predictor import LinearPredictor, Targets
+from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Review, Solver
 from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.covariance import array_module
@@ -34,6 +37,7 @@ class Engine(abc.ABC):
     Attributes:
         methods: The values of `method=` that it takes, beside "auto".
         default_draws: For each chain.
+        takes_levelless_fields: Whether a field may have increments alone, and no level.
         mixture_size: How many draws a prediction uses by default, whatever its targets.
         notices: What to warn the user of when fitting.
     """
@@ -41,14 +45,21 @@ class Engine(abc.ABC):
     methods: tuple[str, ...]
     default_warmup: int
     default_draws: int
+    takes_levelless_fields = False
     solver: Solver
     mixture_size: int
     notices: Sequence[str] = ()
 
-    def __init__(self, predictor: LinearPredictor, likelihood: Likelihood) -> None:
+    def __init__(
+        self, predictor: LinearPredictor, likelihood: Likelihood, spec: Spec, table: pd.DataFrame
+    ) -> None:
         self.predictor, self.likelihood = predictor, likelihood
         self.design = likelihood.response.design
         self._effect_names = {term.effect_name for term in predictor.terms[1:]}
+
+    @classmethod
+    def serves(cls, family: type[Likelihood]) -> bool:
+        return True
 
     def hyperparameters(self) -> dict[str, Array]:
         """A NumPyro model of the prior of all but the terms' effects."""
@@ -86,6 +97,10 @@ class Engine(abc.ABC):
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Add what was integrated out during sampling."""
         return draws
+
+    def draws_for_effects(self, draws: Draws) -> Draws:
+        """Those from which to summarise a group or a smooth."""
+        return thin(draws, self.mixture_size)
 
     @abc.abstractmethod
     def review(self, draws: Draws) -> Review:

@@ -35,11 +35,12 @@ class IntegratedEngine(Engine):
     methods = ("nuts", "svi", "laplace")
     default_warmup = 50
     default_draws = 400
+    takes_levelless_fields = True
 
     def __init__(
         self, predictor: LinearPredictor, likelihood: Likelihood, spec: Spec, table: pd.DataFrame
     ) -> None:
-        super().__init__(predictor, likelihood)
+        super().__init__(predictor, likelihood, spec, table)
         loadings = predictor.fitted.for_solver
         self._columns = np.asarray(self.columns(self.design.response))
         self._known_var = np.asarray(likelihood.first_stand_ins(self.design.response).variance)
@@ -56,6 +57,10 @@ class IntegratedEngine(Engine):
         self.mixture_size = self.solver.effort.mixture_size
         self._compiled_gram = quick_jit(self._gram_of_readings)
         self._precision_terms = quick_jit(self._traced_precision_terms)
+
+    @classmethod
+    def serves(cls, family: type[Likelihood]) -> bool:
+        return family.is_gaussian
 
     @property
     def default_method(self) -> str:

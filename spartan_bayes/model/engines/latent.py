@@ -64,7 +64,7 @@ class LatentEngine(Engine):
     def __init__(
         self, predictor: LinearPredictor, likelihood: Likelihood, spec: Spec, table: pd.DataFrame
     ) -> None:
-        super().__init__(predictor, likelihood)
+        super().__init__(predictor, likelihood, spec, table)
         components = predictor.components
         self._kriged_values = latent_values(components, predictor.fitted.for_solver)
         if self._kriged_values > MOST_LATENT_VALUES or spec.solver == "vecchia":
@@ -135,6 +135,10 @@ class LatentEngine(Engine):
         variance = 1 / np.maximum(curvature, np.abs(slope) / 4 + 1e-6)
         own = np.maximum(variance - np.mean(self.likelihood.extra_variance(values)), variance / 20)
         return StandIns(y, eta.mean(axis=0) + slope * variance, own)
+
+    def draws_for_effects(self, draws: Draws) -> Draws:
+        """Sampled effects cost nothing to read, and a draw of them is a point, not a Gaussian."""
+        return draws
 
     def review(self, draws: Draws) -> Review:
         if not self.predictor.is_kriged:

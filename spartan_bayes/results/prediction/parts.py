@@ -108,8 +108,7 @@ def term_views(model: Model, draws: Draws, prob: float, progress: bool) -> dict[
         for own, profile in term.profiles().items():
             label = shown_as(own, term)
             profiles[label], targets[label] = profile, on_one_term(terms, term, profile.loading)
-    # Sampled effects cost nothing to read, and a draw of them is a point, not a Gaussian.
-    summaries = _summaries(model, few if model.likelihood.is_gaussian else draws, targets, prob)
+    summaries = _summaries(model, model.engine.draws_for_effects(draws), targets, prob)
     views = {label: _view(profiles[label], summary) for label, summary in summaries}
     if not (parts := surfaces(model.predictor)):
         return views
