@@ -12,7 +12,7 @@ from spartan_bayes import BesselLommel, Exponential, Graph, Power
 from spartan_bayes.solvers.base import Problem
 from spartan_bayes.solvers.components import Continuous, Levels, Loading, Markov, Precision
 from spartan_bayes.solvers.sparse import kriging
-from spartan_bayes.solvers.sparse.cholesky import SparseFamily, factorise, solve_half
+from spartan_bayes.solvers.sparse.cholesky import SparseFamily, factorise, gram, solve_half
 from spartan_bayes.solvers.sparse.graph import LargeGraph, SmallGraph, intrinsic
 from spartan_bayes.solvers.sparse.lattice import LatticeLaplacian
 from spartan_bayes.solvers.sparse.solver import SparseSolver
@@ -91,6 +91,29 @@ def test_gradients_through_the_factor_match_dense_autodiff():
         return 2 * jnp.log(jnp.diag(factor)).sum() + jnp.sin(back).sum()
 
     found, wanted = (jax.jit(jax.grad(f, (0, 1, 2)))(*arguments) for f in (ours, dense))
+    for a, b in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-10)
+
+
+@pytest.mark.parametrize("of_log_det", [0.0, -1.5])
+def test_the_gram_and_its_gradient_match_dense_autodiff(of_log_det):
+    lattice = LatticeLaplacian((11, 12), (1.0, 1.0), "neumann")
+    family, rng = lattice.family(2), np.random.default_rng(0)
+    terms = np.stack([term.toarray() for term in lattice.powers(2)])
+    arguments = np.array([1.0, 0.5, 2.0]), rng.random(132), rng.normal(size=(3, 132))
+    lopsided = rng.normal(size=(3, 3))
+
+    def dense(_, coefficients, diagonal, vectors):
+        matrix = jnp.tensordot(coefficients, terms, 1) + jnp.diag(diagonal)
+        return jnp.linalg.slogdet(matrix)[1], vectors @ jnp.linalg.solve(matrix, vectors.T)
+
+    def score(function, *arguments):
+        log_det, products = function(family, *arguments)
+        return of_log_det * log_det + (lopsided * products).sum()
+
+    found, wanted = (
+        jax.tree.leaves(jax.value_and_grad(score, (1, 2, 3))(f, *arguments)) for f in (gram, dense)
+    )
     for a, b in zip(found, wanted, strict=True):
         np.testing.assert_allclose(a, b, atol=1e-10)
 

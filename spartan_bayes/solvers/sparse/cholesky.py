@@ -97,9 +97,16 @@ class SparseFamily:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Turn gradients in `factorise`'s results into those in its arguments. Spoils `bar`."""
         self._pull_to_matrix(factor, bar, log_det_bar)
-        traces = np.zeros(self.coefficient_count)
-        assembly.add_traces(self._entries, bar, traces)
-        return traces, assembly.quadratic_forms(self.fronts, self._design, bar)
+        return self._pull_to_arguments(bar)
+
+    def pull_back_gram(
+        self, factor: np.ndarray, solved: np.ndarray, pulled: np.ndarray, log_det_bar: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `pull_back`, where the gradient in A is log_det_bar A^-1 - solved' pulled."""
+        bar = np.zeros(self.stored)
+        self._pull_to_matrix(factor, bar, log_det_bar)
+        fronts.subtract_outer(self.fronts, self._ordered(solved), self._ordered(pulled), bar)
+        return self._pull_to_arguments(bar)
 
     def negative_outer(self, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
         """Write -left' right on the pattern of the factor."""
@@ -117,6 +124,11 @@ class SparseFamily:
         is_log_det = not bar.any()
         bar[self._pivots] += 2 * log_det_bar / factor[self._pivots]
         fronts.pull_back(self.fronts, read_only(factor), bar, is_log_det)
+
+    def _pull_to_arguments(self, bar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        traces = np.zeros(self.coefficient_count)
+        assembly.add_traces(self._entries, bar, traces)
+        return traces, assembly.quadratic_forms(self.fronts, self._design, bar)
 
     def _ordered(self, vectors: np.ndarray) -> np.ndarray:
         return vectors.reshape(-1, self.size).take(self.order, axis=1)
@@ -220,6 +232,36 @@ def _solve_backward(family: SparseFamily, saved: tuple[_Pair, _Pair], bar: jax.A
 
 
 solve.defvjp(_solve_forward, _solve_backward)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def gram(family: SparseFamily, coefficients: Array, weights: Array, vectors: Array) -> _Pair:
+    """log det A and vectors A^-1 vectors', differentiable in reverse mode.
+
+    The gradient needs only a selected inverse, which is far cheaper than the factor's adjoint.
+    """
+    return _gram_forward(family, coefficients, weights, vectors)[0]
+
+
+def _gram_forward(
+    family: SparseFamily, coefficients: Array, weights: Array, vectors: Array
+) -> tuple[_Pair, _Pair]:
+    factor, log_det = factorise(family, coefficients, weights)
+    white = solve_half(family, factor, vectors, False)
+    return (log_det, white @ white.T), (factor, white)
+
+
+def _gram_backward(family: SparseFamily, saved: _Pair, bars: _Pair) -> tuple[jax.Array, ...]:
+    (factor, white), (log_det_bar, gram_bar) = saved, bars
+    solved = solve_half(family, factor, white, True)
+    pulled = (gram_bar + gram_bar.T) / 2 @ solved
+    shapes = [(family.coefficient_count,), (family.weight_count,)]
+    return *host_call(
+        family.pull_back_gram, shapes, factor, solved, pulled, log_det_bar
+    ), 2 * pulled
+
+
+gram.defvjp(_gram_forward, _gram_backward)
 
 
 def inverse_diagonal(family: SparseFamily, factor: jax.Array) -> jax.Array:

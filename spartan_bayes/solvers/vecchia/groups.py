@@ -32,6 +32,7 @@ from spartan_bayes.solvers.sparse.terms import Terms
 from spartan_bayes.solvers.trend import Trend
 from spartan_bayes.solvers.vecchia.group_posterior import GroupPosterior, root_of_prior
 from spartan_bayes.solvers.vecchia.group_precision import GroupPrecision, regression_values
+from spartan_bayes.solvers.vecchia.rows import Rows
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 
 T = TypeVar("T")
@@ -46,6 +47,16 @@ _FEWEST_PROBES = 8
 _PROBES_FOR_PRECISION = 256
 _NUMBERS_A_CHUNK = 2**24
 _LARGE_FACTOR = 2_000_000  # entries, from which factorising costs as much as a large data set
+
+
+class _Joined(NamedTuple):
+    """The fields' algebra and the effects', before M is factorised."""
+
+    rows: Rows
+    log_det: jax.Array  # of K, less that of P
+    gram: jax.Array  # columns' K^-1 columns
+    entries: jax.Array  # of M
+    scores: jax.Array  # Z' K^-1 columns
 
 
 class _Factors(NamedTuple):
@@ -89,7 +100,15 @@ class GroupedVecchia(Solver):
         self._compiled_factors = quick_jit(self._factors)
 
     def gram(self, priors: Priors, noise_var: Array, columns: Array) -> tuple[jax.Array, jax.Array]:
-        return self._condition(priors, noise_var, columns)[1:]
+        joined = self._join(priors, self._by_row(noise_var), columns)
+        of_effects, explained = cholesky.gram(
+            self._family, joined.entries, jnp.zeros(self._family.size), joined.scores.T
+        )
+        log_det = joined.log_det + of_effects
+        is_valid = jnp.isfinite(log_det)
+        return jnp.where(is_valid, log_det, jnp.inf), jnp.where(
+            is_valid, joined.gram - explained, 0
+        )
 
     def precision_terms(
         self, priors: Priors, noise_var: Array, columns: Array
@@ -177,12 +196,8 @@ class GroupedVecchia(Solver):
         )
         return dataclasses.replace(review, facts={**review.facts, "groups": fact})
 
-    def _condition(
-        self, priors: Priors, noise_var: Array, columns: Array
-    ) -> tuple[_Factors, jax.Array, jax.Array]:
-        """The factors, and the results of `gram`."""
+    def _join(self, priors: Priors, noise_var: jax.Array, columns: Array) -> _Joined:
         covariance = self._fields.covariance(self._of_fields(priors))
-        noise_var = jnp.broadcast_to(jnp.asarray(noise_var, float), len(columns))
         pooling = Pooling(self._fields.repeats, noise_var)
         rows = self._distinct.regressions(covariance, pooling.noise_var, pooling.means(columns))
         log_det, gram = pooling.gram(*self._distinct.gram_of(rows), columns)
@@ -190,19 +205,18 @@ class GroupedVecchia(Solver):
         rows = jax.tree.map(lambda values: jnp.where(is_valid, values, 1.0), rows)
         squares, scores = self._from_data(pooling, rows, columns)
         of_levels = [block.precision(prior) for block, prior in self._of_levels(priors)]
+        log_det = jnp.where(is_valid, log_det - sum(each.log_det for each in of_levels), jnp.inf)
         entries = jnp.concatenate([each.coefficients for each in of_levels] + squares)
-        factor, of_factor = cholesky.factorise(self._family, entries, jnp.zeros(self._family.size))
-        white = cholesky.solve_half(self._family, factor, scores.T, False)
-        log_det += of_factor - sum(each.log_det for each in of_levels)
-        is_valid &= jnp.isfinite(log_det)
-        return (
-            _Factors(rows.variances, rows.weights, noise_var, factor),
-            jnp.where(is_valid, log_det, jnp.inf),
-            jnp.where(is_valid, gram - white @ white.T, 0.0),
-        )
+        return _Joined(rows, log_det, gram, entries, scores)
 
     def _factors(self, priors: Priors, noise_var: Array) -> _Factors:
-        return self._condition(priors, noise_var, jnp.zeros((self._design.shape[0], 1)))[0]
+        noise_var = self._by_row(noise_var)
+        joined = self._join(priors, noise_var, jnp.zeros((len(noise_var), 1)))
+        factor = cholesky.factorise(self._family, joined.entries, jnp.zeros(self._family.size))[0]
+        return _Factors(joined.rows.variances, joined.rows.weights, noise_var, factor)
+
+    def _by_row(self, noise_var: Array) -> jax.Array:
+        return jnp.broadcast_to(jnp.asarray(noise_var, float), self._design.shape[0])
 
     def _posterior(self, problem: Problem) -> GroupPosterior:
         return self._posterior_of(self._compiled_factors(problem.priors, problem.noise_var))
