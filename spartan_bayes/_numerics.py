@@ -6,6 +6,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from spartan_bayes._checks import warn
 
@@ -58,6 +60,11 @@ def _quick_options() -> dict[str, bool]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def as_float(scalar: ArrayLike) -> float:
+    """For inner loops: `float` of a JAX array takes 20 microseconds longer."""
+    return float(np.asarray(scalar))
 
 
 def is_traced(*trees: object) -> bool:

@@ -15,7 +15,7 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 from tqdm.auto import tqdm
 
-from spartan_bayes._numerics import quick_jit
+from spartan_bayes._numerics import as_float, quick_jit
 from spartan_bayes._parallel import stop_if_cancelled
 from spartan_bayes._types import Array, Real, Values
 from spartan_bayes.inference.cluster import Cluster, Worker
@@ -110,10 +110,10 @@ class Density(Target, Generic[Observed]):
         if gradient:
             (potential, values), slope = self._compiled_gradient(z, self.observed)
             slope = np.asarray(slope)
-            potential = float(potential) if np.isfinite(slope).all() else np.inf
+            potential = potential if np.isfinite(slope).all() else np.inf
         else:
             (potential, values), slope = self._compiled_value(z, self.observed), NO_GRADIENT
-        return Point(z, float(potential), slope, values)
+        return Point(z, as_float(potential), slope, values)
 
     def map(
         self, function: Callable[[Self, A], B], items: Sequence[A], bar: tqdm | None = None

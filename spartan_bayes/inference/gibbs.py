@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from spartan_bayes._numerics import quick_jit
+from spartan_bayes._numerics import as_float, quick_jit
 from spartan_bayes._parallel import progress_bar, stop_if_cancelled
 from spartan_bayes._types import Array, Draws, Values
 from spartan_bayes.inference.chains import (
@@ -81,7 +81,8 @@ class ParameterDensity(JointDensity):
     def approximate(self, z: np.ndarray) -> tuple[Point, Approximation]:
         stop_if_cancelled()
         potential, values, approximation = self._approximate(z, self.observed)
-        potential = float(potential) if np.isfinite(potential) else math.inf
+        potential = as_float(potential)
+        potential = potential if math.isfinite(potential) else math.inf
         return Point(z, potential, NO_GRADIENT, values), approximation
 
     def at(self, z: np.ndarray, gradient: bool = True) -> Point:
@@ -209,7 +210,7 @@ def _evaluate(
     density: ParameterDensity, point: Point, approximation: Approximation, white: np.ndarray
 ) -> _State:
     (correction, latent), gradient = density.correction(approximation, white, density.observed)
-    return _State(point, approximation, white, float(correction), np.asarray(gradient), latent)
+    return _State(point, approximation, white, as_float(correction), np.asarray(gradient), latent)
 
 
 def _run_segment(

@@ -89,9 +89,10 @@ class Trend:
 
         The last two are for the coefficients that are not known.
         """
-        products = gram[:, 0] - gram[:, 1:] @ self.mean
+        # Sums fuse with their neighbours, where XLA would run each tiny product by itself.
+        products = gram[:, 0] - (gram[:, 1:] * self.mean).sum(axis=1)
         free = slice(1 + self.known, None)
-        squares = products[0] - products[1:] @ self.mean
+        squares = products[0] - (products[1:] * self.mean).sum()
         return squares, products[free], gram[free, free] + self.precision
 
     def posterior(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

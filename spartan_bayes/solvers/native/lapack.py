@@ -28,6 +28,7 @@ def _routine(name: str, arguments: int) -> Callable[..., None]:
     return signature(_pointer_of(capsule, _name_of(capsule)))
 
 
+@functools.lru_cache(maxsize=256)
 def _count(value: int) -> ctypes.Array[ctypes.c_int64]:
     # Eight bytes read correctly as either width of LAPACK integer on little-endian machines.
     return (ctypes.c_int64 * 1)(value)
