@@ -3,8 +3,9 @@
     git archive RELEASE --prefix=release/ | tar -x -C FOLDER
     python benchmarks/release.py FOLDER/release [CASE...]
 
-Each case runs in a new process, the two versions in turn, and the best of the rounds counts. Both
-first fill numba's cache on disk. Only the public interface is used.
+Each case runs in a new process for each version. The two take turns of a quarter of a second, and
+only a version's own turns count as its time. Both first fill numba's cache on disk. Only the public
+interface is used. Pass this checkout as the release to see the error of the comparison.
 """
 
 import argparse
@@ -15,32 +16,43 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
-from measure import SHARED_DATA, best_times, timed
+from measure import SHARED_DATA
 from scipy.spatial import Delaunay
+from turns import Span, seconds_running, spanned, take_turns
 
 import spartan_bayes as sb
 
-Seconds = dict[str, float]
+Timings = dict[str, list[Span]]
 XY = ["x", "y"]
 fit = functools.partial(sb.fit, seed=0, progress=False)
 
 
-def fit_and_map(fitting: Callable[[], sb.Fit], targets: object) -> Seconds:
-    result, seconds = timed(fitting)
-    return {"fit": seconds, "map": timed(lambda: result.predict(targets))[1]}
+def fit_and_map(fitting: Callable[[], sb.Fit], targets: object) -> Timings:
+    result, span = spanned(fitting)
+    return {"fit": [span], "map": [spanned(lambda: result.predict(targets))[1]]}
 
 
-def meuse(folder: Path, field: str) -> Seconds:
+def fit_alone(fitting: Callable[[], sb.Fit]) -> Timings:
+    return {"fit": [spanned(fitting)[1]]}
+
+
+def repeated(calls: dict[str, Callable[[], object]], rounds: int) -> Timings:
+    """Each call in turn, after a round to compile them."""
+    spans = [[spanned(call)[1] for call in calls.values()] for _ in range(rounds + 1)][1:]
+    return dict(zip(calls, map(list, zip(*spans, strict=True)), strict=True))
+
+
+def meuse(folder: Path, field: str) -> Timings:
     data = pd.read_csv(folder / "meuse.csv")
     fitting = functools.partial(fit, "log(zinc) ~ sqrt(dist)", data, XY, field=field)
     if field != "spartan":
-        return {"fit": timed(fitting)[1]}
+        return fit_alone(fitting)
     x, y = np.meshgrid(*(np.linspace(data[name].min(), data[name].max(), 250) for name in XY))
     return fit_and_map(fitting, pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "dist": 0.2}))
 
@@ -52,18 +64,18 @@ def scattered(count: int) -> dict[str, np.ndarray]:
     return {"x": x, "y": y, "z": field[x, y] + rng.normal(0, 0.3, count)}
 
 
-def points(_: Path, count: int) -> Seconds:
+def points(_: Path, count: int) -> Timings:
     data, side = scattered(count), round(count**0.5)
     return fit_and_map(lambda: fit("z ~ 1", data, XY), sb.Grid((side, side), 3.0, 0.5))
 
 
-def satellite(folder: Path) -> Seconds:
+def satellite(folder: Path) -> Timings:
     data = pd.read_csv(folder / "satellite_temps.csv")
     options = {"lonlat": True, "anisotropy": True}
     return fit_and_map(lambda: fit("temp ~ lon + lat", data, ["lon", "lat"], **options), data)
 
 
-def walker(folder: Path, field: str) -> Seconds:
+def walker(folder: Path, field: str) -> Timings:
     data = pd.read_csv(folder / "walker_lake.csv")
     blocks = pd.factorize((data["x"] - 1) // 10 * 100 + (data["y"] - 1) // 10)[0]
     is_hidden = np.random.default_rng(0).permutation(blocks.max() + 1)[blocks] % 10 == 0
@@ -71,22 +83,22 @@ def walker(folder: Path, field: str) -> Seconds:
     return fit_and_map(lambda: fit("v ~ 1", seen, XY, field=field), None)
 
 
-def new_york(folder: Path, field: str) -> Seconds:
+def new_york(folder: Path, field: str) -> Timings:
     data = pd.read_csv(folder / "nyc_traffic.csv")
     data["population"] = data["population"].clip(lower=10)
     graph = sb.Graph.from_edges(pd.read_csv(folder / "nyc_edges.csv"), data["tract"])
     options = {"id": "tract", "family": "poisson", "exposure": "population", "field": field}
-    return {"fit": timed(lambda: fit("events ~ 1", data, graph=graph, **options))[1]}
+    return fit_alone(lambda: fit("events ~ 1", data, graph=graph, **options))
 
 
-def scotland(folder: Path, field: str) -> Seconds:
+def scotland(folder: Path, field: str) -> Timings:
     data = pd.read_csv(folder / "scotland_lip.csv")
     graph = sb.Graph.from_edges(pd.read_csv(folder / "scotland_edges.csv"))
     options = {"id": "district", "family": "poisson", "exposure": "expected", "field": field}
-    return {"fit": timed(lambda: fit("cases ~ aff", data, graph=graph, **options))[1]}
+    return fit_alone(lambda: fit("cases ~ aff", data, graph=graph, **options))
 
 
-def gradients(_: Path) -> Seconds:
+def gradients(_: Path) -> Timings:
     """The log density with its gradient, after compilation."""
     rng = np.random.default_rng(0)
 
@@ -117,10 +129,10 @@ def gradients(_: Path) -> Seconds:
         return jax.block_until_ready(compiled(np.array([0.3, 12.0, 1.0, 2.0])))
 
     compiled = {name: jax.jit(jax.value_and_grad(each)) for name, each in densities.items()}
-    return best_times({name: functools.partial(call, each) for name, each in compiled.items()}, 10)
+    return repeated({name: functools.partial(call, each) for name, each in compiled.items()}, 20)
 
 
-def classical(_: Path) -> Seconds:
+def classical(_: Path) -> Timings:
     rng = np.random.default_rng(0)
     sites, targets = rng.uniform(0, 100, (1000, 2)), rng.uniform(0, 100, (100_000, 2))
     kernel, values = sb.Matern(1.0, 10.0, nu=1.5), rng.normal(size=1000)
@@ -132,10 +144,10 @@ def classical(_: Path) -> Seconds:
             "simulation": lambda: sb.simulate(kernel, sb.Grid((512, 512)), 0),
             "reading": lambda: sb.read_table(path),
         }
-        return best_times(calls, 3)
+        return repeated(calls, 9)
 
 
-def warm_up(_: Path) -> Seconds:
+def warm_up(_: Path) -> Timings:
     data, short = scattered(100), {"chains": 1, "draws": 20}
     for options in ({"solver": "vecchia"}, {"anisotropy": True}, {"field": "bg-lattice"}):
         cells = {"x": np.arange(100) // 10, "y": np.arange(100) % 10} if "field" in options else {}
@@ -143,7 +155,7 @@ def warm_up(_: Path) -> Seconds:
     return {}
 
 
-def for_each(label: str, case: Callable[..., Seconds], *values: object) -> dict[str, Callable]:
+def for_each(label: str, case: Callable[..., Timings], *values: object) -> dict[str, Callable]:
     return {f"{label}-{value}": lambda folder, v=value: case(folder, v) for value in values}
 
 
@@ -160,29 +172,47 @@ CASES = {
 }
 
 
-def run_in(checkout: Path, case: str, data: Path) -> Seconds:
+def start(checkout: Path, case: str, data: Path) -> subprocess.Popen:
     command = [sys.executable, __file__, str(checkout), case, "--data", str(data), "--inside"]
     environment = os.environ | {"PYTHONPATH": str(checkout)}
-    return json.loads(subprocess.check_output(command, env=environment))
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE)
+
+
+def run(versions: Sequence[Path], case: str, data: Path) -> list[dict[str, float]]:
+    """For each version, the median seconds of each thing that the case times."""
+    processes, results = [start(checkout, case, data) for checkout in versions], []
+    for process, turns in zip(processes, take_turns(processes), strict=True):
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, process.args)
+        timings = json.loads(process.communicate()[0])
+        results.append(
+            {
+                name: np.median([seconds_running(s, turns) for s in timings[name]])
+                for name in timings
+            }
+        )
+    return results
 
 
 def compare(release: Path, cases: list[str], rounds: int, data: Path) -> None:
     versions = release.resolve(), Path(__file__).resolve().parents[1]
-    for checkout in versions:
-        run_in(checkout, "warm-up", data)
+    run(versions, "warm-up", data)
     for case in cases:
-        runs = [[run_in(checkout, case, data) for checkout in versions] for _ in range(rounds)]
+        runs = [run(versions, case, data) for _ in range(rounds)]
         for name in runs[0][0]:
-            then, now = (min(run[at][name] for run in runs) for at in (0, 1))
-            label = f"{case}, {name}"
-            print(f"{label:32} {then:8.3g} s then {now:8.3g} s now  {now / then:.2f}", flush=True)
+            then, now = (np.array([each[at][name] for each in runs]) for at in (0, 1))
+            print(
+                f"{f'{case}, {name}':32} {then.mean():8.3g} s then {now.mean():8.3g} s now  "
+                f"{now.sum() / then.sum():.2f}  by round {np.round(now / then, 2)}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("release", type=Path, help="a folder that holds its spartan_bayes")
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--data", type=Path, default=SHARED_DATA, help="folder of the data sets")
     parser.add_argument("--inside", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
