@@ -92,17 +92,6 @@ class TableLayout:
         """The same in NumPy, for concrete parameters. It compiles once for each kind of kernel."""
         return self.expand(evaluate(kernel, reach * self.nodes), np)
 
-    def look_up(self, values: Array, fractions: Array) -> jax.Array:
-        """Covariances at `fractions` of the reach, in JAX, differentiable in both arguments."""
-        a, b, c = self.position_map
-        apart = fractions > 0
-        safe = jnp.where(apart, fractions, 1.0)
-        position = jnp.clip(a * jnp.log(safe) + b * safe + c, 5.0, self.size - 4.0)
-        position = jnp.where(apart, position, AT_ZERO)
-        index = position.astype(jnp.int32)
-        weights = cubic_weights.py_func(position - index)
-        return sum(weight * values[index + shift - 1] for shift, weight in enumerate(weights))  # type: ignore[return-value]
-
     def expand(self, at_nodes: Array, xp: ModuleType) -> Table:
         """The table, from a function's values at `nodes`."""
         fine = _TO_FINE.view()  # as in `cached_arrays`

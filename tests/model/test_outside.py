@@ -118,3 +118,15 @@ def test_malaria_in_the_gambia_converges_with_the_defaults(shared_data):
     assert not ours.idata.sample_stats["diverging"].any()
     # Infection rises with age, and bed nets protect.
     assert summary.loc["beta[age]", "lower"] > 0 > summary.loc["beta[netuse]", "upper"]
+
+
+@pytest.mark.slow
+def test_village_totals_agree_with_their_children(shared_data):
+    children = pd.read_csv(shared_data / "gambia.csv")
+    villages = children.groupby(["x", "y"], as_index=False).agg(
+        pos=("pos", "sum"), tested=("pos", "size"), green=("green", "mean")
+    )
+    rows = fit("pos ~ green", children, ["x", "y"], family="binomial").predict(villages)
+    totals = fit("pos ~ green", villages, ["x", "y"], family="binomial", trials="tested")
+    one_child = totals.predict(villages.assign(tested=1))
+    np.testing.assert_allclose(one_child["mean"], rows["mean"], atol=0.02)

@@ -4,9 +4,18 @@ import pytest
 
 import spartan_bayes as sb
 from spartan_bayes.solvers import table
+from spartan_bayes.solvers.dense import pairs
 from spartan_bayes.solvers.table import TableLayout, accurate_tables
 
 FRACTIONS = np.concatenate([[0.0, 1.0], np.geomspace(1e-11, 1, 500), np.linspace(0, 1, 2000)])
+
+
+def look_up(layout, values):
+    """As the dense solver does, between the origin and a point at each of the fractions."""
+    positions = pairs.positions(np.zeros((1, 1)), FRACTIONS[:, None], False, layout.position_map)
+    row = np.empty((1, len(FRACTIONS)))
+    pairs.add_term(row, False, True, np.array(values), positions, None, None)
+    return row[0]
 
 
 @pytest.mark.parametrize(
@@ -15,7 +24,7 @@ FRACTIONS = np.concatenate([[0.0, 1.0], np.geomspace(1e-11, 1, 500), np.linspace
 )
 def test_look_up_matches_the_kernel(kernel):
     layout = TableLayout()
-    found = layout.look_up(layout.tabulate(kernel, 1.0).values, FRACTIONS)
+    found = look_up(layout, layout.tabulate(kernel, 1.0).values)
     np.testing.assert_allclose(found, kernel.covariance(FRACTIONS), atol=2e-9 * kernel.variance)
 
 
@@ -23,7 +32,7 @@ def test_look_up_matches_the_kernel(kernel):
 def test_the_error_estimate_bounds_the_error(xi):
     kernel, layout = sb.Spartan(1.0, -1.999, xi, dim=1), TableLayout()
     values, estimate = layout.tabulate_now(kernel, 1.0)
-    error = np.abs(layout.look_up(np.asarray(values), FRACTIONS) - kernel.covariance(FRACTIONS))
+    error = np.abs(look_up(layout, values) - kernel.covariance(FRACTIONS))
     assert error.max() <= 5 * estimate + 1e-9 * kernel.variance
 
 
@@ -32,7 +41,7 @@ def test_a_fast_oscillation_gets_a_finer_layout():
     layout, (found,) = accurate_tables([kernel], 1.0)
     assert layout.resolution > 1
     np.testing.assert_allclose(
-        layout.look_up(found.values, FRACTIONS),
+        look_up(layout, found.values),
         kernel.covariance(FRACTIONS),
         atol=3e-8 * kernel.variance,
     )
