@@ -67,6 +67,17 @@ def as_float(scalar: ArrayLike) -> float:
     return float(np.asarray(scalar))
 
 
+def where_positive(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """A function that vanishes at 0, and 0 with a zero derivative where x <= 0."""
+    # XLA may round x differently for the two tests, so the stand-in must itself be as good as 0.
+    stand_in = jnp.finfo(jnp.result_type(x, float)).tiny ** 0.5
+    return jnp.where(x > 0, function(jnp.where(x > 0, x, stand_in)), 0.0)
+
+
+def safe_sqrt(x: jax.Array) -> jax.Array:
+    return where_positive(jnp.sqrt, x)
+
+
 def is_traced(*trees: object) -> bool:
     """Whether any value is unknown until run time, so that it cannot be validated now."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

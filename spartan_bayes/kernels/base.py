@@ -23,7 +23,7 @@ from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.batches import batch_shape, map_batch
 from spartan_bayes.kernels.search import peak_between
 from spartan_bayes.space.anisotropy import Anisotropy, same_anisotropy
-from spartan_bayes.space.sites import as_traceable_sites, lengths
+from spartan_bayes.space.sites import as_traceable_sites, lags_between, lengths
 from spartan_bayes.special.autodiff import as_real
 
 
@@ -293,7 +293,7 @@ class Kernel(eqx.Module):
         return self._spectral_density(jnp.abs(k))
 
     def _matrix(self, first: jax.Array, second: jax.Array) -> jax.Array:
-        return self._covariance(lengths(self.isotropic_coords(first[:, None] - second[None])))
+        return self._covariance(lengths(self.isotropic_coords(lags_between(first, second))))
 
     def _integral_range(self) -> jax.Array:
         return (self._spectral_density(as_real(0)) / self._point_variance()) ** (1 / self.dim)

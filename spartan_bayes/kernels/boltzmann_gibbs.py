@@ -11,12 +11,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from spartan_bayes._checks import check_choice
-from spartan_bayes._numerics import in_float64, is_traced
+from spartan_bayes._numerics import in_float64, is_traced, safe_sqrt
 from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel, StateSpace, radial_constant
 from spartan_bayes.kernels.matern import matern_density, matern_moment
-from spartan_bayes.kernels.quartic import safe_sqrt
 from spartan_bayes.kernels.search import peak_between
 from spartan_bayes.space.anisotropy import Anisotropy
 from spartan_bayes.special.autodiff import elementwise, slope

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from spartan_bayes._checks import check_choice, check_count
-from spartan_bayes._numerics import is_traced
+from spartan_bayes._numerics import is_traced, where_positive
 from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel
@@ -84,7 +84,7 @@ class Power(Intrinsic):
         return math.inf if is_polynomial else self.order
 
     def _covariance(self, r: jax.Array) -> jax.Array:
-        power = jnp.where(r > 0, jnp.where(r > 0, r, 1.0) ** self.alpha, 0.0)
+        power = where_positive(lambda apart: apart**self.alpha, r)
         return (-1) ** (self.order + 1) * self.slope * power
 
     def _spectral_density(self, k: jax.Array) -> jax.Array:

@@ -22,8 +22,3 @@ def lowest_eta1(band: Real) -> jax.Array:
 def first_zero(eta1: Real) -> float:
     """The least positive zero, for a known eta1 <= -2."""
     return 2 / (math.sqrt(2 - eta1) + math.sqrt(-2 - eta1))
-
-
-def safe_sqrt(x: jax.Array) -> jax.Array:
-    """The square root, and 0 with a zero derivative where x <= 0."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spartan_bayes._numerics import is_traced
+from spartan_bayes._numerics import is_traced, safe_sqrt
 from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel, StateSpace, radial_constant
-from spartan_bayes.kernels.quartic import first_zero, lowest_eta1, quartic, safe_sqrt
+from spartan_bayes.kernels.quartic import first_zero, lowest_eta1, quartic
 from spartan_bayes.space.anisotropy import Anisotropy
 from spartan_bayes.special import fourth_order
 from spartan_bayes.special.autodiff import elementwise

@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.distance import pdist
 
 from spartan_bayes._checks import listing
-from spartan_bayes._numerics import is_traced
+from spartan_bayes._numerics import is_traced, safe_sqrt
 from spartan_bayes._types import Array
 
 
@@ -79,8 +79,17 @@ def nearest_distances(sites: np.ndarray) -> np.ndarray:
     return KDTree(places).query(places, k=2)[0][:, 1]
 
 
+def lags_between(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Each of `first` less each of `second`, and exactly zero where the two are equal.
+
+    XLA recomputes a difference wherever it is used, and only in some places by a fused
+    multiply-add. So `a * s - a * s` could be zero in one half of a guard and not in the other.
+    """
+    first, second = first[:, None], second[None]
+    return jnp.where(first == second, 0.0, first - second)
+
+
 def lengths(lags: jax.Array) -> jax.Array:
     """Euclidean length along the last axis, with a zero gradient at lag zero instead of NaN."""
-    squared = sum(lags[..., axis] ** 2 for axis in range(lags.shape[-1]))
-    apart = squared > 0
-    return jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1.0)), 0.0)
+    first, *others = (lags[..., axis] ** 2 for axis in range(lags.shape[-1]))
+    return safe_sqrt(sum(others, first))

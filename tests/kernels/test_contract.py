@@ -174,3 +174,12 @@ def test_variance_of_a_mixed_derivative():
 def test_bad_parameters(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("kernel", [*KERNELS, sb.Power(1.0)], ids=repr)
+def test_sites_that_are_scaled_under_jit_are_at_lag_zero_from_themselves(kernel):
+    """A fused multiply-add leaves a rounding error in `a * s - a * s`."""
+    sites = np.random.default_rng(0).normal(0, 3, (7, min(kernel.dim, 2)))[[*range(7), 0]]
+    distances = np.linalg.norm(sites[:, None] - sites, axis=-1) * 0.7731
+    found = jax.jit(lambda scale, sites: kernel.matrix(sites * scale))(0.7731, sites)
+    np.testing.assert_allclose(found, kernel.covariance(distances), rtol=1e-9, atol=1e-12)

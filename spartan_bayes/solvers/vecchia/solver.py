@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spartan_bayes._checks import check_count
-from spartan_bayes._numerics import is_traced
+from spartan_bayes._numerics import is_traced, safe_sqrt
 from spartan_bayes._types import Array, Real
 from spartan_bayes.solvers.covariance import Covariance, CovarianceLike
 from spartan_bayes.solvers.covariance_tables import CovarianceTables
@@ -265,7 +265,7 @@ def _colour(sets: jax.Array, weights: jax.Array, variances: jax.Array, white: Ar
     ) -> jax.Array:
         return jax.lax.scan(step, x, (own, near, weights), reverse=reverse)[0]
 
-    sd = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1.0)), 0.0)
+    sd = safe_sqrt(variances)
     shocks = jnp.zeros_like(sd).at[own].set(sd)[:, None] * white
     solves = functools.partial(sweep, forward, False), functools.partial(sweep, backward, True)
     return jax.lax.custom_linear_solve(multiply, shocks, *solves)
