@@ -98,6 +98,19 @@ def scotland(folder: Path, field: str) -> Timings:
     return fit_alone(lambda: fit("cases ~ aff", data, graph=graph, **options))
 
 
+def counts_at_points(_: Path) -> Timings:
+    data = scattered(200)
+    data["z"] = np.random.default_rng(0).poisson(np.exp(1 + data["z"] / 2))
+    return fit_alone(lambda: fit("z ~ 1", data, XY, family="poisson"))
+
+
+def gambia(folder: Path) -> Timings:
+    villages = pd.read_csv(folder / "gambia.csv").groupby(XY, as_index=False)
+    data = villages.agg(pos=("pos", "sum"), tested=("pos", "size"), green=("green", "mean"))
+    options = {"family": "binomial", "trials": "tested", "anisotropy": True}
+    return fit_alone(lambda: fit("pos ~ green", data, XY, **options))
+
+
 def gradients(_: Path) -> Timings:
     """The log density with its gradient, after compilation."""
     rng = np.random.default_rng(0)
@@ -166,6 +179,8 @@ CASES = {
     **for_each("meuse", meuse, *FIELDS),
     **for_each("scotland", scotland, "leroux", "bym2"),
     **for_each("new-york", new_york, "leroux", "bym2"),
+    "counts-at-points": counts_at_points,
+    "gambia-anisotropic": gambia,
     **for_each("points", points, 1000, 100_000, 1_000_000),
     "satellite": satellite,
     **for_each("walker", walker, "bg-lattice", "spartan-lattice"),
