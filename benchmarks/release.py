@@ -45,7 +45,7 @@ def fit_alone(fitting: Callable[[], sb.Fit]) -> Timings:
 def repeated(calls: dict[str, Callable[[], object]], rounds: int) -> Timings:
     """Each call in turn, after a round to compile them."""
     spans = [[spanned(call)[1] for call in calls.values()] for _ in range(rounds + 1)][1:]
-    return dict(zip(calls, map(list, zip(*spans, strict=True)), strict=True))
+    return {name: [of_round[at] for of_round in spans] for at, name in enumerate(calls)}
 
 
 def meuse(folder: Path, field: str) -> Timings:

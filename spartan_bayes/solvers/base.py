@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from spartan_bayes._types import Array
@@ -116,3 +117,9 @@ class Solver(abc.ABC):
     def review(self, problems: Sequence[Problem], residuals: Sequence[np.ndarray]) -> Review:
         """`residuals` holds the data less their trend, for each problem."""
         return Review()
+
+
+def unless_failed(log_det: jax.Array, result: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The log determinant and the result, or +inf and zeros where a factorisation failed."""
+    is_valid = jnp.isfinite(log_det)
+    return jnp.where(is_valid, log_det, jnp.inf), jnp.where(is_valid, result, 0.0)

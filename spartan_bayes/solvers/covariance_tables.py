@@ -41,6 +41,11 @@ class Tabulated(NamedTuple):
     def in_numpy(self) -> "Tabulated":
         return Tabulated(*map(writable, self))
 
+    def take(self, rows: slice) -> "Tabulated":
+        """At some of the points, in NumPy and laid out for the compiled loops."""
+        coords = np.ascontiguousarray(self.coords[:, rows])
+        return Tabulated(self.tables, coords, self.weights[rows], self.drift[rows])
+
     def host_call(
         self,
         function: Callable[..., Sequence[ArrayLike]],

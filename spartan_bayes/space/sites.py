@@ -91,5 +91,5 @@ def lags_between(first: jax.Array, second: jax.Array) -> jax.Array:
 
 def lengths(lags: jax.Array) -> jax.Array:
     """Euclidean length along the last axis, with a zero gradient at lag zero instead of NaN."""
-    first, *others = (lags[..., axis] ** 2 for axis in range(lags.shape[-1]))
-    return safe_sqrt(sum(others, first))
+    squared = sum(lags[..., axis] ** 2 for axis in range(lags.shape[-1]))
+    return safe_sqrt(jnp.asarray(squared))

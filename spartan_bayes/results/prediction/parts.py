@@ -102,8 +102,7 @@ def predict_summands(
 def term_views(model: Model, draws: Draws, prob: float, progress: bool) -> dict[str, TermView]:
     """In the order of the formula, and then the surfaces."""
     warn_of_free_level(model)
-    terms, few = model.predictor.terms, thin(draws, model.engine.mixture_size)
-    profiles, targets = {}, {}
+    terms, profiles, targets = model.predictor.terms, {}, {}
     for term in terms:
         for own, profile in term.profiles().items():
             label = shown_as(own, term)
@@ -113,6 +112,7 @@ def term_views(model: Model, draws: Draws, prob: float, progress: bool) -> dict[
     if not (parts := surfaces(model.predictor)):
         return views
     places, request = _region(model), Request(noise=False, prob=float(prob))
+    few = thin(draws, model.engine.mixture_size)
     for label, part in parts.items():
         here = as_targets(model, part, places)
         surface = predict(model, few, places, here, request, progress, part=label)

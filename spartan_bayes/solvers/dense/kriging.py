@@ -68,9 +68,8 @@ class _System:
                 some = targets.take(block)
                 matrix = np.asarray(self.covariance.matrix(some, self.sites, _evaluated))
             else:
-                coords = np.ascontiguousarray(whole.coords[:, block])
-                rows = Tabulated(whole.tables, coords, whole.weights[block], whole.drift[block])
-                matrix = np.empty((coords.shape[1], len(self.sites.coords)))
+                rows = whole.take(block)
+                matrix = np.empty((rows.coords.shape[1], len(self.sites.coords)))
                 positions = None if isotropic is None else isotropic[block].ravel()
                 Assembly(form, rows, columns, positions).fill(matrix)
             if self._site_drift.size:

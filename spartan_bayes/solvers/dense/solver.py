@@ -10,6 +10,7 @@ import numpy as np
 
 from spartan_bayes._numerics import is_traced
 from spartan_bayes._types import Array, Real
+from spartan_bayes.solvers.base import unless_failed
 from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, Points
 from spartan_bayes.solvers.covariance_tables import CovarianceTables
 from spartan_bayes.solvers.dense import kriging as dense_kriging
@@ -211,7 +212,7 @@ class DenseSolver(PointSolver):
     def _direct_gram(self, covariance: Covariance, noise_var: Array, columns: Array) -> _Pair:
         factor = cholesky(self._matrix(covariance, noise_var))
         white = solve_lower(factor, columns)
-        return _unless_failed(factor, white.T @ white)
+        return _with_log_det(factor, white.T @ white)
 
     def _direct_precision(self, covariance: Covariance, noise_var: Array) -> _Pair:
         matrix, identity = self._matrix(covariance, noise_var), jnp.eye(len(noise_var))
@@ -219,7 +220,7 @@ class DenseSolver(PointSolver):
         is_valid = jnp.all(jnp.diag(cholesky(jax.lax.stop_gradient(matrix))) > 0)
         factor = cholesky(jnp.where(is_valid, matrix, identity))
         white = solve_lower(factor, identity)
-        return _unless_failed(jnp.where(is_valid, factor, jnp.inf), white.T @ white)
+        return _with_log_det(jnp.where(is_valid, factor, jnp.inf), white.T @ white)
 
     def _direct_precision_terms(
         self, covariance: Covariance, noise_var: Array, columns: Array
@@ -235,11 +236,9 @@ def _is_isotropic(covariance: Covariance) -> bool:
     return is_timeless and all(kernel.anisotropy is None for kernel in covariance.kernels)
 
 
-def _unless_failed(factor: jax.Array, result: jax.Array) -> _Pair:
+def _with_log_det(factor: jax.Array, result: jax.Array) -> _Pair:
     """The log determinant and the result, or +inf and zeros."""
-    log_det = 2 * jnp.log(jnp.diag(factor)).sum()
-    is_valid = jnp.isfinite(log_det)
-    return jnp.where(is_valid, log_det, jnp.inf), jnp.where(is_valid, result, 0.0)
+    return unless_failed(2 * jnp.log(jnp.diag(factor)).sum(), result)
 
 
 def check_size(count: int, remedy: str = 'Use solver="vecchia".') -> None:

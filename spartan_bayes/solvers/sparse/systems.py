@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from spartan_bayes._types import Array
-from spartan_bayes.solvers.base import Priors
+from spartan_bayes.solvers.base import Priors, unless_failed
 from spartan_bayes.solvers.components import Component, Loading, Markov, Precision
 from spartan_bayes.solvers.sparse import cholesky
 from spartan_bayes.solvers.sparse.blocks import Block, block_of
@@ -92,14 +92,10 @@ class System(abc.ABC):
         # y' W y - x' J x, that does not cancel as the noise vanishes.
         residuals = data - self.at_rows(jax.lax.stop_gradient(posterior.means))
         gram = (weights * residuals) @ residuals.T + posterior.penalty
-        log_det = posterior.log_det - jnp.log(weights).sum()
-        is_valid = jnp.isfinite(log_det)
-        return Conditioned(
-            jnp.where(is_valid, log_det, jnp.inf),
-            jnp.where(is_valid, (gram + gram.T) / 2, 0.0),
-            posterior.means.T,
-            posterior.factors,
+        log_det, gram = unless_failed(
+            posterior.log_det - jnp.log(weights).sum(), (gram + gram.T) / 2
         )
+        return Conditioned(log_det, gram, posterior.means.T, posterior.factors)
 
     def covering(self, design: sparse.csr_array) -> "System":
         """An equivalent system that can give the variances of this design: itself, if it can."""

@@ -19,7 +19,15 @@ from scipy import sparse
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array
-from spartan_bayes.solvers.base import Effort, JointSampler, Priors, Problem, Review, Solver
+from spartan_bayes.solvers.base import (
+    Effort,
+    JointSampler,
+    Priors,
+    Problem,
+    Review,
+    Solver,
+    unless_failed,
+)
 from spartan_bayes.solvers.components import Component, Continuous, Levels, Loading
 from spartan_bayes.solvers.kernel_solver import KernelSolver
 from spartan_bayes.solvers.native.host import host_call
@@ -104,11 +112,7 @@ class GroupedVecchia(Solver):
         of_effects, explained = cholesky.gram(
             self._family, joined.entries, jnp.zeros(self._family.size), joined.scores.T
         )
-        log_det = joined.log_det + of_effects
-        is_valid = jnp.isfinite(log_det)
-        return jnp.where(is_valid, log_det, jnp.inf), jnp.where(
-            is_valid, joined.gram - explained, 0
-        )
+        return unless_failed(joined.log_det + of_effects, joined.gram - explained)
 
     def precision_terms(
         self, priors: Priors, noise_var: Array, columns: Array
