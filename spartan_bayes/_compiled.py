@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +11,12 @@ from types import ModuleType
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+from spartan_bayes._parallel import announce_compiling
+from spartan_bayes._store import Store
 
 _Loop: TypeAlias = Callable[..., Any]  # numba, not mypy, checks the types of its calls
 
@@ -34,24 +40,40 @@ def _files_with_loops(module: ModuleType, found: set[Path]) -> set[Path]:
     return found
 
 
-class _OptionalCache(FunctionCache):
-    """A cache only saves time, so a full disk or another user's file must not stop the work.
+class _Entries:
+    """In place of numba's index of numbered files, which two processes can leave mismatched."""
 
-    numba notices edits to a function's own file only. This key covers the files that it calls too.
-    """
+    def __init__(self, folder: str, function: Callable[..., object]) -> None:
+        self._store = Store(Path(folder))
+        # numba notices edits to a function's own file only. This covers the files that it calls.
+        files = _files_with_loops(sys.modules[function.__module__], set())
+        sources = sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
+        versions = sys.implementation.cache_tag, numba.__version__, np.__version__
+        self._prefix = repr((function.__module__, function.__qualname__, sources, versions))
+
+    def load(self, key: tuple[object, ...]) -> object:
+        content = self._store.load(self._prefix + repr(key))
+        return None if content is None else pickle.loads(content)
+
+    def save(self, key: tuple[object, ...], data: object) -> None:
+        self._store.save(self._prefix + repr(key), dumps(data))
+
+    def flush(self) -> None:
+        """Entries never go stale, since the key covers their sources."""
+
+
+class _OptionalCache(FunctionCache):
+    """A cache only saves time, so a full disk or another user's file must not stop the work."""
 
     def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
-        files = _files_with_loops(sys.modules[function.__module__], set())
-        self._sources = sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
-
-    def _index_key(self, sig: object, codegen: object) -> tuple[object, ...]:
-        return *super()._index_key(sig, codegen), *self._sources
+        self._cache_file = _Entries(self.cache_path, function)
 
     def load_overload(self, sig: object, target_context: object) -> object:
-        with suppress(OSError):
-            return super().load_overload(sig, target_context)
-        return None
+        found = super().load_overload(sig, target_context)
+        if found is None:
+            announce_compiling()
+        return found
 
     def save_overload(self, sig: object, data: object) -> None:
         with suppress(OSError):

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -19,7 +20,8 @@ B = TypeVar("B")
 
 
 _THREAD = threading.local()
-_shows_set_up = ContextVar("shows_set_up", default=False)
+# While set-up is shown, a lock that the first thread to announce compilation takes and keeps.
+_set_up: ContextVar["threading.Lock | None"] = ContextVar("set_up", default=None)
 
 
 def stop_if_cancelled() -> None:
@@ -93,10 +95,11 @@ def thread_map(
             bar.update()
         return result
 
-    cancelled = threading.Event()
+    cancelled, set_up = threading.Event(), _set_up.get()
 
     def watch() -> None:
         _THREAD.cancelled = cancelled
+        _set_up.set(set_up)
 
     if len(items) <= 1:
         return [run(item) for item in items]
@@ -116,13 +119,21 @@ def progress_bar(label: str, total: int | None, show: bool, delay: float = 1.0) 
 
 @contextmanager
 def showing_set_up(show: bool) -> Iterator[None]:
-    """Let `set_up_bar` appear. Its callers lie many layers below the one that knows whether to."""
-    token = _shows_set_up.set(show)
+    """Let `set_up_bar` and `announce_compiling` speak. Their callers lie many layers below."""
+    token = _set_up.set((_set_up.get() or threading.Lock()) if show else None)
     try:
         yield
     finally:
-        _shows_set_up.reset(token)
+        _set_up.reset(token)
 
 
 def set_up_bar(label: str, total: int) -> tqdm:
-    return progress_bar(label, total, _shows_set_up.get())
+    return progress_bar(label, total, _set_up.get() is not None)
+
+
+def announce_compiling() -> None:
+    """Explain the wait, once within `showing_set_up`."""
+    if (set_up := _set_up.get()) and set_up.acquire(blocking=False):
+        tqdm.write(
+            "Compiling, as this kind of model is new here. It is kept for later.", sys.stderr
+        )

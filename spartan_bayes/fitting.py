@@ -130,7 +130,8 @@ def fit(
     if run.progress:
         header = _header(model, method, run, model.declared.facts, {})
         print(display.header_text(header, model.declared.priors.descriptions()), file=sys.stderr)
-    result = as_fit(sample_posterior(model, method, run), run)
+    with showing_set_up(run.progress):
+        result = as_fit(sample_posterior(model, method, run), run)
     for warning in result.warnings[len(model.notices) :]:
         warn(warning)
     return result

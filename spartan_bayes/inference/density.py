@@ -15,9 +15,10 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 from tqdm.auto import tqdm
 
-from spartan_bayes._numerics import as_float, quick_jit
+from spartan_bayes._numerics import as_float
 from spartan_bayes._parallel import stop_if_cancelled
 from spartan_bayes._types import Array, Real, Values
+from spartan_bayes.execution.program import Program, fixed_size
 from spartan_bayes.inference.cluster import Cluster, Worker
 from spartan_bayes.inference.target import NO_GRADIENT, Point, Target
 from spartan_bayes.model.engines.integrated import IntegratedEngine
@@ -65,10 +66,10 @@ class _Unpack(Messenger):
 
 
 class Density(Target, Generic[Observed]):
-    """Compiled once, and safe to call from several threads. Needs float64 enabled.
+    """Traced once, and safe to call from several threads. Needs float64 enabled.
 
     Attributes:
-        observed: The data. They are an argument of what is compiled, so that they can change.
+        observed: The data. They are an argument of what is traced, so that they can change.
         cluster: Where `map` runs; None for threads.
     """
 
@@ -83,9 +84,10 @@ class Density(Target, Generic[Observed]):
         unpack = _Unpack(None)
         with HANDLER_LOCK, unpack:
             jax.eval_shape(lambda: (self.sample_prior(), None)[1])
-        self.size = unpack.size
-        self._compiled_value = quick_jit(self._potential)
-        self._compiled_gradient = quick_jit(jax.value_and_grad(self._potential, has_aux=True))
+        self._parameter_count = self.size = unpack.size
+        self._traced_prior = fixed_size(lambda z: run_at(z, self.sample_prior))
+        self._compiled_value = Program(self._potential)
+        self._compiled_gradient = Program(jax.value_and_grad(self._potential, has_aux=True))
 
     @abc.abstractmethod
     def observe(self, response: np.ndarray) -> Observed:
@@ -93,14 +95,14 @@ class Density(Target, Generic[Observed]):
 
     @abc.abstractmethod
     def sample_prior(self) -> dict[str, Array]:
-        """A NumPyro model of all that the vector holds."""
+        """A NumPyro model of the parameters, whose number does not grow with the data."""
 
     @abc.abstractmethod
     def log_likelihood(self, values: Values, observed: Observed) -> jax.Array:
-        """It may record deterministic sites."""
+        """It may record deterministic sites, and sample what the vector holds beside those."""
 
     def with_observed(self, observed: Observed) -> Self:
-        """The posterior for other data at the same places, with nothing to compile."""
+        """The posterior for other data at the same places, with nothing to trace."""
         other = copy.copy(self)
         other.observed = observed
         return other
@@ -124,11 +126,12 @@ class Density(Target, Generic[Observed]):
         return self.cluster.map(remote, items, bar)
 
     def _potential(self, z: jax.Array, observed: Observed) -> tuple[jax.Array, dict[str, Array]]:
-        log_prior, values, likelihood = run_at(
-            z, lambda: self.log_likelihood(self.sample_prior(), observed)
+        log_prior, recorded, values = self._traced_prior(z[: self._parameter_count])
+        of_rest, more, likelihood = run_at(
+            z[self._parameter_count :], lambda: self.log_likelihood(values, observed)
         )
-        potential = -(log_prior + likelihood)
-        return jnp.where(jnp.isfinite(potential), potential, jnp.inf), values
+        potential = -(log_prior + of_rest + likelihood)
+        return jnp.where(jnp.isfinite(potential), potential, jnp.inf), recorded | more
 
 
 class MarginalDensity(Density[np.ndarray]):

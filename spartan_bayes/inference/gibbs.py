@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from spartan_bayes._numerics import as_float, quick_jit
+from spartan_bayes._numerics import as_float
 from spartan_bayes._parallel import progress_bar, stop_if_cancelled
 from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes.execution.program import Program
 from spartan_bayes.inference.chains import (
     Chain,
     Segment,
@@ -23,7 +24,7 @@ from spartan_bayes.inference.chains import (
     window_ends,
     with_common_step,
 )
-from spartan_bayes.inference.density import Density, run_at
+from spartan_bayes.inference.density import Density
 from spartan_bayes.inference.mode import find_modes, prior_points
 from spartan_bayes.inference.proposal import Proposal
 from spartan_bayes.inference.run import Run, Sampled
@@ -40,9 +41,7 @@ _DIFFERENCE = 1e-4
 _MOST_JUMPS = 3
 
 
-class JointDensity(Density[StandIns]):
-    """Of the parameters and the white noise together."""
-
+class _UnderStandIns(Density[StandIns]):
     @property
     def engine(self) -> LatentEngine:
         return cast(LatentEngine, self.model.engine)
@@ -51,38 +50,42 @@ class JointDensity(Density[StandIns]):
         return self.model.likelihood.first_stand_ins(response)
 
     def sample_prior(self) -> dict[str, Array]:
-        return self.engine.parameters()
+        return self.engine.hyperparameters()
+
+
+class JointDensity(_UnderStandIns):
+    """Of the parameters and the white noise together."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.size += self.engine.white_size
 
     def log_likelihood(self, values: Values, observed: StandIns) -> jax.Array:
-        return self.engine.log_likelihood(values, observed)
+        return self.engine.log_likelihood(values, self.engine.sample_white(), observed)
 
 
-class ParameterDensity(JointDensity):
+class ParameterDensity(_UnderStandIns):
     """Of the few parameters alone, under the stand-ins."""
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.correction = quick_jit(
-            jax.value_and_grad(self.engine.correct, argnums=1, has_aux=True)
-        )
-        self._approximate = quick_jit(self._traced_approximation)
+        self.correction = Program(jax.value_and_grad(self.engine.correct, argnums=1, has_aux=True))
+        self._approximate = Program(self._traced_approximation)
 
-    def sample_prior(self) -> dict[str, Array]:
-        return self.engine.hyperparameters()
+    def log_likelihood(self, values: Values, observed: StandIns) -> jax.Array:
+        return self.engine.approximate(values, observed).log_likelihood
 
     def _traced_approximation(
         self, z: jax.Array, stand_ins: StandIns
     ) -> tuple[Array, dict[str, Array], Approximation]:
-        log_prior, values, approximation = run_at(
-            z, lambda: self.engine.approximate(self.sample_prior(), stand_ins)
-        )
-        return -(log_prior + approximation.log_likelihood), values, approximation
+        log_prior, recorded, values = self._traced_prior(z)
+        approximation = self.engine.approximate(values, stand_ins)
+        return -(log_prior + approximation.log_likelihood), recorded, approximation
 
     def approximate(self, z: np.ndarray) -> tuple[Point, Approximation]:
         stop_if_cancelled()
-        potential, values, approximation = self._approximate(z, self.observed)
-        potential = as_float(potential)
-        potential = potential if math.isfinite(potential) else math.inf
+        found, values, approximation = self._approximate(z, self.observed)
+        potential = as_float(found) if np.isfinite(found) else math.inf
         return Point(z, potential, NO_GRADIENT, values), approximation
 
     def at(self, z: np.ndarray, gradient: bool = True) -> Point:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array
+from spartan_bayes.execution.program import Program
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.base import Effort, JointSampler, Priors, Problem, Review, Solver
 from spartan_bayes.solvers.choice import for_distinct_sites
@@ -68,7 +68,7 @@ class KernelSolver(Solver):
         else:
             mixture_size = 40 if count > _MOST_SITES_FOR_NUTS else Effort.mixture_size
             self.effort = Effort(count <= most, mixture_size=mixture_size)
-        self._compiled_gram = quick_jit(self.gram)
+        self._compiled_gram = Program(self.gram)
 
     def covariance(
         self, priors: Priors, target_weights: np.ndarray | None = None
@@ -136,7 +136,7 @@ class KernelSolver(Solver):
         return None if self._weights is None and (weights == 1).all() else weights
 
     def _table_shift(self, problems: Sequence[Problem]) -> float:
-        shifts, precision_terms = [], quick_jit(self.distinct.precision_terms)
+        shifts, precision_terms = [], Program(self.distinct.precision_terms)
         for problem in problems:
             # Errors of either sign, each over a conditional variance, add up like a random walk.
             covariance = self.covariance(problem.priors)

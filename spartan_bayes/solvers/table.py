@@ -20,8 +20,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import wrightomega
 
-from spartan_bayes._numerics import quick_jit
 from spartan_bayes._types import Array, Real
+from spartan_bayes.execution.program import Program, fixed_size, is_for_program
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.native.lanes import Lanes, if_greater
 
@@ -30,7 +30,7 @@ _FINE = 256  # table entries a panel
 _LOG_PANELS = 0.75  # a
 _LINEAR_PANELS = 43  # b
 _SHORTEST = 1e-12
-_BLOCK = 1024
+_BLOCK = 1025  # the most nodes that a table of resolution 1 has
 # The table starts with four copies of C(0), so that a look-up there needs no special case.
 AT_ZERO = 1.0
 
@@ -86,7 +86,10 @@ class TableLayout:
 
     def tabulate(self, kernel: Kernel, reach: Real) -> Table:
         """The table for distances up to `reach`, differentiable in the kernel."""
-        return self.expand(kernel.covariance(reach * self.nodes), jnp)
+        if not is_for_program():
+            return self.expand(kernel.covariance(reach * self.nodes), jnp)
+        blocks = [_marked(Kernel.covariance)(kernel, reach * each) for each in _blocks(self.nodes)]
+        return self.expand(jnp.concatenate(blocks)[: len(self.nodes)], jnp)
 
     def tabulate_now(self, kernel: Kernel, reach: float) -> Table:
         """The same in NumPy, for concrete parameters. It compiles once for each kind of kernel."""
@@ -111,17 +114,24 @@ def evaluate_density(kernel: Kernel, wavenumbers: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
+def _marked(method: _Method) -> _Method:
+    return fixed_size(method)
+
+
+@functools.cache
 def _compiled(method: _Method) -> _Method:
-    return quick_jit(method)
+    return Program(_marked(method))
+
+
+def _blocks(arguments: np.ndarray) -> np.ndarray:
+    return np.pad(np.ravel(arguments), (0, -np.size(arguments) % _BLOCK)).reshape(-1, _BLOCK)
 
 
 def _in_blocks(method: _Method, kernel: Kernel, arguments: np.ndarray) -> np.ndarray:
-    flat = np.ravel(arguments)
     kernel = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), kernel)
-    blocks = np.pad(flat, (0, -len(flat) % _BLOCK)).reshape(-1, _BLOCK)
-    with jax.enable_x64(True):
-        values = np.array([_compiled(method)(kernel, block) for block in blocks])
-    return values.ravel()[: len(flat)].reshape(np.shape(arguments))
+    blocks = _blocks(np.asarray(arguments, np.float64))
+    values = np.array([_compiled(method)(kernel, block) for block in blocks])
+    return values.ravel()[: np.size(arguments)].reshape(np.shape(arguments))
 
 
 def accurate_tables(

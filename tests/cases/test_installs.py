@@ -23,7 +23,7 @@ def run_a_copy(script, folder, *, read_only):
         if not shutil.which("setpriv"):
             pytest.skip("needs setpriv, to make root obey permissions")
         command = ["setpriv", "--bounding-set=-dac_override", *command]
-    elsewhere = ("XDG_", "NUMBA_CACHE", "MPLCONFIG")
+    elsewhere = ("XDG_", "NUMBA_CACHE", "MPLCONFIG", "SPARTAN_BAYES_CACHE")
     env = {name: value for name, value in os.environ.items() if not name.startswith(elsewhere)}
     folders = [folder, *(each for each in folder.rglob("*") if each.is_dir())]
     try:
@@ -48,13 +48,13 @@ print(*sorted(max_min_order(np.arange(8.0).reshape(4, 2))[0]))
 
 def test_compiled_loops_are_cached_where_they_can_be(tmp_path):
     assert run_a_copy(ORDER_SITES, tmp_path, read_only=False) == list("0123")
-    assert list((tmp_path / "spartan_bayes").rglob("*.nbc"))
+    assert list((tmp_path / "spartan_bayes").rglob("*.compiled"))
 
 
 def test_a_full_disk_only_stops_the_caching(tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
     assert run_a_copy(limit + ORDER_SITES, tmp_path, read_only=False) == list("0123")
-    assert not list(tmp_path.rglob("*.nb*"))
+    assert not list(tmp_path.rglob("*.compiled"))
 
 
 @pytest.mark.slow

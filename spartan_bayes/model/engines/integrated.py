@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import each_draw, one_draw, runs_of_equal, thin
 from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
 from spartan_bayes.model.engines.ties import check_noise_free_rows, find_ties
@@ -55,8 +55,8 @@ class IntegratedEngine(Engine):
         self.solver = plan_solver(predictor.components, loadings, spec.solver, spec.neighbors)
         self._has_solver_levels = any(isinstance(t.component, Levels) for t in predictor.in_solver)
         self.mixture_size = self.solver.effort.mixture_size
-        self._compiled_gram = quick_jit(self._gram_of_readings)
-        self._precision_terms = quick_jit(self._traced_precision_terms)
+        self._compiled_gram = Program(self._gram_of_readings)
+        self._precision_terms = Program(self._traced_precision_terms)
 
     @classmethod
     def serves(cls, family: type[Likelihood]) -> bool:

@@ -17,8 +17,8 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from spartan_bayes._numerics import quick_jit
 from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import count_draws, each_draw, thin
 from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
 from spartan_bayes.model.likelihoods.base import Likelihood, StandIns
@@ -78,7 +78,7 @@ class LatentEngine(Engine):
         self.solver = SparseSolver(components, predictor.fitted.for_solver)
         self.mixture_size = 100 if predictor.is_kriged else _ALL_DRAWS
         self.white_size = predictor.fitted.basis.shape[1] + self.solver.white_size
-        self._precision_terms = quick_jit(self._traced_precision_terms)
+        self._precision_terms = Program(self._traced_precision_terms)
 
     @property
     def loo_size(self) -> int:
@@ -87,14 +87,13 @@ class LatentEngine(Engine):
     def stored_effects(self) -> int:
         return self.white_size + len(self.design.rows) * self.predictor.is_kriged
 
-    def parameters(self) -> dict[str, Array]:
-        """A NumPyro model of all that is sampled: the hyperparameters and the white noise."""
-        values = self.hyperparameters()
-        return values | {_WHITE: numpyro.sample(_WHITE, dist.Normal().expand((self.white_size,)))}
+    def sample_white(self) -> jax.Array:
+        """A NumPyro model of all that is sampled beside the hyperparameters."""
+        return jnp.asarray(numpyro.sample(_WHITE, dist.Normal().expand((self.white_size,))))
 
-    def log_likelihood(self, values: Values, stand_ins: StandIns) -> jax.Array:
+    def log_likelihood(self, values: Values, white: jax.Array, stand_ins: StandIns) -> jax.Array:
         approximation = self.approximate(values, stand_ins)
-        correction, latent = self.correct(approximation, jnp.asarray(values[_WHITE]), stand_ins)
+        correction, latent = self.correct(approximation, white, stand_ins)
         recorded(latent.effects)
         return approximation.log_likelihood + correction
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import thread_map
+from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.base import Priors, Problem
 from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.points import Kriged
@@ -21,7 +21,7 @@ class Kriging:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._condition, self._solve = quick_jit(system.condition), quick_jit(system.solve)
+        self._condition, self._solve = Program(system.condition), Program(system.solve)
 
     def in_chunks(
         self,

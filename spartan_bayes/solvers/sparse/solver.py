@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spartan_bayes._numerics import quick_jit
 from spartan_bayes._types import Array
+from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.base import Effort, JointSampler, Priors, Problem, Review, Solver
 from spartan_bayes.solvers.components import Component, Levels, Loading
 from spartan_bayes.solvers.native.host import host_call
@@ -54,8 +54,8 @@ class SparseSolver(Solver):
         self.white_size, self.effort = system.white_size, _effort(system)
         is_sparse = system.size and not any(block.is_interpolated for block in system.blocks)
         self.name = "exact (sparse)" if is_sparse else "exact"
-        self._condition_now = quick_jit(self.condition)
-        self._draw_now, self._kriging = quick_jit(self._draw), Kriging(system)
+        self._condition_now = Program(self.condition)
+        self._draw_now, self._kriging = Program(self._draw), Kriging(system)
 
     def condition(self, priors: Priors, noise_var: Array, columns: Array) -> Conditioned:
         """The posterior of the effects given each column, traceable and differentiable."""

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from spartan_bayes._numerics import quick_jit
 from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array
+from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.base import (
     Effort,
     JointSampler,
@@ -105,7 +105,7 @@ class GroupedVecchia(Solver):
         )
         if self._family.stored > _LARGE_FACTOR:
             self.effort = Effort(False, importance_ess=150, mixture_size=12, most_loo_draws=50)
-        self._compiled_factors = quick_jit(self._factors)
+        self._compiled_factors = Program(self._factors)
 
     def gram(self, priors: Priors, noise_var: Array, columns: Array) -> tuple[jax.Array, jax.Array]:
         joined = self._join(priors, self._by_row(noise_var), columns)

@@ -1,0 +1,1 @@
+"""Running traced JAX functions without compiling them for each data set."""
