@@ -25,6 +25,7 @@ from spartan_bayes.kernels.search import peak_between
 from spartan_bayes.space.anisotropy import Anisotropy, same_anisotropy
 from spartan_bayes.space.sites import as_traceable_sites, lags_between, lengths
 from spartan_bayes.special.autodiff import as_real
+from spartan_bayes.special.loops import Loop
 
 
 def radial_constant(dim: int) -> float:
@@ -56,6 +57,15 @@ class StateSpace(NamedTuple):
     @classmethod
     def of_exponential(cls, variance: Real, scaled_gaps: jax.Array) -> Self:
         return cls(jnp.exp(-scaled_gaps)[:, None, None], jnp.sqrt(variance)[None])
+
+
+class LoopForm(NamedTuple):
+    """A covariance as `amplitude` times a compiled loop's function of r / length and `scalars`."""
+
+    loop: Loop
+    amplitude: Real
+    length: Real
+    scalars: tuple[Real, ...]
 
 
 class Kernel(eqx.Module):
@@ -96,6 +106,14 @@ class Kernel(eqx.Module):
 
     def _state_space(self, gaps: jax.Array) -> StateSpace:
         """Only a kernel that `is_markov` needs this."""
+        raise NotImplementedError
+
+    def _loop(self) -> Loop | None:
+        """A covariance that XLA is slow to compile can offer the solvers a loop in its place."""
+        return None
+
+    def _loop_arguments(self) -> tuple[Real, Real, tuple[Real, ...]]:
+        """The rest of `LoopForm`, by plain arithmetic, so that NumPy's numbers need no JAX."""
         raise NotImplementedError
 
     @property
@@ -309,6 +327,25 @@ class Kernel(eqx.Module):
 
     def _lengths(self, alphas: jax.Array) -> jax.Array:
         return jnp.vectorize(self._length)(alphas)
+
+
+def has_loop(kernel: Kernel) -> bool:
+    return kernel._loop() is not None
+
+
+def loop_form(kernel: Kernel) -> LoopForm:
+    """For a kernel that `has_loop`."""
+    loop = kernel._loop()
+    assert loop is not None
+    return LoopForm(loop, *kernel._loop_arguments())
+
+
+def radial_terms(kernel: Kernel) -> tuple[Kernel, ...]:
+    """The kernel itself, or the terms of a sum, which must be functions of one distance."""
+    if not isinstance(kernel, Sum):
+        return (kernel,)
+    kernel._check_radial()
+    return kernel.terms
 
 
 def _total(parts: Iterable[jax.Array]) -> jax.Array:

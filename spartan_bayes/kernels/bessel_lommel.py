@@ -16,6 +16,8 @@ from spartan_bayes.kernels.base import Kernel, radial_constant
 from spartan_bayes.kernels.quartic import first_zero, lowest_eta1, quartic
 from spartan_bayes.space.anisotropy import Anisotropy
 from spartan_bayes.special.bessel_j import omega, omega_deficit
+from spartan_bayes.special.loops import Loop
+from spartan_bayes.special.loops.bessel import three_omegas
 
 
 class BesselLommel(Kernel):
@@ -71,16 +73,27 @@ class BesselLommel(Kernel):
         return math.inf
 
     @property
-    def _amplitude(self) -> jax.Array:
-        return radial_constant(self.dim) * jnp.divide(self.kc, self.xi) ** self.dim / self.eta0
+    def _amplitude(self) -> Real:
+        return radial_constant(self.dim) * (self.kc / self.xi) ** self.dim / self.eta0
+
+    @property
+    def _weights(self) -> tuple[Real, Real, Real]:
+        """Of omega in dim + 2, dim + 4 and dim + 6 dimensions."""
+        # Sonine's integral, term by term. The paper's Lommel form (eq. 14) cancels near r = 0.
+        d, squared = self.dim, (self.kc * self.xi) ** 2
+        second = -2 * squared * (self.eta1 + 2 * squared) / (d + 2)
+        return quartic(self.eta1, squared), second, 8 * squared**2 / ((d + 2) * (d + 4))
 
     def _three_terms(self, wave: Callable[..., jax.Array], r: jax.Array) -> jax.Array:
-        # Sonine's integral, term by term. The paper's Lommel form (eq. 14) cancels near r = 0.
-        d, squared, z = self.dim, (self.kc * self.xi) ** 2, self.kc * r
-        total = quartic(self.eta1, squared) * wave(d + 2, z)
-        total -= 2 * squared * (self.eta1 + 2 * squared) / (d + 2) * wave(d + 4, z)
-        total += 8 * squared**2 / ((d + 2) * (d + 4)) * wave(d + 6, z)
+        d, z, (first, second, third) = self.dim, self.kc * r, self._weights
+        total = first * wave(d + 2, z) + second * wave(d + 4, z) + third * wave(d + 6, z)
         return self._amplitude * total / d
+
+    def _loop(self) -> Loop:
+        return three_omegas(self.dim + 2)
+
+    def _loop_arguments(self) -> tuple[Real, Real, tuple[Real, ...]]:
+        return self._amplitude / self.dim, 1 / self.kc, self._weights
 
     def _covariance(self, r: jax.Array) -> jax.Array:
         return self._three_terms(omega, r)

@@ -21,6 +21,8 @@ from spartan_bayes.space.anisotropy import Anisotropy
 from spartan_bayes.special.autodiff import elementwise, slope
 from spartan_bayes.special.band import Rational, band_moment, band_total, band_transform
 from spartan_bayes.special.bessel_k import bessel_k
+from spartan_bayes.special.loops import Loop
+from spartan_bayes.special.loops import band as band_loops
 from spartan_bayes.special.quadrature import gauss_rule, short_integral
 
 
@@ -175,6 +177,15 @@ class BoltzmannGibbs(Kernel):
             shape = _finite_band((self.dim, False), r * self.kc, self.kc * self._range)
             return self._amplitude * shape
         return self._amplitude * _bare(self.dim, r / self._range + self._shift)
+
+    def _loop(self) -> Loop | None:
+        return None if self.kc is None else band_loops.second_order(self.dim)
+
+    def _loop_arguments(self) -> tuple[Real, Real, tuple[Real, ...]]:
+        assert self.kc is not None
+        length = (self.alpha1 / self.alpha0) ** 0.5
+        amplitude = radial_constant(self.dim) / (self.alpha0 * length**self.dim)
+        return amplitude, length, (self.kc * length,)
 
     def _variogram(self, r: jax.Array) -> jax.Array:
         x, shift = r / self._range, self._shift

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from spartan_bayes._types import Real
 
 
-def quartic(eta1: Real, squared: Real) -> jax.Array:
+def quartic(eta1: Real, squared: Real) -> Real:
     """The polynomial at u^2 = `squared`, in a form that keeps its accuracy near eta1 = -2."""
-    return jnp.asarray((1 - squared) ** 2 + (eta1 + 2) * squared)
+    return (1 - squared) ** 2 + (eta1 + 2) * squared
 
 
 def lowest_eta1(band: Real) -> jax.Array:

@@ -17,6 +17,9 @@ from spartan_bayes.space.anisotropy import Anisotropy
 from spartan_bayes.special import fourth_order
 from spartan_bayes.special.autodiff import elementwise
 from spartan_bayes.special.band import Rational, band_moment, band_total, band_transform
+from spartan_bayes.special.loops import Loop
+from spartan_bayes.special.loops import band as band_loops
+from spartan_bayes.special.loops import fourth_order as fourth_order_loops
 
 
 def _spectrum_on_band(eta1: Real, band: Real) -> Rational:
@@ -104,8 +107,8 @@ class Spartan(Kernel):
         return self.dim == 1 and self.kc is None
 
     @property
-    def _amplitude(self) -> jax.Array:
-        return jnp.asarray(self.eta0) * radial_constant(self.dim)
+    def _amplitude(self) -> Real:
+        return self.eta0 * radial_constant(self.dim)
 
     def _transform(self, r: jax.Array, deficit: bool) -> jax.Array:
         if self.kc is not None:
@@ -118,6 +121,15 @@ class Spartan(Kernel):
 
     def _covariance(self, r: jax.Array) -> jax.Array:
         return self._transform(r, deficit=False)
+
+    def _loop(self) -> Loop | None:
+        if self.kc is None:
+            return fourth_order_loops.transform(self.dim)
+        return band_loops.fourth_order(self.dim) if self.dim <= 3 else None
+
+    def _loop_arguments(self) -> tuple[Real, Real, tuple[Real, ...]]:
+        band = () if self.kc is None else (self.kc * self.xi,)
+        return self._amplitude, self.xi, (self.eta1, *band)
 
     def _variogram(self, r: jax.Array) -> jax.Array:
         return self._transform(r, deficit=True)

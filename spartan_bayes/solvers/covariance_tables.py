@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from spartan_bayes._numerics import in_float64, is_traced
 from spartan_bayes._types import Array, Real
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers import host_kernels
 from spartan_bayes.solvers.covariance import Covariance, Points, array_module
 from spartan_bayes.solvers.native.host import host_call
 from spartan_bayes.solvers.table import PositionMap, Table, TableLayout, accurate_tables
@@ -76,6 +77,13 @@ class Frame(NamedTuple):
         return coords @ self.stretch / self.reach
 
 
+def quick_table(layout: TableLayout, kernel: Kernel, reach: Real) -> Table:
+    """`layout.tabulate`, by the kernel's compiled loops if it has any."""
+    if not host_kernels.has_loops(kernel):
+        return layout.tabulate(kernel, reach)
+    return layout.expand(host_kernels.covariance(kernel, reach * layout.nodes), jnp)
+
+
 @dataclass(frozen=True)
 class CovarianceTables:
     """Tables for the `factors` of a covariance, good within a bounding box."""
@@ -92,7 +100,7 @@ class CovarianceTables:
         points: Points,
         layout: TableLayout,
         diameter: float | None = None,
-        tabulate: Callable[..., Table] = TableLayout.tabulate,
+        tabulate: Callable[..., Table] = quick_table,
     ) -> Self:
         """Differentiable tables. The `diameter` of the points is the least isotropic reach."""
         frames = _frames(covariance, _extents(covariance, points), diameter)

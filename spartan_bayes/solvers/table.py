@@ -23,6 +23,7 @@ from scipy.special import wrightomega
 from spartan_bayes._types import Array, Real
 from spartan_bayes.execution.program import Program, fixed_size, is_for_program
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers import host_kernels
 from spartan_bayes.solvers.native.lanes import Lanes, if_greater
 
 _NODES = 16  # kernel evaluations a panel
@@ -104,8 +105,9 @@ class TableLayout:
 
 
 def evaluate(kernel: Kernel, distances: np.ndarray) -> np.ndarray:
-    """Exact covariances in NumPy, in blocks of one size so that no shape compiles anew."""
-    return _in_blocks(Kernel.covariance, kernel, distances)
+    """Exact covariances in NumPy, from loops or in blocks, so that no shape compiles anew."""
+    by_xla = functools.partial(_in_blocks, Kernel.covariance)
+    return host_kernels.covariance_now(kernel, distances, by_xla)
 
 
 def evaluate_density(kernel: Kernel, wavenumbers: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ from spartan_bayes.special.quadrature import peak_rule
 
 NEAR = 24.0
 _TERMS, _NEAR_PIECES, _FAR_PIECES = 13, 12, 14
-_MOMENTS, _BAND_NODES = 27, 160
+_MOMENTS, BAND_NODES = 27, 160
 
 
 class Rational(NamedTuple):
@@ -48,7 +48,7 @@ class Rational(NamedTuple):
 
 
 @cached_arrays
-def _near_matrix(dim: int) -> np.ndarray:
+def near_matrix(dim: int) -> np.ndarray:
     """From the moments to the coefficients of the near pieces: (terms, pieces, moments)."""
     nodes = chebyshev.chebpts1(_MOMENTS)
     z = piece_nodes(_TERMS, _NEAR_PIECES) * NEAR / _NEAR_PIECES
@@ -57,7 +57,7 @@ def _near_matrix(dim: int) -> np.ndarray:
 
 
 @cached_arrays
-def _ray_matrices(dim: int) -> tuple[np.ndarray, np.ndarray]:
+def ray_matrices(dim: int) -> tuple[np.ndarray, np.ndarray]:
     """Squared nodes on the two rays, (2, nodes), and the map from R there to the far pieces.
 
     The map is real, of shape (2, 2 * terms * pieces, 2 * nodes): real parts, then imaginary ones.
@@ -77,7 +77,7 @@ def _ray_matrices(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _band_rule(dim: int, rational: Rational) -> tuple[jax.Array, jax.Array]:
-    x, weights = peak_rule(rational.pole_real, rational.pole_imag, _BAND_NODES)
+    x, weights = peak_rule(rational.pole_real, rational.pole_imag, BAND_NODES)
     return x, weights * x ** (dim - 1) / rational.denominator(x * x)
 
 
@@ -96,8 +96,8 @@ def band_tables(dim: int, rational: Rational) -> tuple[jax.Array, jax.Array]:
     """I(0), and the pieces that `band_transform` evaluates, of shape (2, terms, pieces)."""
     x, weights = _band_rule(dim, rational)
     basis = jnp.cos(2 * np.arange(_MOMENTS)[:, None] * jnp.arccos(x))
-    near = _near_matrix(dim) @ (basis @ (weights * x * x))
-    squared_nodes, matrices = _ray_matrices(dim)
+    near = near_matrix(dim) @ (basis @ (weights * x * x))
+    squared_nodes, matrices = ray_matrices(dim)
     values = 1 / rational.denominator(
         jnp.where(rational.passes_pole, squared_nodes[0], squared_nodes[1])
     )

@@ -35,7 +35,7 @@ def deficit_ratio_numpy(dim: float, x: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _tables(dim: float) -> tuple[np.ndarray, np.ndarray]:
+def omega_tables(dim: float) -> tuple[np.ndarray, np.ndarray]:
     """Pieces of unit width, and Hankel's expansion (DLMF 10.17.3) for what lies beyond them."""
     nu = dim / 2 - 1
     pieces = fit_pieces(omega_numpy(dim, piece_nodes(11, 40 + math.ceil(8 * abs(nu)))))
@@ -49,7 +49,7 @@ def omega(dim: float, x: jax.Array) -> jax.Array:
     """0F1(; dim / 2; -x^2 / 4): cos x, J_0(x), sin(x) / x, ... in 1, 2, 3, ... dimensions."""
     if dim == 1:
         return jnp.cos(x)
-    pieces, series = _tables(dim)
+    pieces, series = omega_tables(dim)
     nu, reach, x = dim / 2 - 1, pieces.shape[1], jnp.abs(x)
     near = evaluate_pieces(pieces, jnp.minimum(x, reach))
     inverse = 1 / jnp.maximum(x, reach)

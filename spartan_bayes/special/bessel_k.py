@@ -16,7 +16,7 @@ from scipy import special
 from spartan_bayes.special.autodiff import Operands, as_real
 from spartan_bayes.special.piecewise import LogGrid, fit_pieces, horner
 
-_GRID = LogGrid(start=-80.0, stop=16.0, width=0.25, terms=10)
+GRID = LogGrid(start=-80.0, stop=16.0, width=0.25, terms=10)
 _LN_2_MINUS_EULER = math.log(2) - np.euler_gamma
 
 
@@ -27,7 +27,7 @@ def _normaliser(nu: float) -> float:
 
 def _log_scaled(nu: float) -> np.ndarray:
     """ln(e^x x^nu K_nu(x) / normaliser) on the grid."""
-    t = _GRID.nodes
+    t = GRID.nodes
     if nu <= 2:
         x = np.exp(t)
         return np.log(special.kve(nu, x) * x**nu / _normaliser(nu))
@@ -40,20 +40,20 @@ def _log_scaled(nu: float) -> np.ndarray:
 
 
 @functools.cache
-def _table(nu: float) -> np.ndarray:
+def k_table(nu: float) -> np.ndarray:
     return fit_pieces(_log_scaled(nu))
 
 
 def _deficit_on_grid(nu: float) -> np.ndarray:
     """1 - matern(nu, x), by integrating its slope in ln x."""
-    t = _GRID.nodes
+    t = GRID.nodes
     if nu > 1:
         slopes = np.exp(_log_scaled(nu - 1) + 2 * t - np.exp(t)) / (2 * (nu - 1))
     else:
         slopes = np.exp(_log_scaled(1 - nu) + 2 * nu * t - np.exp(t))
         slopes *= _normaliser(1 - nu) / _normaliser(nu)
     power = 2 * min(nu, 1)
-    return _GRID.integrate(slopes, slopes[0, 0] * np.exp(power * (_GRID.start - t[0, 0])) / power)
+    return GRID.integrate(slopes, slopes[0, 0] * np.exp(power * (GRID.start - t[0, 0])) / power)
 
 
 @functools.cache
@@ -64,16 +64,16 @@ def _deficit_table(nu: float) -> np.ndarray:
 @functools.cache
 def _k0_remainder_table() -> np.ndarray:
     slopes = _deficit_on_grid(1.0)
-    return fit_pieces(np.log(_GRID.integrate(slopes, slopes[0, 0] / 2)))
+    return fit_pieces(np.log(GRID.integrate(slopes, slopes[0, 0] / 2)))
 
 
 def _tabulated(nu: float, power: float, x: jax.Array) -> jax.Array:
     """x^(power + nu) K_nu(x) / normaliser, for x > 0."""
     t = jnp.log(x)
-    logarithm = 0.0 if nu == 0.5 else _GRID.evaluate(_table(nu), t)
+    logarithm = 0.0 if nu == 0.5 else GRID.evaluate(k_table(nu), t)
     value = jnp.exp(logarithm - x + power * t if power else logarithm - x)
     if nu == 0:
-        return jnp.where(t < _GRID.start, (_LN_2_MINUS_EULER - t) * x**power, value)
+        return jnp.where(t < GRID.start, (_LN_2_MINUS_EULER - t) * x**power, value)
     return value
 
 
@@ -129,8 +129,8 @@ def matern_deficit(nu: float, x: jax.Array) -> jax.Array:
     if nu == 0.5:
         return -jnp.expm1(-x)
     t = jnp.log(x)
-    below_table = 2 * min(nu, 1) * jnp.minimum(t - _GRID.start, 0)
-    return jnp.exp(_GRID.evaluate(_deficit_table(nu), t) + below_table)
+    below_table = 2 * min(nu, 1) * jnp.minimum(t - GRID.start, 0)
+    return jnp.exp(GRID.evaluate(_deficit_table(nu), t) + below_table)
 
 
 @matern_deficit.defjvp
@@ -143,5 +143,5 @@ def _matern_deficit_jvp(
 def k0_remainder(x: jax.Array) -> jax.Array:
     """K_0(x) + ln(x / 2) + Euler's constant for x > 0, without cancellation."""
     t = jnp.log(x)
-    inside = jnp.exp(_GRID.evaluate(_k0_remainder_table(), t))
-    return jnp.where(t < _GRID.stop, inside, t - _LN_2_MINUS_EULER)
+    inside = jnp.exp(GRID.evaluate(_k0_remainder_table(), t))
+    return jnp.where(t < GRID.stop, inside, t - _LN_2_MINUS_EULER)

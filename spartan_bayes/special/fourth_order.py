@@ -20,13 +20,13 @@ from spartan_bayes.special.bessel_k import bessel_k, k0_remainder
 from spartan_bayes.special.piecewise import horner
 from spartan_bayes.special.quadrature import short_integral
 
-_COS_SERIES = [(-1) ** m / math.factorial(2 * m) for m in range(7)]
-_SINC_SERIES = [(-1) ** m / math.factorial(2 * m + 1) for m in range(7)]
-_ARCSIN_SERIES = [math.comb(2 * m, m) / (4**m * (2 * m + 1)) for m in range(9)]
-_SERIES_REACH = 4.0
+COS_SERIES = [(-1) ** m / math.factorial(2 * m) for m in range(7)]
+SINC_SERIES = [(-1) ** m / math.factorial(2 * m + 1) for m in range(7)]
+ARCSIN_SERIES = [math.comb(2 * m, m) / (4**m * (2 * m + 1)) for m in range(9)]
+SERIES_REACH = 4.0
 _SERIES_TERMS = 17
 # Above this b the two real decay rates differ by enough to subtract their terms.
-_WELL_APART = 2.25
+WELL_APART = 2.25
 
 
 def decay_rate(b: Real) -> jax.Array:
@@ -40,7 +40,7 @@ def angle_ratio(b: Real) -> jax.Array:
     close = jnp.abs(q) < 0.01
     beta1 = jnp.sqrt(jnp.where(close, 1.0, jnp.abs(q)))
     half_angle = jnp.where(q > 0, jnp.arctan2(beta1, beta2), jnp.log(beta1 + beta2))
-    series = horner(_ARCSIN_SERIES, jnp.where(close, q, 0.0))
+    series = horner(ARCSIN_SERIES, jnp.where(close, q, 0.0))
     return jnp.where(close, series, half_angle / beta1) / beta2
 
 
@@ -49,7 +49,7 @@ def root_sinc(y: jax.Array) -> jax.Array:
     close = jnp.abs(y) < 0.1
     root = jnp.sqrt(jnp.where(close, 1.0, jnp.abs(y)))
     far = jnp.where(y > 0, jnp.sin(root), jnp.sinh(root)) / root
-    return jnp.where(close, horner(_SINC_SERIES, y), far)
+    return jnp.where(close, horner(SINC_SERIES, y), far)
 
 
 def power_integral(power: jax.Array, b: Real) -> jax.Array:
@@ -71,8 +71,8 @@ def damped_waves(h: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
     cos = jnp.where(real_rates, (1 + fast) / 2, jnp.cos(phase))
     sinc = jnp.where(real_rates, (1 - fast) / 2, jnp.sin(phase)) / phase
     return (
-        envelope * jnp.where(close, horner(_COS_SERIES, y), cos),
-        envelope * jnp.where(close, horner(_SINC_SERIES, y), sinc),
+        envelope * jnp.where(close, horner(COS_SERIES, y), cos),
+        envelope * jnp.where(close, horner(SINC_SERIES, y), sinc),
     )
 
 
@@ -83,7 +83,7 @@ def damped_wave(part: int, h: jax.Array, b: jax.Array) -> jax.Array:
 
 
 @cached_arrays
-def _series_matrices() -> np.ndarray:
+def series_matrices() -> np.ndarray:
     """The ascending series of K_0 (DLMF 10.31.2), differenced over the poles.
 
     Entry (i, m, j) multiplies b^j (h^2 / 4)^(m + 1) in the sum that goes with the angle ratio
@@ -102,19 +102,25 @@ def _series_matrices() -> np.ndarray:
     return matrices
 
 
+@cached_arrays
+def tail_rule() -> np.ndarray:
+    """The Gauss-Laguerre nodes that matter, and their weights."""
+    return np.array(special.roots_genlaguerre(14, -0.5))[:, :10].copy()
+
+
 def _plane_close_poles(deficit: bool, h: jax.Array, b: jax.Array) -> jax.Array:
     """Hristopulos 2015, eq. 8, for b up to a little above 2, in real arithmetic."""
-    b = jnp.where(b > _WELL_APART, 0.0, b)
+    b = jnp.where(b > WELL_APART, 0.0, b)
     ratio, beta2 = angle_ratio(b), decay_rate(b)
-    by_power = _series_matrices() @ jnp.cumprod(jnp.full(_SERIES_TERMS + 1, b).at[0].set(1.0))
-    near = jnp.where(h < _SERIES_REACH, h / 2, 0.0)
+    by_power = series_matrices() @ jnp.cumprod(jnp.full(_SERIES_TERMS + 1, b).at[0].set(1.0))
+    near = jnp.where(h < SERIES_REACH, h / 2, 0.0)
     y, logarithm = near * near, jnp.log(jnp.where(near > 0, near, 1.0))
     rise = y * (horner(ratio * by_power[0] + by_power[1], y) + logarithm * horner(by_power[2], y))
 
     # K_0(z) is exp(-z) times the integral of exp(-u) / sqrt(u (2 z + u)) (DLMF 10.32.8). The sum
     # and the difference of that root at the two poles are real.
-    far = jnp.where(h < _SERIES_REACH, _SERIES_REACH, h)
-    nodes, weights = (part[:10] for part in special.roots_genlaguerre(14, -0.5))
+    far = jnp.where(h < SERIES_REACH, SERIES_REACH, h)
+    nodes, weights = tail_rule()
     across, damped = far[..., None], 4 * beta2 * far[..., None]
     product = jnp.sqrt(4 * across**2 + nodes * (damped + nodes))
     total = damped + 2 * (nodes + product)
@@ -123,13 +129,13 @@ def _plane_close_poles(deficit: bool, h: jax.Array, b: jax.Array) -> jax.Array:
     tail = far * (sinc * (terms * total).sum(-1) + 4 * cos * terms.sum(-1)) / (4 * beta2)
 
     if deficit:
-        return jnp.where(h < _SERIES_REACH, -rise, ratio / 2 - tail)
-    return jnp.where(h < _SERIES_REACH, ratio / 2 + rise, tail)
+        return jnp.where(h < SERIES_REACH, -rise, ratio / 2 - tail)
+    return jnp.where(h < SERIES_REACH, ratio / 2 + rise, tail)
 
 
 def _plane_distant_poles(deficit: bool, h: jax.Array, b: jax.Array) -> jax.Array:
     """Hristopulos 2015, eq. 8a."""
-    b = jnp.where(b > _WELL_APART, b, 3.0)
+    b = jnp.where(b > WELL_APART, b, 3.0)
     gap = jnp.sqrt(b - 2) * jnp.sqrt(b + 2)
     fast = jnp.sqrt((b + gap) / 2)
     apart = h * fast > 1e-15
@@ -144,7 +150,7 @@ def _plane_distant_poles(deficit: bool, h: jax.Array, b: jax.Array) -> jax.Array
 def _plane(deficit: bool, h: jax.Array, b: jax.Array) -> jax.Array:
     distant = functools.partial(_plane_distant_poles, deficit)
     close = functools.partial(_plane_close_poles, deficit)
-    return jax.lax.cond(b > _WELL_APART, distant, close, h, b)
+    return jax.lax.cond(b > WELL_APART, distant, close, h, b)
 
 
 def _transform(dim: int, h: jax.Array, b: jax.Array) -> jax.Array:

@@ -10,9 +10,11 @@ import numpy as np
 
 from spartan_bayes._numerics import is_traced
 from spartan_bayes._types import Array, Real
+from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers import host_kernels
 from spartan_bayes.solvers.base import unless_failed
 from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, Points
-from spartan_bayes.solvers.covariance_tables import CovarianceTables
+from spartan_bayes.solvers.covariance_tables import CovarianceTables, quick_table
 from spartan_bayes.solvers.dense import kriging as dense_kriging
 from spartan_bayes.solvers.dense import pairs
 from spartan_bayes.solvers.dense.host import HostAlgebra, Results
@@ -24,6 +26,7 @@ from spartan_bayes.space.sites import diameter, nearest_distances
 
 T = TypeVar("T")
 _Pair = tuple[jax.Array, jax.Array]
+_OfKernel = Callable[[Kernel, Array, Array], Array]
 
 MAX_SITES = 20_000
 # The table serves while its error is below this fraction of every conditional variance.
@@ -169,13 +172,14 @@ class DenseSolver(PointSolver):
         return jax.lax.cond(
             ~tables.are_too_coarse(sites, _TABLE_TOLERANCE * least) & (least > 0),
             lambda *_: (first, second),
-            jax.checkpoint(direct),  # or both branches would allocate this one's residuals
+            # Without a checkpoint, both branches would allocate this one's residuals.
+            jax.checkpoint(functools.partial(direct, of_kernel=host_kernels.matrix)),
             covariance,
             *arrays,
         )
 
     def _tables(
-        self, covariance: Covariance, tabulate: Callable[..., Table] = TableLayout.tabulate
+        self, covariance: Covariance, tabulate: Callable[..., Table] = quick_table
     ) -> CovarianceTables:
         layout = (
             self._isotropic_layout if _is_isotropic(covariance) else TableLayout(self.resolution)
@@ -203,19 +207,29 @@ class DenseSolver(PointSolver):
         shortest = nearest_distances(self._centred / self._diameter).min(initial=1.0)
         return TableLayout(self.resolution, float(shortest))
 
-    def _matrix(self, covariance: Covariance, noise_var: Array) -> jax.Array:
+    def _matrix(
+        self, covariance: Covariance, noise_var: Array, of_kernel: _OfKernel = Kernel.matrix
+    ) -> jax.Array:
         sites = covariance.at_sites(self._centred)
         drift = covariance.drift(self._centred)(sites)
-        matrix = _pairwise(covariance, sites, sites) + jnp.diag(noise_var)
+        matrix = _pairwise(covariance, sites, sites, of_kernel) + jnp.diag(noise_var)
         return matrix + drift @ drift.T if drift.size else matrix
 
-    def _direct_gram(self, covariance: Covariance, noise_var: Array, columns: Array) -> _Pair:
-        factor = cholesky(self._matrix(covariance, noise_var))
+    def _direct_gram(
+        self,
+        covariance: Covariance,
+        noise_var: Array,
+        columns: Array,
+        of_kernel: _OfKernel = Kernel.matrix,
+    ) -> _Pair:
+        factor = cholesky(self._matrix(covariance, noise_var, of_kernel))
         white = solve_lower(factor, columns)
         return _with_log_det(factor, white.T @ white)
 
-    def _direct_precision(self, covariance: Covariance, noise_var: Array) -> _Pair:
-        matrix, identity = self._matrix(covariance, noise_var), jnp.eye(len(noise_var))
+    def _direct_precision(
+        self, covariance: Covariance, noise_var: Array, of_kernel: _OfKernel = Kernel.matrix
+    ) -> _Pair:
+        matrix, identity = self._matrix(covariance, noise_var, of_kernel), jnp.eye(len(noise_var))
         # A trial, so that a failure leaves no NaN in the gradient either.
         is_valid = jnp.all(jnp.diag(cholesky(jax.lax.stop_gradient(matrix))) > 0)
         factor = cholesky(jnp.where(is_valid, matrix, identity))
@@ -223,9 +237,13 @@ class DenseSolver(PointSolver):
         return _with_log_det(jnp.where(is_valid, factor, jnp.inf), white.T @ white)
 
     def _direct_precision_terms(
-        self, covariance: Covariance, noise_var: Array, columns: Array
+        self,
+        covariance: Covariance,
+        noise_var: Array,
+        columns: Array,
+        of_kernel: _OfKernel = Kernel.matrix,
     ) -> _Pair:
-        factor = jittered_cholesky(self._matrix(covariance, noise_var))
+        factor = jittered_cholesky(self._matrix(covariance, noise_var, of_kernel))
         inverse = solve_factored(factor, jnp.eye(len(factor)))
         return inverse @ columns, jnp.diag(inverse)
 
@@ -277,10 +295,12 @@ def _by_rows(function: Callable[[Points], T], points: Points, width: int) -> T:
     return jax.tree.map(lambda result: result[:count], results)
 
 
-def _pairwise(covariance: Covariance, first: Points, second: Points) -> jax.Array:
+def _pairwise(
+    covariance: Covariance, first: Points, second: Points, of_kernel: _OfKernel = Kernel.matrix
+) -> jax.Array:
     second = jax.tree.map(jnp.asarray, second)
 
     def row(point: Points) -> jax.Array:
-        return jnp.asarray(covariance.matrix(point, second)[0])
+        return jnp.asarray(covariance.matrix(point, second, of_kernel)[0])
 
     return _by_rows(row, first, len(second.coords))

@@ -16,6 +16,8 @@ import numpy as np
 from spartan_bayes._numerics import in_float64
 from spartan_bayes._threads import map_slices, run_slices
 from spartan_bayes._types import Array, Real
+from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers import host_kernels
 from spartan_bayes.solvers.covariance import Covariance, Points
 from spartan_bayes.solvers.covariance_tables import CovarianceTables, Form, Tabulated, writable
 from spartan_bayes.solvers.native.lanes import WIDTH
@@ -29,6 +31,7 @@ _PAIRS_IN_JAX = 2**16
 _TABLE_TOLERANCE = 1e-5
 
 _Inputs = tuple[Tabulated, jax.Array, jax.Array]  # with the noise variances and the columns
+_OfKernel = Callable[[Kernel, Array, Array], Array]
 
 
 class Rows(NamedTuple):
@@ -67,7 +70,8 @@ class TracedRows:
         kept = sets.shape[1] - 1 if with_weights else 0
 
         def direct() -> Rows:
-            rows = _direct_rows(sets, covariance, points, drift, noise_var, columns)
+            of_kernel = Kernel.matrix if self.layout is None else host_kernels.matrix
+            rows = _direct_rows(sets, covariance, points, drift, noise_var, columns, of_kernel)
             return rows._replace(weights=rows.weights[:, :kept])
 
         if self.layout is None:
@@ -218,7 +222,7 @@ class _HostRows:
         return *to_tabulated, to_noise[:, 0], to_columns
 
 
-@jax.jit
+@jax.jit(static_argnums=6)
 def _direct_rows(
     sets: jax.Array,
     covariance: Covariance,
@@ -226,10 +230,11 @@ def _direct_rows(
     drift: jax.Array,
     noise_var: jax.Array,
     columns: jax.Array,
+    of_kernel: _OfKernel = Kernel.matrix,
 ) -> Rows:
     """`Rows` in plain JAX, a block of sets at a time, so that memory stays linear."""
     count, size = sets.shape
-    one = functools.partial(_direct_row, covariance, points, drift, noise_var)
+    one = functools.partial(_direct_row, of_kernel, covariance, points, drift, noise_var)
     block = min(count, max(1, _PAIRS_IN_JAX // size**2))
     padded = jnp.pad(sets, ((0, -count % block), (0, 0)), mode="edge")
     results = jax.lax.map(jax.checkpoint(jax.vmap(one)), padded.reshape(-1, block, size))
@@ -239,6 +244,7 @@ def _direct_rows(
 
 
 def _direct_row(
+    of_kernel: _OfKernel,
     covariance: Covariance,
     points: Points,
     drift: jax.Array,
@@ -246,7 +252,7 @@ def _direct_row(
     members: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     present, own = members >= 0, points.take(members)
-    matrix = jnp.diag(noise_var[members]) + covariance.matrix(own, own)
+    matrix = jnp.diag(noise_var[members]) + covariance.matrix(own, own, of_kernel)
     matrix += drift[members] @ drift[members].T
     matrix = jnp.where(present & present[:, None], matrix, jnp.eye(len(members)))
     factor = cholesky(matrix[:-1, :-1])
