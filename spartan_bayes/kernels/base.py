@@ -330,7 +330,8 @@ class Kernel(eqx.Module):
 
 
 def has_loop(kernel: Kernel) -> bool:
-    return kernel._loop() is not None
+    """Loops are not inherited, since a subclass may have changed the covariance."""
+    return "_loop" in vars(type(kernel)) and kernel._loop() is not None
 
 
 def loop_form(kernel: Kernel) -> LoopForm:

@@ -105,3 +105,15 @@ def test_a_likelihood_leaves_no_special_function_to_xla_and_survives_any_paramet
         changes = [(dense(parameters + step) - dense(parameters - step)) / 2 for step in steps]
         assert value == pytest.approx(dense(parameters), abs=1e-6)
         np.testing.assert_allclose(steps @ gradient, changes, rtol=1e-4, atol=1e-12)
+
+
+def test_a_subclass_that_changes_the_covariance_does_not_inherit_the_loop():
+    class Doubled(sb.BesselLommel):
+        def _covariance(self, r):
+            return 2 * super()._covariance(r)
+
+    plain, doubled = (kind(2.0, 3.0, 0.7, 2.0) for kind in (sb.BesselLommel, Doubled))
+    assert host_kernels.has_loops(plain)
+    np.testing.assert_allclose(
+        evaluate(doubled, DISTANCES), 2 * evaluate(plain, DISTANCES), atol=1e-11
+    )
