@@ -28,7 +28,11 @@ def _spectrum_on_band(eta1: Real, band: Real) -> Rational:
     inner = 1 / (beta1 + beta2)
     real = jnp.where(fixed >= 2, 0.0, jnp.where(fixed <= -2, inner, beta1))
     imag = jnp.where(fixed >= 2, inner, jnp.where(fixed <= -2, 0.0, beta2))
-    return Rational(lambda squared: quartic(eta1, band**2 * squared), real / band, imag / band)
+
+    def denominator(squared: jax.Array) -> jax.Array:
+        return jnp.asarray(quartic(eta1, band**2 * squared))
+
+    return Rational(denominator, real / band, imag / band)
 
 
 @elementwise
@@ -107,8 +111,8 @@ class Spartan(Kernel):
         return self.dim == 1 and self.kc is None
 
     @property
-    def _amplitude(self) -> Real:
-        return self.eta0 * radial_constant(self.dim)
+    def _amplitude(self) -> jax.Array:
+        return jnp.asarray(self.eta0) * radial_constant(self.dim)
 
     def _transform(self, r: jax.Array, deficit: bool) -> jax.Array:
         if self.kc is not None:
@@ -129,7 +133,7 @@ class Spartan(Kernel):
 
     def _loop_arguments(self) -> tuple[Real, Real, tuple[Real, ...]]:
         band = () if self.kc is None else (self.kc * self.xi,)
-        return self._amplitude, self.xi, (self.eta1, *band)
+        return self.eta0 * radial_constant(self.dim), self.xi, (self.eta1, *band)
 
     def _variogram(self, r: jax.Array) -> jax.Array:
         return self._transform(r, deficit=True)

@@ -62,7 +62,7 @@ def _covariance(rows: _Rows, kernel: Kernel, distances: Array) -> jax.Array:
         if not has_loop(term):
             return term.covariance(distances)
         loop, amplitude, length, scalars = loop_form(term)
-        return amplitude * _shape(rows, loop, *map(as_real, (distances / length, *scalars)))
+        return _shape(rows, loop, *map(as_real, (distances / length, *scalars))) * amplitude
 
     return functools.reduce(jnp.add, map(of_term, radial_terms(kernel)))
 
