@@ -24,7 +24,7 @@ from spartan_bayes._types import Array, Real
 from spartan_bayes.execution.program import Program, fixed_size, is_for_program
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers import host_kernels
-from spartan_bayes.solvers.native.lanes import Lanes, if_greater
+from spartan_bayes.solvers.native.lanes import Lanes, floor, if_greater, read_four
 
 _NODES = 16  # kernel evaluations a panel
 _FINE = 256  # table entries a panel
@@ -182,6 +182,15 @@ def value_at(values: np.ndarray, position: float) -> float:
     return (w0 * values[near] + w1 * values[near + one]) + (
         w2 * values[near + one + one] + w3 * values[near + one + one + one]
     )
+
+
+@numba.njit(inline="always")
+def lanes_at(values: np.ndarray, position: Lanes) -> Lanes:
+    """`value_at` for each lane."""
+    index = floor(position)
+    w0, w1, w2, w3 = cubic_weights(position - index)
+    v0, v1, v2, v3 = read_four(values, index - 1.0)
+    return (w0 * v0 + w1 * v1) + (w2 * v2 + w3 * v3)
 
 
 @numba.njit(inline="always")

@@ -23,9 +23,9 @@ _Definition: TypeAlias = tuple[_Compiler, Callable[..., _Compiler]]  # a signatu
 intrinsic: Callable[[Callable[..., _Definition]], Callable[..., Lanes]] = numba.extending.intrinsic
 
 WIDTH = 16
-_DOUBLE, _INT32 = ir.DoubleType(), ir.IntType(32)
-_VECTOR, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
-_FOUR = ir.VectorType(_DOUBLE, 4)
+_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_VECTOR, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT64, WIDTH)
+_TWO, _FOUR = ir.VectorType(_DOUBLE, 2), ir.VectorType(_DOUBLE, 4)
 
 
 class _LanesType(types.Type):
@@ -240,3 +240,73 @@ def add_four(
             builder.store(builder.fadd(builder.load(run, align=8), amount), run, align=8)
 
     return types.void(table, _LANES, types.UniTuple(_LANES, 4)), build
+
+
+@intrinsic
+def take(
+    _typing: _Compiler, by_site: _Compiler, column: _Compiler, sites: _Compiler, row: _Compiler
+) -> _Definition:
+    """`by_site[sites[row], column]`, for uint32 `sites` of shape (rows, WIDTH)."""
+
+    def build(
+        context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+    ) -> _Compiler:
+        first = _pointer(context, builder, signature.args[0], arguments[0], arguments[1], _DOUBLE)
+        shape = context.make_array(by_site)(context, builder, arguments[0]).shape
+        width = builder.extract_value(shape, 1) if by_site.ndim == 2 else _INT64(1)
+        data = context.make_array(sites)(context, builder, arguments[2]).data
+        own, vector = builder.gep(data, [builder.mul(arguments[3], _INT64(WIDTH))]), _VECTOR(None)
+        for lane in map(_INT32, range(WIDTH)):
+            site = builder.zext(builder.load(builder.gep(own, [lane])), _INT64)
+            value = builder.load(builder.gep(first, [builder.mul(site, width)]))
+            vector = builder.insert_element(vector, value, lane)
+        return vector
+
+    return _LANES(by_site, types.intp, sites, types.intp), build
+
+
+@intrinsic
+def cubic_by_bits(
+    _typing: _Compiler,
+    cubics: _Compiler,
+    first: _Compiler,
+    dropped: _Compiler,
+    array: _Compiler,
+    row: _Compiler,
+) -> _Definition:
+    """A piecewise cubic at `get(array, row)`, which must be positive. No bound is checked.
+
+    A number's piece is its bit pattern without the last `dropped` bits, less `first`. That row of
+    `cubics` has the coefficients of the powers of what those bits add to the number.
+    """
+
+    def build(
+        context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+    ) -> _Compiler:
+        table, origin, shift, *place = arguments
+        pointer = _row(context, builder, types.void(array, types.intp), place)
+        words, halves = builder.bitcast(pointer, _INT64.as_pointer()), []
+        start = _pointer(context, builder, cubics, table, builder.mul(origin, _INT64(-4)), _FOUR)
+        for lane in range(WIDTH):
+            piece = builder.lshr(builder.load(builder.gep(words, [_INT32(lane)])), shift)
+            run = builder.bitcast(builder.gep(start, [piece]), _TWO.as_pointer())
+            halves.append([builder.load(builder.gep(run, [_INT32(k)]), align=8) for k in (0, 1)])
+        # Loading by halves does the costly part of the transposition.
+        coefficients = []
+        for half in (0, 1):
+            even, odd = (_join(builder, [each[half] for each in halves[k::2]]) for k in (0, 1))
+            for k in (0, 1):
+                picks = (lane // 2 * 2 + k + lane % 2 * WIDTH for lane in range(WIDTH))
+                coefficients.append(_shuffle(builder, even, odd, picks))
+        mask = builder.insert_element(_BITS(None), builder.shl(_INT64(-1), shift), _INT32(0))
+        number = builder.load(pointer, align=8)
+        kept = builder.and_(
+            builder.bitcast(number, _BITS), _shuffle(builder, mask, mask, [0] * WIDTH)
+        )
+        rest, value = builder.fsub(number, builder.bitcast(kept, _VECTOR)), coefficients.pop()
+        for coefficient in reversed(coefficients):
+            product = builder.fmul(value, rest, flags=["contract"])
+            value = builder.fadd(product, coefficient, flags=["contract"])
+        return value
+
+    return _LANES(cubics, types.intp, types.intp, array, types.intp), build

@@ -23,12 +23,15 @@ from spartan_bayes.solvers.covariance_tables import CovarianceTables, Form, Tabu
 from spartan_bayes.solvers.native.lanes import WIDTH
 from spartan_bayes.solvers.native.triangular import cholesky, solve_factored
 from spartan_bayes.solvers.table import TableLayout
-from spartan_bayes.solvers.vecchia import loops
+from spartan_bayes.solvers.vecchia import cubics, loops
+from spartan_bayes.solvers.vecchia.matrices import Field, Terms
 
 _PAIRS_A_TASK = 2**21
 _PAIRS_IN_JAX = 2**16
 # The table serves while its error is below this fraction of every conditional variance.
 _TABLE_TOLERANCE = 1e-5
+_CUBICS_TOLERANCE = 1e-6  # likewise, for what its cubics add
+_PAIRS_FOR_CUBICS = 2**16  # fewer look-ups do not repay making them
 
 _Inputs = tuple[Tabulated, jax.Array, jax.Array]  # with the noise variances and the columns
 _OfKernel = Callable[[Kernel, Array, Array], Array]
@@ -132,6 +135,24 @@ def _sets_a_task(size: int) -> int:
     return WIDTH * max(1, _PAIRS_A_TASK // size**2 // WIDTH)
 
 
+def _shortcut(field: Field, terms: Terms | None, pairs: int) -> loops.Shortcut:
+    if pairs < _PAIRS_FOR_CUBICS:
+        return loops.Shortcut(np.empty((0, 0, 4)), np.inf)
+    pieces = np.empty((len(field.tables), cubics.COUNT, 4))
+    errors = [
+        cubics.fill(t, field.position_map, own) for t, own in zip(field.tables, pieces, strict=True)
+    ]
+    if terms is None:
+        return loops.Shortcut(pieces, errors[0] / _CUBICS_TOLERANCE)
+    largest, total = np.abs(field.tables).max(axis=1), 0.0
+    for term, time in enumerate(terms.time_factors):
+        error = errors[term]
+        if time >= 0:
+            error = error * largest[time] + errors[time] * largest[term]
+        total += error * np.abs(terms.weights[:, term]).max() ** 2
+    return loops.Shortcut(pieces, float(total) / _CUBICS_TOLERANCE)
+
+
 @dataclass(frozen=True, eq=False)
 class _HostRows:
     """`Rows` from the compiled loops, with the first `kept` weights; reverse mode only."""
@@ -148,18 +169,17 @@ class _HostRows:
     def now(self, tabulated: Tabulated, noise_var: np.ndarray, columns: np.ndarray) -> Rows:
         (field, terms), columns = self._for_loops(tabulated, noise_var), writable(columns)
         count, size = self.sets.shape
-        variances, residuals = np.empty(count), np.empty((count, columns.shape[1]))
-        kept_weights = np.empty((count, self.kept))
+        rows = Rows(
+            np.empty(count), np.empty((count, columns.shape[1])), np.empty((count, self.kept))
+        )
+        shortcut = _shortcut(field, terms, count * size * (size - 1) // 2)
 
         def fill(part: slice) -> None:
-            sets = self.sets[part]
-            weights, variances[part] = loops.regress(field, terms, sets)
-            own = columns.take(sets[:, -1], axis=0)
-            residuals[part] = own - loops.weighted_sums(sets, weights, columns)
-            kept_weights[part] = weights[:, : self.kept]
+            own = [each[part] for each in rows]
+            loops.regress(field, terms, shortcut, self.sets[part], columns, *own)
 
         run_slices(fill, count, _sets_a_task(size))
-        return Rows(variances, residuals, kept_weights)
+        return rows
 
     def _value(self, tabulated: Tabulated, noise_var: jax.Array, columns: jax.Array) -> Rows:
         count = len(self.sets)
@@ -174,18 +194,16 @@ class _HostRows:
         )
         return Tabulated(*to_tabulated), to_noise, to_columns
 
-    def _for_loops(
-        self, tabulated: Tabulated, noise_var: np.ndarray
-    ) -> tuple[loops.Field, loops.Terms | None]:
+    def _for_loops(self, tabulated: Tabulated, noise_var: np.ndarray) -> tuple[Field, Terms | None]:
         tables, coords, weights, drift = map(np.asarray, tabulated)
         position_map, time_factors, is_stretched = self.form
-        field = loops.Field(
+        field = Field(
             tables, coords, drift, writable(noise_var), position_map, np.array(is_stretched)
         )
         if len(tables) == 1 and not weights.size:
             return field, None
         weights = weights if weights.size else np.ones((len(weights), len(time_factors)))
-        return field, loops.Terms(weights, np.array(time_factors))
+        return field, Terms(weights, np.array(time_factors))
 
     def _pull_back(
         self,
