@@ -1,4 +1,4 @@
-import os
+import gc
 import warnings
 from pathlib import Path
 
@@ -10,14 +10,23 @@ import pytest
 from hypothesis import settings
 
 import spartan_bayes as sb
+from tests import compiling
 
-# Most of the suite's time is compilation, which this cuts by 40%. Later versions lack the flag.
-if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # Only the slow tests run their code for long enough to repay optimising it.
+    compiling.configure(optimise=config.option.markexpr == "slow")
+    # Tracing and compiling make millions of objects, which the collector would scan over and over.
+    gc.set_threshold(100_000, 20, 100)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -83,7 +83,7 @@ print(json.dumps(outcomes))
     ],
 )
 def test_a_full_disk_raises_and_changes_nothing(kind, name, tmp_path):
-    command = [sys.executable, "-c", ON_A_FULL_DISK, kind, tmp_path / name, SAVED]
+    command = [sys.executable, "-B", "-c", ON_A_FULL_DISK, kind, tmp_path / name, SAVED]
     child = subprocess.run(command, capture_output=True, text=True)
     assert child.returncode == 0, child.stderr
     for outcome in json.loads(child.stdout.splitlines()[-1]):
