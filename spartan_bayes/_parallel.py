@@ -10,7 +10,6 @@ from contextlib import ContextDecorator, contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import LibController, ThreadpoolController
 from tqdm.auto import tqdm
@@ -86,6 +85,8 @@ def thread_map(
 
     An error or Ctrl-C cancels the items that have not begun.
     """
+    import jax  # late, since every compiled loop imports this module
+
     items = list(items)
 
     def run(item: A) -> B:

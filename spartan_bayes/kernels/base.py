@@ -18,9 +18,10 @@ from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import check_count
 from spartan_bayes._numerics import is_traced
-from spartan_bayes._types import Real, RealLike
+from spartan_bayes._types import Array, Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.batches import batch_shape, map_batch
+from spartan_bayes.kernels.blocks import MOST_IN_BLOCKS, in_blocks, is_tracing
 from spartan_bayes.kernels.search import peak_between
 from spartan_bayes.space.anisotropy import Anisotropy, same_anisotropy
 from spartan_bayes.space.sites import as_traceable_sites, lags_between, lengths
@@ -46,6 +47,24 @@ def _compiled(kernel: "Kernel", method: str, *arguments: jax.Array) -> "jax.Arra
     if batch_shape(kernel):
         return map_batch(call, kernel, arguments, [0] * len(arguments))
     return call(kernel, *arguments)
+
+
+def _radial(kernel: "Kernel", method: str, x: Array) -> jax.Array:
+    function = functools.partial(_compiled, kernel, method)
+    return function(x) if is_traced(kernel) or batch_shape(kernel) else in_blocks(function, x)
+
+
+def _small_matrix(kernel: "Kernel", first: Array, second: Array) -> jax.Array:
+    """For known sites and parameters. With distances from NumPy, no shape compiles anew."""
+
+    def of_term(term: Kernel) -> np.ndarray:
+        lags = first[:, None] - second
+        if term.anisotropy is not None:
+            lags = lags @ np.asarray(term.anisotropy.matrix)
+        return np.asarray(_radial(term, "_even_covariance", np.linalg.norm(lags, axis=-1)))
+
+    terms = kernel.terms if isinstance(kernel, Sum) else (kernel,)
+    return jax.device_put(functools.reduce(np.add, map(of_term, terms)))
 
 
 class StateSpace(NamedTuple):
@@ -155,7 +174,7 @@ class Kernel(eqx.Module):
 
     def covariance(self, r: ArrayLike) -> jax.Array:
         """The covariance at distances `r`; the generalised covariance of an intrinsic kernel."""
-        return _compiled(self, "_even_covariance", parameters.finite_array("r", r))
+        return _radial(self, "_even_covariance", parameters.finite_array("r", r))
 
     def correlation(self, r: ArrayLike) -> jax.Array:
         """The covariance at distances `r` over the variance."""
@@ -169,11 +188,11 @@ class Kernel(eqx.Module):
                 f"{self!r} is intrinsic of order {self.drift_order}, so it has no variogram. "
                 "Use covariance(r), its generalised covariance."
             )
-        return _compiled(self, "_even_variogram", parameters.finite_array("r", r))
+        return _radial(self, "_even_variogram", parameters.finite_array("r", r))
 
     def spectral_density(self, wavenumber: ArrayLike) -> jax.Array:
         """S(k), the Fourier transform of the covariance, at radians per unit length."""
-        return _compiled(self, "_even_density", parameters.finite_array("wavenumber", wavenumber))
+        return _radial(self, "_even_density", parameters.finite_array("wavenumber", wavenumber))
 
     def spectral_moment(self, order: ArrayLike) -> jax.Array:
         """The integral of |k|^order S(k) / (2 pi)^dim, which may be infinite.
@@ -235,6 +254,9 @@ class Kernel(eqx.Module):
         self.check_sites(first.shape[1])
         if len(first) and not is_traced(first, second):
             first, second = first - first[0], second - first[0]  # float32 would lose a far origin
+            is_small = len(first) * len(second) <= MOST_IN_BLOCKS
+            if is_small and not is_traced(self) and not is_tracing():
+                return _small_matrix(self, first, second)
         return _compiled(self, "_matrix", first, second)
 
     def check_sites(self, site_dim: int) -> None:

@@ -1,5 +1,6 @@
 """Random directions, wavenumbers and amplitudes, whose waves have a kernel's covariance."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -20,20 +21,22 @@ Law = Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray, np.ndar
 
 def draw_directions(count: int, dim: int, is_even: bool, rng: np.random.Generator) -> np.ndarray:
     """Unit vectors, each uniform on the sphere. Even ones are a fixed pattern, turned at random."""
+    vectors = _pattern(count, dim) if is_even and dim > 1 else rng.standard_normal((count, dim))
+    orthogonal, triangle = np.linalg.qr(rng.standard_normal((dim, dim)))
+    vectors = vectors[rng.permutation(count)] @ (orthogonal * np.sign(triangle.diagonal())).T
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+@functools.lru_cache(maxsize=4)
+def _pattern(count: int, dim: int) -> np.ndarray:
     turn = np.arange(count)
-    if not is_even or dim == 1:
-        vectors = rng.standard_normal((count, dim))
-    elif dim == 2:
-        vectors = np.column_stack([np.cos(np.pi * turn / count), np.sin(np.pi * turn / count)])
-    elif dim == 3:
+    if dim == 2:
+        return np.column_stack([np.cos(np.pi * turn / count), np.sin(np.pi * turn / count)])
+    if dim == 3:
         height, angle = (turn + 0.5) / count, turn * np.pi * (3 - math.sqrt(5))
         radius = np.sqrt(1 - height**2)
-        vectors = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
-    else:
-        vectors = ndtri(qmc.Halton(dim, scramble=False).random(count + 1)[1:])
-    orthogonal, triangle = np.linalg.qr(rng.standard_normal((dim, dim)))
-    vectors = rng.permutation(vectors) @ (orthogonal * np.sign(triangle.diagonal())).T
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
+    return ndtri(qmc.Halton(dim, scramble=False).random(count + 1)[1:])
 
 
 def law_of(kernel: Kernel, scale: float) -> Law:
@@ -46,7 +49,8 @@ def law_of(kernel: Kernel, scale: float) -> Law:
         size = float(kernel.slope)  # its window is applied by the caller
     else:
         size = radial_constant(kernel.dim) * float(kernel.spectral_density(1.0))
-    share = alpha / 2 - kernel.drift_order or 0.5
+    order = kernel.drift_order
+    share = alpha / 2 - order or 0.5
 
     def draw(count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         # A ratio of gamma variables (Emery and Lantuéjoul 2008, eqs. 8 and 15), in logarithms.
@@ -56,7 +60,7 @@ def law_of(kernel: Kernel, scale: float) -> Law:
         log_k = log_cycles + math.log(2 * math.pi / scale)
         log_amplitude = (math.log(2 * size) - alpha * log_k - log_density) / 2
         kept = np.clip(log_cycles, math.log(_SLOWEST), math.log(_FASTEST) + rng.random(count))
-        log_amplitude += (kernel.drift_order + 1) * np.minimum(log_cycles - kept, 0)
+        log_amplitude += (order + 1) * np.minimum(log_cycles - kept, 0)
         phases = rng.uniform(0, 2 * math.pi, count)
         return 2 * math.pi / scale * np.exp(kept), np.exp(log_amplitude), phases
 
@@ -88,23 +92,26 @@ def _stationary(kernel: Kernel, scale: float) -> Law:
         lowest = min(math.log(kernel.band_limit), -math.log(kernel.integral_range)) - 14
         edges = np.linspace(lowest, math.log(kernel.band_limit), 7000)
 
+    dim = kernel.dim
+
     def mass(log_k: np.ndarray) -> np.ndarray:
         density = evaluate_density(kernel, np.exp(log_k))
         with np.errstate(divide="ignore"):
-            return radial_constant(kernel.dim) * np.exp(kernel.dim * log_k + np.log(density))
+            return radial_constant(dim) * np.exp(dim * log_k + np.log(density))
 
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     overall = mass(middles) * widths
     # Half the lines serve the variance, and half the increments at the lag of interest.
     at_lag = overall * np.minimum(np.exp(middles) * scale, 1) ** 2
     chances = overall / overall.sum() + at_lag / at_lag.sum() + 1e-3 * widths / widths.sum()
-    cumulative = np.append(0, np.cumsum(chances)) / chances.sum()
+    total = chances.sum()
+    cumulative = np.append(0, np.cumsum(chances)) / total
 
     def draw(count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         levels = (np.arange(count) + rng.random(count)) / count
         log_k = np.interp(levels, cumulative, edges)
         cell = np.clip(np.searchsorted(edges, log_k) - 1, 0, len(widths) - 1)
-        weights = mass(log_k) * chances.sum() * widths[cell] / chances[cell]
+        weights = mass(log_k) * total * widths[cell] / chances[cell]
         # Rayleigh amplitudes make the field exactly Gaussian, given its waves.
         amplitudes = np.sqrt(2 * weights * rng.exponential(size=count))
         fastest = 2 * math.pi * _FASTEST / scale * (1 + rng.random(count))

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,13 +14,23 @@ from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.intrinsic import WINDOWS, DeWijs, Power
 from spartan_bayes.simulation import berry_esseen
-from spartan_bayes.simulation.lines import draw_directions, law_of
+from spartan_bayes.simulation.lines import Law, draw_directions, law_of
 from spartan_bayes.simulation.waves import Waves
 from spartan_bayes.space.grid import Grid, Places
 from spartan_bayes.space.sites import as_sites
 from spartan_bayes.special.bessel_j import omega_numpy
 
 DEFAULT_LINES = 10_000
+
+
+class _Term(NamedTuple):
+    """What a draw needs of one term of the kernel, worked out once for all draws."""
+
+    law: Law
+    dim: int
+    order: int
+    windows: list[tuple[str, float]]
+    stretch: np.ndarray | None
 
 
 class TurningBands:
@@ -63,9 +73,8 @@ class TurningBands:
         self._is_even, self._windows = directions == "even", []
         if radius is not None:
             self._windows = [(window, float(parameters.positive("TurningBands", "radius", radius)))]
-        self._laws = [
-            (term, law_of(term, self.scale)) for term in getattr(kernel, "terms", [kernel])
-        ]
+        self._terms = [self._term(term) for term in getattr(kernel, "terms", [kernel])]
+        self._checked_dims: set[int] = set()
         self._waves = self._draw(as_generator(seed))
 
     def __call__(self, where: Places, derivative: Sequence[int] | None = None) -> np.ndarray:
@@ -77,7 +86,9 @@ class TurningBands:
         """
         where = where if isinstance(where, Grid) else as_sites(where, "where")
         dim = where.dim if isinstance(where, Grid) else where.shape[1]
-        self.kernel.check_sites(dim)
+        if dim not in self._checked_dims:  # the check takes longer than a small draw
+            self.kernel.check_sites(dim)
+            self._checked_dims.add(dim)
         waves = self._waves
         if derivative is not None:
             orders = self._orders(derivative, dim)
@@ -117,18 +128,21 @@ class TurningBands:
 
     def _draw(self, rng: np.random.Generator) -> list[Waves]:
         drawn = []
-        for term, law in self._laws:
-            k, amplitudes, phases = law(self.lines, rng)
-            for window, radius in self._windows_of(term):
+        for term in self._terms:
+            k, amplitudes, phases = term.law(self.lines, rng)
+            for window, radius in term.windows:
                 is_ball, u = window == "ball", k * radius
                 amplitudes *= omega_numpy(term.dim + 2, u) if is_ball else np.exp(-u * u / 2)
             vectors = k[:, None] * draw_directions(self.lines, term.dim, self._is_even, rng)
-            if term.anisotropy is not None:
-                vectors = vectors[:, : term.anisotropy.dim] @ np.asarray(term.anisotropy.matrix).T
-            drawn.append(
-                Waves(amplitudes / math.sqrt(self.lines), vectors, phases, term.drift_order)
-            )
+            if term.stretch is not None:
+                vectors = vectors[:, : len(term.stretch)] @ term.stretch.T
+            drawn.append(Waves(amplitudes / math.sqrt(self.lines), vectors, phases, term.order))
         return drawn
+
+    def _term(self, term: Kernel) -> _Term:
+        stretch = None if term.anisotropy is None else np.asarray(term.anisotropy.matrix)
+        law = law_of(term, self.scale)
+        return _Term(law, term.dim, term.drift_order, self._windows_of(term), stretch)
 
     def _windows_of(self, term: Kernel) -> list[tuple[str, float]]:
         is_averaged = isinstance(term, DeWijs) and term.radius is not None

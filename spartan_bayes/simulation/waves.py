@@ -37,12 +37,14 @@ class Waves(NamedTuple):
     def at_points(self, points: np.ndarray, is_polynomial_only: bool = False) -> np.ndarray:
         vectors = np.ascontiguousarray(self.vectors[:, : points.shape[1]])
         arrays = self.amplitudes, vectors, self.phases, np.cos(self.phases), np.sin(self.phases)
-        blocks = np.array_split(points, 1 + len(points) * len(vectors) // _NUMBERS_A_BLOCK)
+        count = 1 + len(points) * len(vectors) // _NUMBERS_A_BLOCK
 
         def of_block(block: np.ndarray) -> np.ndarray:
             return _sum(np.ascontiguousarray(block), *arrays, self.order, is_polynomial_only)
 
-        return np.concatenate(thread_map(of_block, blocks))
+        if count == 1:
+            return of_block(points)
+        return np.concatenate(thread_map(of_block, np.array_split(points, count)))
 
     def on_grid(self, grid: Grid) -> np.ndarray:
         """Fast waves separate by axis. Slow ones, and the polynomials, are interpolated."""

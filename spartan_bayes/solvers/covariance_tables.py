@@ -17,7 +17,6 @@ from spartan_bayes.solvers import host_kernels
 from spartan_bayes.solvers.covariance import Covariance, Points, array_module
 from spartan_bayes.solvers.native.host import host_call
 from spartan_bayes.solvers.table import PositionMap, Table, TableLayout, accurate_tables
-from spartan_bayes.space.anisotropy import Anisotropy
 
 
 class Form(NamedTuple):
@@ -170,13 +169,8 @@ def stretch_of(kernel: Kernel, dim: int) -> Array:
     """M such that the kernel is isotropic in `coords @ M`; in NumPy unless it is traced."""
     if kernel.anisotropy is None:
         return np.eye(dim)
-    matrix = _matrix_of(kernel.anisotropy)
+    matrix = kernel.anisotropy.matrix
     return matrix if is_traced(matrix) else np.asarray(matrix)
-
-
-@jax.jit
-def _matrix_of(anisotropy: Anisotropy) -> jax.Array:
-    return anisotropy.matrix
 
 
 def _reach(extent: Array, stretch: Array) -> Real:

@@ -126,7 +126,7 @@ def _compiled(method: _Method) -> _Method:
 
 
 def _blocks(arguments: np.ndarray) -> np.ndarray:
-    return np.pad(np.ravel(arguments), (0, -np.size(arguments) % _BLOCK)).reshape(-1, _BLOCK)
+    return np.append(arguments, np.zeros(-np.size(arguments) % _BLOCK)).reshape(-1, _BLOCK)
 
 
 def _in_blocks(method: _Method, kernel: Kernel, arguments: np.ndarray) -> np.ndarray:

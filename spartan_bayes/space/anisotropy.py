@@ -44,9 +44,7 @@ class Anisotropy(eqx.Module):
     @property
     def matrix(self) -> jax.Array:
         """M such that the kernel is isotropic in `coords @ M`."""
-        cos, sin = jnp.cos(jnp.deg2rad(self.angle)), jnp.sin(jnp.deg2rad(self.angle))
-        rotation = jnp.eye(self.dim).at[:2, :2].set(jnp.array([[cos, -sin], [sin, cos]]))
-        return rotation / self.scales[:]  # a new view, as in `cached_arrays`
+        return _matrix(self.scales[:], self.angle)  # a new view, as in `cached_arrays`
 
     @property
     def is_permissible(self) -> jax.Array:
@@ -57,6 +55,13 @@ class Anisotropy(eqx.Module):
         if is_traced(self) or not hasattr(self.scales, "tolist"):
             return f"Anisotropy(scales={self.scales!r}, angle={self.angle!r})"
         return f"Anisotropy(scales={self.scales.tolist()}, angle={self.angle})"
+
+
+@jax.jit
+def _matrix(scales: Array, angle: RealLike) -> jax.Array:
+    cos, sin = jnp.cos(jnp.deg2rad(angle)), jnp.sin(jnp.deg2rad(angle))
+    rotation = jnp.eye(scales.shape[-1]).at[:2, :2].set(jnp.array([[cos, -sin], [sin, cos]]))
+    return rotation / scales
 
 
 def same_anisotropy(first: Anisotropy | None, second: Anisotropy | None) -> bool:

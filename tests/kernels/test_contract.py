@@ -1,12 +1,13 @@
 """What every stationary kernel must do."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.flatten_util import ravel_pytree
 from scipy import integrate, special
 
 import spartan_bayes as sb
@@ -81,16 +82,17 @@ def test_correlation_spectrum_against_a_search(kernel):
 
 @each_kernel
 def test_gradients_match_finite_differences(kernel):
-    start, rebuild = ravel_pytree((kernel, DISTANCES[1:]))
+    parameters, structure = jax.tree.flatten(kernel)
+    start, count = np.array([*parameters, *DISTANCES[1:]]), len(parameters)
 
-    @jax.jit
     def values(flat):
-        kernel, r = rebuild(flat)
-        return kernel.covariance(jnp.append(r, 0.0))
+        r = (np if isinstance(flat, np.ndarray) else jnp).append(flat[count:], 0.0)
+        return structure.unflatten([flat[at] for at in range(count)]).covariance(r)
 
     steps = np.diag(1e-5 * np.abs(start))
-    wanted = np.array([(values(start + s) - values(start - s)) / (2 * s.sum()) for s in steps])
-    found = jax.jit(jax.jacrev(values))(start).T
+    wanted = np.array([np.subtract(values(start + s), values(start - s)) for s in steps])
+    wanted /= 2 * steps.sum(axis=1, keepdims=True)
+    found = np.asarray(jax.jit(jax.jacrev(values))(start)).T
     np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-7 * np.abs(wanted).max())
 
 
@@ -101,12 +103,12 @@ def test_gradient_at_a_repeated_site_is_smooth_through_eta1_of_two(dim):
     def total(eta1, xi, sites):
         return sb.Spartan(1.0, eta1, xi, dim=dim).matrix(sites).sum()
 
-    value, gradient = jax.jit(total), jax.jit(jax.grad(total, (0, 1, 2)))
+    gradient = jax.jit(jax.grad(total, (0, 1, 2)))
     for eta1 in (-1.9, 2 - 1e-9, 2.0, 2 + 1e-9, 50.0):
         to_eta1, to_xi, to_sites = gradient(eta1, 0.8, sites)
         assert np.isfinite(to_sites).all()
-        by_eta1 = value(eta1 + 1e-5, 0.8, sites) - value(eta1 - 1e-5, 0.8, sites)
-        by_xi = value(eta1, 0.8 + 1e-5, sites) - value(eta1, 0.8 - 1e-5, sites)
+        by_eta1 = total(eta1 + 1e-5, 0.8, sites) - total(eta1 - 1e-5, 0.8, sites)
+        by_xi = total(eta1, 0.8 + 1e-5, sites) - total(eta1, 0.8 - 1e-5, sites)
         np.testing.assert_allclose([to_eta1, to_xi], np.array([by_eta1, by_xi]) / 2e-5, rtol=1e-6)
 
 
@@ -181,5 +183,23 @@ def test_sites_that_are_scaled_under_jit_are_at_lag_zero_from_themselves(kernel)
     """A fused multiply-add leaves a rounding error in `a * s - a * s`."""
     sites = np.random.default_rng(0).normal(0, 3, (7, min(kernel.dim, 2)))[[*range(7), 0]]
     distances = np.linalg.norm(sites[:, None] - sites, axis=-1) * 0.7731
-    found = jax.jit(lambda scale, sites: kernel.matrix(sites * scale))(0.7731, sites)
+    optimised = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 3})
+    found = optimised(lambda scale, sites: kernel.matrix(sites * scale))(0.7731, sites)
     np.testing.assert_allclose(found, kernel.covariance(distances), rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (3, 0), (1024,), (41, 25), (40_000,)])
+def test_known_distances_of_any_shape_give_what_traced_ones_do(shape):
+    kernel, r = sb.Exponential(2.0, 0.7), np.random.default_rng(0).random(shape)
+    for found in (kernel.covariance(r), jax.jit(lambda: kernel.covariance(r))()):
+        assert isinstance(found, jax.Array) and found.shape == shape
+        np.testing.assert_allclose(found, 2 * np.exp(-r / 0.7), rtol=1e-14)
+
+
+def test_a_small_matrix_is_the_same_under_jit_and_has_the_precision_in_force():
+    stretched = sb.Exponential(2.0, 0.7, anisotropy=sb.Anisotropy([2.0, 0.5], 30.0))
+    kernel, sites = stretched + sb.Exponential(1.0, 3.0), np.random.default_rng(0).random((5, 2))
+    wanted = jax.jit(lambda: kernel.matrix(sites, sites[:3]))()
+    np.testing.assert_allclose(kernel.matrix(sites, sites[:3]), wanted, rtol=1e-14)
+    with jax.enable_x64(False):
+        assert kernel.matrix(sites).dtype == np.float32
