@@ -46,6 +46,9 @@ _TO_FINE = (
 PositionMap: TypeAlias = tuple[float, float, float]
 _Method: TypeAlias = Callable[[Kernel, Array], jax.Array]
 
+_marked_covariance = fixed_size(Kernel.covariance)
+_COVARIANCE, _DENSITY = Program(_marked_covariance), Program(Kernel.spectral_density)
+
 
 class Table(NamedTuple):
     values: Array
@@ -89,7 +92,7 @@ class TableLayout:
         """The table for distances up to `reach`, differentiable in the kernel."""
         if not is_for_program():
             return self.expand(kernel.covariance(reach * self.nodes), jnp)
-        blocks = [_marked(Kernel.covariance)(kernel, reach * each) for each in _blocks(self.nodes)]
+        blocks = [_marked_covariance(kernel, reach * each) for each in _blocks(self.nodes)]
         return self.expand(jnp.concatenate(blocks)[: len(self.nodes)], jnp)
 
     def tabulate_now(self, kernel: Kernel, reach: float) -> Table:
@@ -106,23 +109,13 @@ class TableLayout:
 
 def evaluate(kernel: Kernel, distances: np.ndarray) -> np.ndarray:
     """Exact covariances in NumPy, from loops or in blocks, so that no shape compiles anew."""
-    by_xla = functools.partial(_in_blocks, Kernel.covariance)
+    by_xla = functools.partial(_in_blocks, _COVARIANCE)
     return host_kernels.covariance_now(kernel, distances, by_xla)
 
 
 def evaluate_density(kernel: Kernel, wavenumbers: np.ndarray) -> np.ndarray:
-    """The same for the spectral density."""
-    return _in_blocks(Kernel.spectral_density, kernel, wavenumbers)
-
-
-@functools.cache
-def _marked(method: _Method) -> _Method:
-    return fixed_size(method)
-
-
-@functools.cache
-def _compiled(method: _Method) -> _Method:
-    return Program(_marked(method))
+    """The same for the spectral density, whose few operations are not worth compiling."""
+    return _in_blocks(_DENSITY, kernel, wavenumbers)
 
 
 def _blocks(arguments: np.ndarray) -> np.ndarray:
@@ -132,7 +125,7 @@ def _blocks(arguments: np.ndarray) -> np.ndarray:
 def _in_blocks(method: _Method, kernel: Kernel, arguments: np.ndarray) -> np.ndarray:
     kernel = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), kernel)
     blocks = _blocks(np.asarray(arguments, np.float64))
-    values = np.array([_compiled(method)(kernel, block) for block in blocks])
+    values = np.array([method(kernel, block) for block in blocks])
     return values.ravel()[: np.size(arguments)].reshape(np.shape(arguments))
 
 
