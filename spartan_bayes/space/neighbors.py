@@ -158,14 +158,15 @@ class OrderedSites:
         self._rows = np.append(order, -1).astype(np.int32)  # so that rank -1 stays -1
         self._search = OrderedSearch(self._points, self._spacing)
 
-    def earlier_neighbors(self, neighbors: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each site's rank, and a row of its nearest earlier sites that ends with itself.
+    @property
+    def ranks_by_place(self) -> np.ndarray:
+        """Every rank. Consecutive ones are near in space, so that a pass stays in the cache."""
+        return self._search.by_place.astype(np.int32)
 
-        Consecutive rows are near in space, so that a pass over them stays in the cache.
-        """
-        ranks = self._search.by_place.astype(np.int32)
+    def earlier_neighbors(self, ranks: np.ndarray, neighbors: int) -> np.ndarray:
+        """For each of `ranks`, a row of its nearest earlier sites that ends with its own."""
         found = self._search.nearest(self._points[ranks], neighbors, before=ranks)
-        return ranks, self._rows[np.column_stack([found, ranks])]
+        return self._rows[np.column_stack([found, ranks])]
 
     def nearest(self, framed: np.ndarray, neighbors: int, scales: tuple[float, ...]) -> np.ndarray:
         """`OrderedSearch.nearest`, for queries in the search frame."""

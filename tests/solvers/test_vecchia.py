@@ -163,6 +163,12 @@ def test_thinning_estimates_the_likelihood():
     assert thin[1] == approx(full[1], rel=0.1)
 
 
+def test_a_thinned_solver_finds_the_neighbours_that_the_whole_one_would():
+    sites = problem(2000)[0]
+    late = VecchiaSolver(sites, 4).with_neighbors(9).thinned(300)
+    np.testing.assert_array_equal(late.sets, VecchiaSolver(sites, 9).thinned(300).sets)
+
+
 def test_sizes_past_the_limits_are_refused_at_once():
     with pytest.raises(ValueError, match=r"about \d+ GB for 200,000,000 sites"):
         VecchiaSolver(np.broadcast_to(0.0, (200_000_000, 2)))

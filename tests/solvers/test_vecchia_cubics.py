@@ -91,3 +91,12 @@ def test_the_number_of_threads_changes_nothing(monkeypatch):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
         results.append(jax.device_get(found(solver, STRETCHED, NOISE)))
     np.testing.assert_equal(*map(tuple, results))
+
+
+def test_renumbering_the_sites_of_a_large_problem_changes_nothing(monkeypatch):
+    solver = VecchiaSolver(SITES, fallback=False)
+    kernels = [WEIGHTED, sb.Power(1.2)]
+    as_given = [jax.device_get(found(solver, kernel, NOISE)) for kernel in kernels]
+    monkeypatch.setattr(rows, "_SITES_IN_CACHE", 0)
+    for kernel, results in zip(kernels, as_given, strict=True):
+        np.testing.assert_equal(jax.device_get(found(solver, kernel, NOISE)), results)

@@ -25,7 +25,7 @@ intrinsic: Callable[[Callable[..., _Definition]], Callable[..., Lanes]] = numba.
 WIDTH = 16
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _VECTOR, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT64, WIDTH)
-_TWO, _FOUR = ir.VectorType(_DOUBLE, 2), ir.VectorType(_DOUBLE, 4)
+_TWO, _FOUR, _HALF = (ir.VectorType(_DOUBLE, count) for count in (2, 4, WIDTH // 2))
 
 
 class _LanesType(types.Type):
@@ -112,6 +112,17 @@ def if_greater(
     return _LANES(a, b, then, otherwise), _operation(build)
 
 
+@intrinsic
+def all_greater(_typing: _Compiler, a: _Compiler, b: _Compiler) -> _Definition:
+    """Whether a > b in every lane."""
+
+    def build(builder: _Compiler, a: _Compiler, b: _Compiler) -> _Compiler:
+        bits = builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("==", bits, bits.type(-1))
+
+    return types.boolean(a, b), _operation(build)
+
+
 def _llvm_function(name: str) -> Callable[..., Lanes]:
     def build(builder: _Compiler, vector: _Compiler) -> _Compiler:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
@@ -192,6 +203,48 @@ def put(_typing: _Compiler, array: _Compiler, row: _Compiler, vector: _Compiler)
         builder.store(arguments[2], _row(context, builder, signature, arguments), align=8)
 
     return types.void(array, types.intp, _LANES), build
+
+
+def _halves(
+    context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+) -> list[_Compiler]:
+    array, first, second, half = arguments[:4]
+    rows = (_row(context, builder, signature, (array, row)) for row in (first, second))
+    return [builder.gep(builder.bitcast(row, _HALF.as_pointer()), [half]) for row in rows]
+
+
+@intrinsic
+def get_halves(
+    _typing: _Compiler, array: _Compiler, first: _Compiler, second: _Compiler, half: _Compiler
+) -> _Definition:
+    """Half 0 or 1 of two rows, side by side. Twice as many such entries fit in the registers."""
+
+    def build(
+        context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+    ) -> _Compiler:
+        pointers = _halves(context, builder, signature, arguments)
+        return _join(builder, [builder.load(pointer, align=8) for pointer in pointers])
+
+    return _LANES(array, types.intp, types.intp, types.intp), build
+
+
+@intrinsic
+def put_halves(
+    _typing: _Compiler,
+    array: _Compiler,
+    first: _Compiler,
+    second: _Compiler,
+    half: _Compiler,
+    vector: _Compiler,
+) -> _Definition:
+    def build(
+        context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
+    ) -> _Compiler:
+        for k, pointer in enumerate(_halves(context, builder, signature, arguments)):
+            picks = range(k * _HALF.count, (k + 1) * _HALF.count)
+            builder.store(_shuffle(builder, arguments[4], arguments[4], picks), pointer, align=8)
+
+    return types.void(array, types.intp, types.intp, types.intp, _LANES), build
 
 
 def _runs(

@@ -8,11 +8,21 @@ determine gets weight zero.
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from spartan_bayes._compiled import compiled
 from spartan_bayes.solvers.native import lanes
-from spartan_bayes.solvers.native.lanes import WIDTH, get, if_greater, put, spread
+from spartan_bayes.solvers.native.lanes import (
+    WIDTH,
+    Lanes,
+    get,
+    get_halves,
+    if_greater,
+    put,
+    put_halves,
+    spread,
+)
 from spartan_bayes.solvers.vecchia import matrices
 from spartan_bayes.solvers.vecchia.matrices import Field, Terms, vectors
 
@@ -27,31 +37,52 @@ class Shortcut(NamedTuple):
     least_variance: float  # infinite if there are no cubics
 
 
+@numba.njit(inline="always")
+def _set_pivot(factor: np.ndarray, inverse: np.ndarray, b: int, pivot: Lanes) -> Lanes:
+    place = b * (b + 3) // 2
+    diagonal = get(factor, place)
+    least = if_greater(diagonal, 0.0, diagonal * SINGULAR * (b + 1), 0.0)
+    scale = if_greater(pivot, least, 1.0 / lanes.sqrt(pivot), 0.0)
+    put(factor, place, if_greater(pivot, least, pivot, 0.0))
+    put(inverse, b, scale)
+    return scale
+
+
 @_compiled
 def _factorise(factor: np.ndarray, inverse: np.ndarray) -> None:
-    """Cholesky in place. The diagonal keeps the squared pivots, and `inverse` 1 / pivot."""
+    """Cholesky in place. The diagonal keeps the squared pivots, and `inverse` 1 / pivot.
+
+    Loads are the bottleneck, so blocks of two rows and two columns share theirs.
+    """
     size = len(inverse)
-    for b in range(size):
-        column = b * (b + 1) // 2
-        pivot = diagonal = get(factor, column + b)
+    if size % 2:
+        scale = _set_pivot(factor, inverse, 0, get(factor, 0))
+        for a in range(1, size):
+            put(factor, a * (a + 1) // 2, get(factor, a * (a + 1) // 2) * scale)
+    for b in range(size % 2, size, 2):
+        left, right = b * (b + 1) // 2, (b + 1) * (b + 2) // 2
+        first, link = get(factor, left + b), get(factor, right + b)
+        second = get(factor, right + b + 1)
         for k in range(b):
-            entry = get(factor, column + k)
-            pivot = pivot - entry * entry
-        least = if_greater(diagonal, 0.0, diagonal * SINGULAR * (b + 1), 0.0)
-        scale = if_greater(pivot, least, 1.0 / lanes.sqrt(pivot), 0.0)
-        put(factor, column + b, if_greater(pivot, least, pivot, 0.0))
-        put(inverse, b, scale)
-        # Two rows at a time share their loads. An odd one out is simply done twice.
-        for a in range(b + 1, size, 2):
-            row = a * (a + 1) // 2
-            below = row + a + 1 if a + 1 < size else row
-            upper, lower = get(factor, row + b), get(factor, below + b)
-            for k in range(b):
-                entry = get(factor, column + k)
-                upper = upper - get(factor, row + k) * entry
-                lower = lower - get(factor, below + k) * entry
-            put(factor, row + b, upper * scale)
-            put(factor, below + b, lower * scale)
+            x, y = get(factor, left + k), get(factor, right + k)
+            first, link, second = first - x * x, link - x * y, second - y * y
+        link = link * _set_pivot(factor, inverse, b, first)
+        put(factor, right + b, link)
+        _set_pivot(factor, inverse, b + 1, second - link * link)
+        for a in range(b + 2, size, 2):
+            upper, lower = a * (a + 1) // 2, (a + 1) * (a + 2) // 2
+            for half in range(2):
+                x = get_halves(factor, upper + b, lower + b, half)
+                y = get_halves(factor, upper + b + 1, lower + b + 1, half)
+                for k in range(b):
+                    rows = get_halves(factor, upper + k, lower + k, half)
+                    x = x - rows * get_halves(factor, left + k, left + k, half)
+                    y = y - rows * get_halves(factor, right + k, right + k, half)
+                x = x * get_halves(inverse, b, b, half)
+                y = y - x * get_halves(factor, right + b, right + b, half)
+                y = y * get_halves(inverse, b + 1, b + 1, half)
+                put_halves(factor, upper + b, lower + b, half, x)
+                put_halves(factor, upper + b + 1, lower + b + 1, half, y)
 
 
 @_compiled
@@ -75,13 +106,11 @@ def _solve_weights(factor: np.ndarray, inverse: np.ndarray, weights: np.ndarray)
 @_compiled
 def _pivots_exceed(inverse: np.ndarray, least_variance: float) -> bool:
     """Whether every squared pivot does, but for those of neighbours with weight zero."""
-    last, is_so = len(inverse) - 1, True
-    for lane in range(WIDTH):
-        is_so &= inverse[last, lane] > 0
-    for a in range(len(inverse)):
-        for lane in range(WIDTH):
-            is_so &= inverse[a, lane] * inverse[a, lane] * least_variance <= 1
-    return is_so
+    last = get(inverse, len(inverse) - 1)
+    largest = if_greater(last, 0.0, last, np.inf)
+    for a in range(len(inverse) - 1):
+        largest = if_greater(get(inverse, a), largest, get(inverse, a), largest)
+    return lanes.all_greater(1.0, largest * largest * least_variance)
 
 
 @compiled(fastmath={"contract"})

@@ -83,6 +83,10 @@ def _gather(by_site: np.ndarray, members: np.ndarray, by_member: np.ndarray) -> 
 
 @numba.njit(inline="always")
 def _squared_distance(points: np.ndarray, dim: int, a: int, b: int) -> Lanes:
+    if dim == 2:  # without a loop, the first point stays in the registers
+        x = get(points, 2 * a) - get(points, 2 * b)
+        y = get(points, 2 * a + 1) - get(points, 2 * b + 1)
+        return x * x + y * y
     squared = spread(0.0)
     for axis in range(dim):
         lag = get(points, a * dim + axis) - get(points, b * dim + axis)
@@ -122,17 +126,16 @@ def look_up_cubics(
     points: np.ndarray,
     entries: np.ndarray,
 ) -> None:
-    """The values of `look_up`, from a factor's cubics. It too is faster in two passes."""
+    """The values of `look_up`, from a factor's cubics."""
     size, dim = len(members), coords.shape[1]
     _gather(coords, members, points)
     for a in range(size):
         first = a * (a + 1) // 2
         for b in range(a):
             put(entries, first + b, cubics.clamped(_squared_distance(points, dim, a, b)))
-    for a in range(size):
-        for pair in range(a * (a + 1) // 2, a * (a + 3) // 2):
+        for pair in range(first, first + a):
             put(entries, pair, cubics.value_at(pieces, entries, pair))
-        put(entries, a * (a + 3) // 2, spread(pieces[0, 0]))
+        put(entries, first + a, spread(pieces[0, 0]))
 
 
 @_compiled

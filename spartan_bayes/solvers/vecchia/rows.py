@@ -27,6 +27,7 @@ from spartan_bayes.solvers.vecchia import cubics, loops
 from spartan_bayes.solvers.vecchia.matrices import Field, Terms
 
 _PAIRS_A_TASK = 2**21
+_SITES_IN_CACHE = 2**18
 _PAIRS_IN_JAX = 2**16
 # The table serves while its error is below this fraction of every conditional variance.
 _TABLE_TOLERANCE = 1e-5
@@ -135,6 +136,18 @@ def _sets_a_task(size: int) -> int:
     return WIDTH * max(1, _PAIRS_A_TASK // size**2 // WIDTH)
 
 
+def _in_order(
+    order: np.ndarray, field: Field, terms: Terms | None, columns: np.ndarray
+) -> tuple[Field, Terms | None, np.ndarray]:
+    field = field._replace(
+        coords=field.coords.take(order, axis=1),
+        drift=field.drift.take(order, axis=0),
+        noise_var=field.noise_var.take(order),
+    )
+    terms = terms and terms._replace(weights=terms.weights.take(order, axis=0))
+    return field, terms, columns.take(order, axis=0)
+
+
 def _shortcut(field: Field, terms: Terms | None, pairs: int) -> loops.Shortcut:
     if pairs < _PAIRS_FOR_CUBICS:
         return loops.Shortcut(np.empty((0, 0, 4)), np.inf)
@@ -173,13 +186,28 @@ class _HostRows:
             np.empty(count), np.empty((count, columns.shape[1])), np.empty((count, self.kept))
         )
         shortcut = _shortcut(field, terms, count * size * (size - 1) // 2)
+        sets = self.sets
+        if count == len(columns) > _SITES_IN_CACHE:
+            order, sets = self._renumbered
+            field, terms, columns = _in_order(order, field, terms, columns)
 
         def fill(part: slice) -> None:
             own = [each[part] for each in rows]
-            loops.regress(field, terms, shortcut, self.sets[part], columns, *own)
+            loops.regress(field, terms, shortcut, sets[part], columns, *own)
 
         run_slices(fill, count, _sets_a_task(size))
         return rows
+
+    @functools.cached_property
+    def _renumbered(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sites in the order of their sets, and the sets in terms of that order.
+
+        Sites that are near in space are then near in memory. Every site must have a set.
+        """
+        order = self.sets[:, -1].astype(np.intp)
+        numbers = np.full(len(order) + 1, -1, np.int32)  # so that an empty place stays -1
+        numbers[order] = np.arange(len(order))
+        return order, numbers[self.sets]
 
     def _value(self, tabulated: Tabulated, noise_var: jax.Array, columns: jax.Array) -> Rows:
         count = len(self.sets)

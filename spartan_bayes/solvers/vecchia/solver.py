@@ -42,10 +42,6 @@ class VecchiaSolver(PointSolver):
         resolution: Of the kernel table.
         fallback: Evaluate the kernel at every pair whenever the table is too coarse. Without it,
             less is compiled, and the caller checks `table_error`.
-
-    Attributes:
-        sets: (n, neighbors + 1). A row lists a site's neighbours, with -1 for an empty place, and
-            then the site itself. The rows are not in the sites' order.
     """
 
     name = "vecchia"
@@ -70,15 +66,28 @@ class VecchiaSolver(PointSolver):
         self.origin = sites.mean(axis=0)
         self._centred = sites - self.origin
         self._ordered = OrderedSites(self._centred)
-        self._ranks, self.sets = self._ordered.earlier_neighbors(self.neighbors)
+        self._ranks = self._ordered.ranks_by_place
         self._counts: Real = 1.0
+        self._sets: np.ndarray | None = self._ordered.earlier_neighbors(self._ranks, self.neighbors)
+
+    @property
+    def sets(self) -> np.ndarray:
+        """(n, neighbors + 1), with rows that are not in the sites' order.
+
+        A row lists a site's neighbours, with -1 for an empty place, and then the site itself.
+        """
+        if self._sets is None:
+            self._sets = self._ordered.earlier_neighbors(self._ranks, self.neighbors)
+        return self._sets
 
     def with_neighbors(self, neighbors: int) -> Self:
-        """The same sites and order with another number of neighbours."""
+        """The same sites and order with another number of neighbours.
+
+        They are sought on first use, so a `thinned` copy seeks only those that it keeps.
+        """
         other = copy.copy(self)
         other.neighbors = _check_size(len(self.sites), neighbors)
-        other._ranks, other.sets = self._ordered.earlier_neighbors(other.neighbors)
-        other._counts = 1.0
+        other._ranks, other._counts, other._sets = self._ordered.ranks_by_place, 1.0, None
         return other
 
     def thinned(self, terms: int) -> Self:
@@ -87,16 +96,17 @@ class VecchiaSolver(PointSolver):
         Unlike a subset of the sites, this keeps the shortest distances. The first terms, which
         alone see the long ones, are all kept, and the later ones with a chance of 1 / rank.
         """
-        if terms >= len(self.sets):
+        if terms >= len(self._ranks):
             return self
         head = float(terms)
         for _ in range(20):
-            head = terms / (1 + np.log(len(self.sets) / head))
-        chance = np.minimum(1.0, head / np.arange(1, len(self.sets) + 1))
+            head = terms / (1 + np.log(len(self._ranks) / head))
+        chance = np.minimum(1.0, head / np.arange(1, len(self._ranks) + 1))
         is_kept = np.diff(np.floor(np.cumsum(chance)), prepend=0) > 0
         kept = np.flatnonzero(is_kept[self._ranks])
         other = copy.copy(self)
-        other._ranks, other.sets = self._ranks[kept], self.sets[kept]
+        other._ranks = self._ranks[kept]
+        other._sets = None if self._sets is None else self._sets[kept]
         other._counts = 1 / chance[other._ranks]
         return other
 
