@@ -263,6 +263,18 @@ def _join(builder: _Compiler, vectors: list[_Compiler]) -> _Compiler:
     return vectors[0]
 
 
+def _transposed(builder: _Compiler, runs: Sequence[_Compiler]) -> list[_Compiler]:
+    """Four vectors, from a pointer to four entries for each lane. Loads do half the shuffling."""
+    pairs, vectors = [builder.bitcast(run, _TWO.as_pointer()) for run in runs], []
+    for half in (0, 1):
+        loaded = [builder.load(builder.gep(pair, [_INT32(half)]), align=8) for pair in pairs]
+        even, odd = _join(builder, loaded[::2]), _join(builder, loaded[1::2])
+        for k in (0, 1):
+            picks = (lane // 2 * 2 + k + lane % 2 * WIDTH for lane in range(WIDTH))
+            vectors.append(_shuffle(builder, even, odd, picks))
+    return vectors
+
+
 @intrinsic
 def read_four(_typing: _Compiler, table: _Compiler, start: _Compiler) -> _Definition:
     """The entries of `table` at `start` and the next three, for each lane."""
@@ -270,9 +282,7 @@ def read_four(_typing: _Compiler, table: _Compiler, start: _Compiler) -> _Defini
     def build(
         context: _Compiler, builder: _Compiler, signature: _Compiler, arguments: Sequence[_Compiler]
     ) -> _Compiler:
-        runs = _runs(context, builder, signature, arguments)
-        joined = _join(builder, [builder.load(run, align=8) for run in runs])
-        parts = [_shuffle(builder, joined, joined, range(k, 4 * WIDTH, 4)) for k in range(4)]
+        parts = _transposed(builder, _runs(context, builder, signature, arguments))
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(_LANES, 4)(table, _LANES), build
@@ -338,19 +348,11 @@ def cubic_by_bits(
     ) -> _Compiler:
         table, origin, shift, *place = arguments
         pointer = _row(context, builder, types.void(array, types.intp), place)
-        words, halves = builder.bitcast(pointer, _INT64.as_pointer()), []
+        words = builder.bitcast(pointer, _INT64.as_pointer())
         start = _pointer(context, builder, cubics, table, builder.mul(origin, _INT64(-4)), _FOUR)
-        for lane in range(WIDTH):
-            piece = builder.lshr(builder.load(builder.gep(words, [_INT32(lane)])), shift)
-            run = builder.bitcast(builder.gep(start, [piece]), _TWO.as_pointer())
-            halves.append([builder.load(builder.gep(run, [_INT32(k)]), align=8) for k in (0, 1)])
-        # Loading by halves does the costly part of the transposition.
-        coefficients = []
-        for half in (0, 1):
-            even, odd = (_join(builder, [each[half] for each in halves[k::2]]) for k in (0, 1))
-            for k in (0, 1):
-                picks = (lane // 2 * 2 + k + lane % 2 * WIDTH for lane in range(WIDTH))
-                coefficients.append(_shuffle(builder, even, odd, picks))
+        bits = (builder.load(builder.gep(words, [_INT32(lane)])) for lane in range(WIDTH))
+        runs = [builder.gep(start, [builder.lshr(each, shift)]) for each in bits]
+        coefficients = _transposed(builder, runs)
         mask = builder.insert_element(_BITS(None), builder.shl(_INT64(-1), shift), _INT32(0))
         number = builder.load(pointer, align=8)
         kept = builder.and_(
