@@ -87,14 +87,22 @@ def test_one_dimension_matches_celerite2(eta1):
 
 def test_matern_matches_tinygp():
     peer = 2.0 * tinygp.kernels.Matern32(1.5 * 3**0.5, distance=tinygp.kernels.L2Distance())
-    expected = tinygp.GaussianProcess(peer, SITES, diag=NOISE**2).condition(Y, TARGETS, diag=0.0)
+
+    @jax.jit
+    def by_the_peer(y):
+        log_prob, at = tinygp.GaussianProcess(peer, SITES, diag=NOISE**2).condition(
+            y, TARGETS, diag=0.0
+        )
+        return log_prob, at.mean, at.variance, at.covariance
+
+    log_prob, peer_mean, peer_variance, covariance = by_the_peer(Y)
     gp = sb.GaussianProcess(sb.Matern(2.0, 1.5, 1.5), SITES, noise_sd=NOISE)
-    assert gp.log_prob(Y) == approx(expected.log_probability, abs=1e-6)
+    assert gp.log_prob(Y) == approx(log_prob, abs=1e-6)
     for mean, variance in (gp.predict(Y, TARGETS), jax.jit(gp.predict)(Y, TARGETS)):
-        np.testing.assert_allclose(mean, expected.gp.mean, atol=1e-7)
-        np.testing.assert_allclose(variance, expected.gp.variance, atol=1e-7)
+        np.testing.assert_allclose(mean, peer_mean, atol=1e-7)
+        np.testing.assert_allclose(variance, peer_variance, atol=1e-7)
     joint = jax.jit(gp.condition)(Y, TARGETS)
-    np.testing.assert_allclose(joint.covariance_matrix, expected.gp.covariance, atol=1e-7)
+    np.testing.assert_allclose(joint.covariance_matrix, covariance, atol=1e-7)
 
 
 def test_a_repeated_site():

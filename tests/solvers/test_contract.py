@@ -1,4 +1,7 @@
-"""What every `Solver` promises, checked against dense algebra. Add a solver's cases to `CASES`."""
+"""What every `Solver` promises, checked against dense algebra. Add a solver's cases to `CASES`.
+
+Most run as a `Program`, as they do in a fit. The gram and the prior draws run under XLA.
+"""
 
 import functools
 from collections.abc import Callable
@@ -12,6 +15,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 import spartan_bayes as sb
+from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.base import Problem
 from spartan_bayes.solvers.components import Continuous, Levels, Loading, Markov, Precision
 from spartan_bayes.solvers.kernel_solver import KernelSolver
@@ -266,7 +270,7 @@ def test_gram_and_its_gradient(case):
 
 @cases()
 def test_precision_terms(case):
-    solved, diagonal = jax.jit(case.solver.precision_terms)(case.priors(), NOISE_VAR, COLUMNS)
+    solved, diagonal = Program(case.solver.precision_terms)(case.priors(), NOISE_VAR, COLUMNS)
     inverse = np.linalg.inv(case.of_data(NOISE_VAR))
     case.check(solved, inverse @ COLUMNS)
     case.check(diagonal, inverse.diagonal())
@@ -327,7 +331,7 @@ def test_latent_draws_and_their_extension(case):
     """A draw is linear in its white noise, so one unit vector at a time gives exact moments."""
     solver, priors = case.solver, case.priors()
 
-    @jax.jit
+    @Program
     def draws(whites):
         conditioned = solver.condition(priors, NOISE_VAR, COLUMNS)
 
@@ -337,7 +341,7 @@ def test_latent_draws_and_their_extension(case):
 
         return jax.vmap(one)(whites)
 
-    at_rows, effects = jax.device_get(draws(np.eye(solver.white_size + 1, solver.white_size, -1)))
+    at_rows, effects = draws(np.eye(solver.white_size + 1, solver.white_size, -1))
     prior = case.covariance()[FITTED, FITTED]
     weights = np.linalg.solve(case.of_data(NOISE_VAR), prior).T
     case.check(at_rows[0], weights @ COLUMNS[:, 1])
@@ -358,7 +362,7 @@ def test_latent_draws_have_a_gradient_in_everything(case):
         latent = conditioned.means[:, 0] + solver.fluctuation(conditioned.factors, white)
         return jnp.sin(solver.at_rows(latent)).sum()
 
-    both = jax.jit(jax.value_and_grad(function, (0, 1, 2, 3)))
+    both = Program(jax.value_and_grad(function, (0, 1, 2, 3)))
     point = [ONE, NOISE_VAR, COLUMNS, rng.normal(size=solver.white_size)]
     for at, gradient in enumerate(both(*point)[1]):
         step = 1e-5 * rng.normal(size=gradient.shape)
@@ -380,7 +384,7 @@ NEARLY_NOISELESS = {
 def test_nothing_cancels_as_the_noise_vanishes(parts):
     case = Case(parts)
     solver, priors = case.solver, case.priors()
-    both = jax.jit(lambda *given: (solver.gram(*given), solver.precision_terms(*given)))
+    both = Program(lambda *given: (solver.gram(*given), solver.precision_terms(*given)))
     sizes, axes = np.linalg.eigh(case.covariance()[FITTED, FITTED])
     sizes = np.where(sizes > 1e-12, sizes, 0.0)
     for noise in 1e-8, 1e-10:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import spartan_bayes as sb
+from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.covariance import Covariance
 from spartan_bayes.solvers.dense.solver import DenseSolver
 from spartan_bayes.solvers.line.solver import StateSpaceSolver
@@ -57,6 +58,7 @@ def covariance_of(parameters, weights):
     return Covariance(kernels_of(theta), weights[:N], weights[N:], in_time, TIMES[:N], TIMES[N:])
 
 
+@Program
 def matrix_of(parameters, weights, in_time=True):
     """Among the sites and then the targets."""
     (theta, (time_var, time_length)), total = parameters, 0.0
@@ -68,8 +70,9 @@ def matrix_of(parameters, weights, in_time=True):
         across = lags[..., 1] * jnp.cos(angle) - lags[..., 0] * jnp.sin(angle)
         distance = jnp.sqrt(jnp.where(is_apart, along**2 + across**2, 1.0)) * is_apart
         part = variance * jnp.exp(-distance / length)
-        if in_time and term == 1:
-            part *= time_var * jnp.exp(-np.abs(TIMES[:, None] - TIMES) / time_length)
+        if term == 1:
+            of_times = time_var * jnp.exp(-np.abs(TIMES[:, None] - TIMES) / time_length)
+            part *= jnp.where(in_time, of_times, 1.0)
         total += part * weights[:, term, None] * weights[:, term]
     return total
 
@@ -93,7 +96,8 @@ def compare_with_gradients(found, expected, *arguments):
         rng = np.random.default_rng(1)
         return results, pull_back(tuple(rng.normal(size=result.shape) for result in results))
 
-    assert_close(*(jax.jit(functools.partial(both, f))(*arguments) for f in (found, expected)))
+    wanted = Program(functools.partial(both, expected))(*arguments)
+    assert_close(jax.jit(functools.partial(both, found))(*arguments), wanted)
 
 
 @with_every
@@ -203,7 +207,7 @@ def test_one_term_is_mapped_alone(build):
     weights = np.vstack([np.ones((N, 3)), np.tile([0.0, 0.0, 1.0], (M, 1))])
     covariance = Covariance(kernels_of(THETA), target_weights=weights[N:])
     (found,) = build(SITES).krige_chunks([covariance], NOISE, COLUMNS, TARGETS)
-    mean, joint = conditioned(matrix_of(PARAMETERS, weights, in_time=False))
+    mean, joint = conditioned(matrix_of(PARAMETERS, weights, False))
     assert_close((found.mean[0], found.variance[0]), (mean, np.diag(joint)))
 
 

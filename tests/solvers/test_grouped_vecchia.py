@@ -9,6 +9,7 @@ import pytest
 from scipy import sparse
 
 import spartan_bayes as sb
+from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.base import Problem
 from spartan_bayes.solvers.components import Continuous, Levels, Loading
 from spartan_bayes.solvers.kernel_solver import KernelSolver
@@ -123,15 +124,16 @@ def test_gram_and_its_gradient(layout):
         matrix = case.covariance(priors)[:40, :40] + jnp.diag(noise_var)
         return jnp.linalg.slogdet(matrix)[1], columns.T @ jnp.linalg.solve(matrix, columns)
 
-    def results(gram_of):
+    def results(gram_of, run):
         def total(theta, noise_var, columns):
             log_det, gram = gram_of(priors_at(theta), noise_var, columns)
             return log_det + (gram * np.arange(9).reshape(3, 3)).sum() / 9, (log_det, gram)
 
-        both = jax.jit(jax.grad(total, (0, 1, 2), has_aux=True))
+        both = run(jax.grad(total, (0, 1, 2), has_aux=True))
         return jax.tree.leaves(both(THETA, case.noise_var, case.columns))
 
-    for found, expected in zip(results(case.solver.gram), results(dense), strict=True):
+    both = results(case.solver.gram, jax.jit), results(dense, Program)
+    for found, expected in zip(*both, strict=True):
         assert_close(found, expected, rtol=1e-4, atol=1e-5)
 
 
@@ -139,9 +141,9 @@ def test_few_neighbours_give_the_vecchia_model_plus_the_groups():
     case = case_of("nested", 3)
     priors, noise_var = case.problem
     alone = KernelSolver(case.components[1:2], case.fitted[1:2], "vecchia", 3)
-    precision = jax.jit(alone.gram)(priors[1:2], noise_var, np.eye(40))[1]
+    precision = Program(alone.gram)(priors[1:2], noise_var, np.eye(40))[1]
     matrix = np.linalg.inv(precision) + case.of_levels(priors)[:40, :40]
-    log_det, gram = jax.jit(case.solver.gram)(priors, noise_var, np.eye(40))
+    log_det, gram = Program(case.solver.gram)(priors, noise_var, np.eye(40))
     assert_close(log_det, np.linalg.slogdet(matrix)[1])
     assert_close(gram, np.linalg.inv(matrix))
     assert np.abs(gram - case.inverse).max() > 1e-3
@@ -149,7 +151,7 @@ def test_few_neighbours_give_the_vecchia_model_plus_the_groups():
 
 def test_what_cannot_be_factorised_has_an_infinite_determinant():
     case = case_of("crossed")
-    gram_of = jax.jit(lambda theta, noise: case.solver.gram(priors_at(theta), noise, case.columns))
+    gram_of = Program(lambda theta, noise: case.solver.gram(priors_at(theta), noise, case.columns))
     for signs, noise in [([-1, 1, 1, 1, 1, 1], 1), ([1, 1, 1, 1, -1, 1], 1), (1, 0)]:
         log_det, gram = gram_of(THETA * signs, case.noise_var * noise)
         assert log_det == np.inf and np.isfinite(gram).all()
@@ -160,7 +162,7 @@ def test_precision_terms_and_kriging(layout, monkeypatch):
     monkeypatch.setattr(groups, "_NUMBERS_A_CHUNK", 32)
     monkeypatch.setattr(group_posterior, "_NUMBERS_A_BATCH", 1)
     case = case_of(layout)
-    solved, diagonal = jax.jit(case.solver.precision_terms)(*case.problem, case.columns)
+    solved, diagonal = Program(case.solver.precision_terms)(*case.problem, case.columns)
     assert_close(solved, case.inverse @ case.columns)
     assert_close(diagonal, np.diag(case.inverse))
     grams, mean, variance = case.kriged(draws=2)
@@ -206,7 +208,7 @@ def test_many_effects_leave_means_exact_and_say_that_variances_are_simulated(mon
     assert_close(mean[5], case.kriging @ case.columns)
     assert variance.std(axis=0).min() > 1e-4
     np.testing.assert_allclose(variance.mean(axis=0) ** 0.5, np.diag(case.at_targets) ** 0.5, 0.04)
-    solved, diagonal = jax.jit(case.solver.precision_terms)(*case.problem, case.columns)
+    solved, diagonal = Program(case.solver.precision_terms)(*case.problem, case.columns)
     assert_close(solved, case.inverse @ case.columns)
     np.testing.assert_allclose(diagonal, np.diag(case.inverse), 0.04)
     residuals = [case.columns[:, 0]]

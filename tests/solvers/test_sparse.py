@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -111,9 +113,8 @@ def test_the_gram_and_its_gradient_match_dense_autodiff(of_log_det):
         log_det, products = function(family, *arguments)
         return of_log_det * log_det + (lopsided * products).sum()
 
-    found, wanted = (
-        jax.tree.leaves(jax.value_and_grad(score, (1, 2, 3))(f, *arguments)) for f in (gram, dense)
-    )
+    both = (jax.value_and_grad(functools.partial(score, f), (0, 1, 2)) for f in (gram, dense))
+    found, wanted = (jax.tree.leaves(jax.jit(each)(*arguments)) for each in both)
     for a, b in zip(found, wanted, strict=True):
         np.testing.assert_allclose(a, b, atol=1e-10)
 

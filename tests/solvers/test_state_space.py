@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import spartan_bayes as sb
+from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.choice import choose_solver
 from spartan_bayes.solvers.dense.solver import DenseSolver
 from spartan_bayes.solvers.line.solver import StateSpaceSolver
@@ -20,14 +21,14 @@ KERNELS = [
 
 
 def test_value_and_gradient_equal_the_dense_ones_through_eta1_of_two():
-    def compiled(solver):
+    def compiled(solver, run):
         def total(*problem):
             log_det, gram = solver.gram(*problem)
             return log_det + gram.sum()
 
-        return jax.jit(jax.value_and_grad(total, (0, 1, 2)))
+        return run(jax.value_and_grad(total, (0, 1, 2)))
 
-    ours, dense = compiled(SOLVER), compiled(DENSE)
+    ours, dense = compiled(SOLVER, jax.jit), compiled(DENSE, Program)
     for eta1 in (-1.99, 0.0, 2 - 1e-9, 2.0, 2 + 1e-9, 1e4):
         problem = sb.Spartan(2.0, eta1, 1.5, dim=1), NOISE, COLUMNS
         for found, wanted in zip(
@@ -56,8 +57,8 @@ def test_conditional_draws():
     kernel, draw = KERNELS[0], SOLVER.conditional_sampler(TARGETS)
     rng = np.random.default_rng(1)
     draws = np.array([draw(kernel, NOISE, COLUMNS[:, 0], rng) for _ in range(1000)])
-    mean, factor = DENSE.condition(kernel, NOISE, COLUMNS[:, 0], TARGETS)
-    ours = SOLVER.condition(kernel, NOISE, COLUMNS[:, 0], TARGETS)
+    mean, factor = jax.jit(DENSE.condition)(kernel, NOISE, COLUMNS[:, 0], TARGETS)
+    ours = jax.jit(SOLVER.condition)(kernel, NOISE, COLUMNS[:, 0], TARGETS)
     np.testing.assert_allclose(ours[1], factor, atol=1e-7)
     white = np.linalg.solve(factor, (draws - np.asarray(mean)).T)
     np.testing.assert_allclose(white @ white.T / 1000, np.eye(4), atol=0.15)

@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import cho_factor, cho_solve
 
 import spartan_bayes as sb
+from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.trend import Trend, polynomial_terms
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 from tests.helpers import approx
@@ -29,12 +30,12 @@ def dense_gram(sites, kernel, noise_var, columns):
     return jnp.linalg.slogdet(matrix)[1], columns.T @ jnp.linalg.solve(matrix, columns)
 
 
-def score(gram):
+def score(gram, run=jax.jit):
     def function(*arguments):
         log_det, products = gram(*arguments)
         return 0.7 * log_det + jnp.sum(products * np.array([[1.0, 0.3], [-0.8, 2.0]]))
 
-    return jax.jit(jax.value_and_grad(function, (0, 1, 2)))
+    return run(jax.value_and_grad(function, (0, 1, 2)))
 
 
 def assert_trees_close(actual, expected, tolerance=1e-7):
@@ -60,7 +61,7 @@ def test_all_neighbours_give_the_exact_likelihood_and_gradient(backend):
     sites, *data = problem(37)
     sites[5] = sites[20]
     solver = VecchiaSolver(sites, 36, backend=backend, fallback=False)
-    expected = score(functools.partial(dense_gram, sites))(KERNEL, *data)
+    expected = score(functools.partial(dense_gram, sites), Program)(KERNEL, *data)
     assert_trees_close(score(solver.gram)(KERNEL, *data), expected)
 
 
