@@ -20,7 +20,8 @@ from spartan_bayes._parallel import stop_if_cancelled
 from spartan_bayes._types import Array, Real, Values
 from spartan_bayes.execution.program import Program, fixed_size
 from spartan_bayes.inference.cluster import Cluster, Worker
-from spartan_bayes.inference.target import NO_GRADIENT, Point, Target
+from spartan_bayes.inference.target import NO_GRADIENT, ByDifferences, Point, Target
+from spartan_bayes.model.draws import one_draw
 from spartan_bayes.model.engines.integrated import IntegratedEngine
 from spartan_bayes.model.handler_lock import HANDLER_LOCK
 from spartan_bayes.model.model import Model
@@ -29,6 +30,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 Observed = TypeVar("Observed")
 
+BATCH = 8
 _SMALL = 40  # the most entries of a sample site that is recorded
 
 
@@ -141,6 +143,21 @@ class MarginalDensity(Density[np.ndarray]):
     def engine(self) -> IntegratedEngine:
         return cast(IntegratedEngine, self.model.engine)
 
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.data_count = len(model.design.rows)
+        self.batch = BATCH if model.engine.solver.effort.affords_nuts else 1
+        self._batched = Program(jax.vmap(self._potential, (0, None)))
+
+    def for_search(self) -> Target:
+        return self if self.batch == 1 else ByDifferences(self)
+
+    def values_at(self, z: np.ndarray, seed: int) -> list[Point]:
+        if self.batch == 1:
+            return super().values_at(z, seed)
+        stop_if_cancelled()
+        return as_points(z, *self._batched(padded(z), self.observed))
+
     def observe(self, response: np.ndarray) -> np.ndarray:
         return response
 
@@ -149,6 +166,20 @@ class MarginalDensity(Density[np.ndarray]):
 
     def log_likelihood(self, values: Values, observed: np.ndarray) -> jax.Array:
         return self.engine.log_likelihood(values, observed)
+
+
+def padded(z: np.ndarray) -> np.ndarray:
+    """To a whole batch, so that one program serves."""
+    return z[np.minimum(np.arange(BATCH), len(z) - 1)]
+
+
+def as_points(z: np.ndarray, potentials: Array, values: Values) -> list[Point]:
+    """From the results for a batch."""
+    own = {name: np.array(each) for name, each in values.items()}
+    return [
+        Point(vector, potential, NO_GRADIENT, one_draw(own, at))
+        for at, (vector, potential) in enumerate(zip(z, potentials.tolist(), strict=False))
+    ]
 
 
 def run_at(z: jax.Array, program: Callable[[], B]) -> tuple[Real, dict[str, Array], B]:

@@ -11,9 +11,12 @@ from scipy.special import logsumexp
 from tqdm.auto import tqdm
 
 from spartan_bayes.inference import arviz_bridge
-from spartan_bayes.inference.mode import Mode
+from spartan_bayes.inference.interpolant import Evaluated, Interpolant
+from spartan_bayes.inference.mode import Mode, find_modes
 from spartan_bayes.inference.proposal import Proposal, effective_size, normalised
-from spartan_bayes.inference.target import Point, Target, value_at
+from spartan_bayes.inference.screening import Screened
+from spartan_bayes.inference.target import Point, Target, evaluate
+from spartan_bayes.model.engines.integrated import MISFIT
 
 # This share of a proposal is fitted to the posterior raised to the power 1 - _TAIL_TEMPERING.
 _TAIL_SHARE, _TAIL_TEMPERING = 0.35, 0.7
@@ -25,9 +28,9 @@ _MANY_DRAWS, _FIRST_WIDENING = 400, 3.0
 
 class WeightedDraws(NamedTuple):
     points: list[Point]
-    weights: np.ndarray
+    log_density: np.ndarray  # of all the proposals together
+    weights: np.ndarray  # smoothed
     k_hat: float
-    is_reliable: bool
 
     @property
     def z(self) -> np.ndarray:
@@ -38,48 +41,111 @@ class WeightedDraws(NamedTuple):
         """The effective sample size."""
         return effective_size(self.weights)
 
+    @property
+    def log_weights(self) -> np.ndarray:
+        return -potentials_of(self.points) - self.log_density
 
-def importance_sample(
-    target: Target,
-    modes: list[Mode],
-    wanted_ess: float,
-    rng: np.random.Generator,
-    bar: tqdm | None = None,
-) -> WeightedDraws:
-    """Go on until the effective sample size is `wanted_ess`, or the budget is spent."""
-    widening = _FIRST_WIDENING if wanted_ess >= _MANY_DRAWS else 1.0
-    proposal = Proposal.around(
-        normalised(np.array([mode.log_mass for mode in modes])) + 0.05,
-        np.array([mode.point.z for mode in modes]),
-        np.array([widening * mode.covariance for mode in modes]),
-    )
-    batches: list[tuple[Proposal, int]] = []
-    points: list[Point] = []
-    count = int(max(wanted_ess / 4, 20 * target.size))
-    while True:
-        batches.append((proposal, count))
+    @property
+    def evaluated(self) -> Evaluated:
+        heights = (potentials := potentials_of(self.points)) - potentials.min()
+        misfits = np.array([point.values.get(MISFIT, 0.0) for point in self.points])
+        return Evaluated(self.z, heights, misfits, self.weights, self.log_density)
+
+    @property
+    def is_stable(self) -> bool:
+        return self.k_hat <= arviz_bridge.good_k(len(self.points))
+
+    def is_reliable(self, wanted_ess: float) -> bool:
+        return self.is_stable and self.ess >= wanted_ess / 2
+
+    def covariance(self, guess: np.ndarray) -> np.ndarray:
+        """The guess counts for a few draws."""
+        gaps, dim = (z := self.z) - self.weights @ z, len(guess)
+        return (gaps.T * self.weights @ gaps * self.ess + dim * guess) / (self.ess + dim)
+
+
+class Exploration:
+    """Batches of draws, each from a proposal fitted to all those before it."""
+
+    def __init__(
+        self, target: Target, modes: list[Mode], widening: float, rng: np.random.Generator
+    ) -> None:
+        self._target, self._guess, self._rng = target, modes[0].covariance, rng
+        self._base = Proposal.around(
+            normalised(np.array([mode.log_mass for mode in modes])) + 0.05,
+            np.array([mode.point.z for mode in modes]),
+            np.array([widening * mode.covariance for mode in modes]),
+        )
+        self._proposal: Proposal | Screened = self._base
+        self._counts = [(self._proposal, 0)]
+        self.points: list[Point] = []
+
+    def draw(self, count: int, bar: tqdm | None = None) -> tuple[list[Point], np.ndarray]:
+        """Independent draws from the present proposal, and their log weights under it alone."""
         if bar is not None:
-            bar.total = len(points) + count
-        points += target.map(value_at, list(proposal.draw(count, rng)), bar)
+            bar.total = len(self.points) + count
+        z = self._proposal.draw(count, self._rng)
+        points = evaluate(self._target, z, self._rng, bar)
+        self.points += points
+        self._counts[-1] = self._proposal, self._counts[-1][1] + count
+        return points, self.log_weights(points)
+
+    def log_weights(self, points: list[Point]) -> np.ndarray:
         z = np.array([point.z for point in points])
-        log_mixture = logsumexp([np.log(n) + q.log_density(z) for q, n in batches], axis=0)
-        log_weights = -np.array([point.potential for point in points]) - log_mixture
-        smoothed, k_hat = arviz_bridge.pareto_smooth(log_weights)
-        weights = normalised(smoothed)
-        ess, is_stable = effective_size(weights), bool(k_hat <= arviz_bridge.good_k(len(points)))
-        if (ess >= wanted_ess and is_stable) or len(points) >= _BUDGET * wanted_ess:
-            return WeightedDraws(points, weights, float(k_hat), is_stable and ess >= wanted_ess / 2)
+        return -potentials_of(points) - self._proposal.log_density(z)
+
+    def weighted(self) -> WeightedDraws:
+        """All the draws so far."""
+        z = np.array([point.z for point in self.points])
+        each = [np.log(count) + q.log_density(z) for q, count in self._counts if count]
+        log_density = np.logaddexp.reduce(each, axis=0)
+        smoothed, k_hat = arviz_bridge.pareto_smooth(-potentials_of(self.points) - log_density)
+        return WeightedDraws(list(self.points), log_density, normalised(smoothed), float(k_hat))
+
+    def adapt(self, found: WeightedDraws, power: float) -> None:
+        """Aim the next draws at the posterior raised to this power."""
+        z, rng, covariance = found.z, self._rng, self._guess
         # Where the posterior is close to Gaussian, a few draws cannot improve on its curvature.
-        if ess < 0.6 * len(points):
-            proposal = fit_proposal(points, log_weights, modes[0].covariance, rng)
-        count = int(np.clip(1.5 * (wanted_ess - ess), wanted_ess / 8, len(points)))
+        if found.ess < 0.6 * len(z) or len(z) > _MANY_DRAWS:
+            self._base = fit_proposal(found.points, found.log_weights, self._guess, rng)
+            covariance = found.covariance(self._guess)
+        scales, target = np.sqrt(covariance.diagonal()), self._target
+        fitted = Interpolant.fit(found.evaluated, scales, target.data_count, target.noise, rng)
+        self._proposal = Screened.of(self._base, fitted, power, rng) if fitted else self._base
+        self._counts.append((self._proposal, 0))
+
+    def until(self, wanted_ess: float, power: float, bar: tqdm | None = None) -> WeightedDraws:
+        """Go on until the effective sample size is `wanted_ess`, or the budget is spent."""
+        count, before = int(max(wanted_ess / 4, 20 * self._target.size)), 0.0
+        while True:
+            self.draw(count, bar)
+            found = self.weighted()
+            is_enough = found.ess >= wanted_ess and found.is_stable
+            if is_enough or len(found.points) >= _BUDGET * wanted_ess:
+                return found
+            self.adapt(found, power)
+            gain, before = np.clip((found.ess - before) / count, 0.1, 1.0), found.ess
+            missing = 1.05 * (wanted_ess - found.ess) / gain
+            count = int(np.clip(missing, wanted_ess / 8, len(found.points)))
+
+
+def explore(
+    target: Target, rng: np.random.Generator, bar: tqdm | None = None
+) -> tuple[Exploration, list[Mode]]:
+    modes = find_modes(target, rng, bar)
+    widening = _FIRST_WIDENING if target.importance_ess >= 1000 else 1.0
+    return Exploration(target, modes, widening, rng), modes
+
+
+def potentials_of(points: list[Point]) -> np.ndarray:
+    return np.array([point.potential for point in points])
 
 
 def fit_proposal(
     points: list[Point], log_weights: np.ndarray, guess: np.ndarray, rng: np.random.Generator
 ) -> Proposal:
     """Part of it fits a flatter density than the posterior, so as to follow ridges far out."""
-    potentials = np.array([point.potential for point in points])
+    potentials = potentials_of(points)
     is_inside = np.isfinite(potentials)
     z, log_weights = np.array([point.z for point in points])[is_inside], log_weights[is_inside]
     bulk, tails = (

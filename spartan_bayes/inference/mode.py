@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 from tqdm.auto import tqdm
 
-from spartan_bayes.inference.target import Point, Target, gradient_at
+from spartan_bayes.inference.target import Point, Target, evaluate, gradient_at
 
 _STEP = 1e-4
 # The prior has unit curvature, so a mode that is much flatter is an accident of where it lies.
@@ -22,12 +22,15 @@ class Mode(NamedTuple):
         return 0.5 * np.linalg.slogdet(self.covariance)[1] - self.point.potential
 
 
-def prior_points(target: Target, count: int, rng: np.random.Generator) -> list[Point]:
+def prior_points(
+    target: Target, count: int, rng: np.random.Generator, gradient: bool = True
+) -> list[Point]:
     """Points of finite density, dispersed about as widely as the prior."""
     found: list[Point] = []
     for _ in range(30):
-        trials = list(rng.standard_normal((count - len(found), target.size)))
-        found += [p for p in target.map(gradient_at, trials) if np.isfinite(p.potential)]
+        z = rng.standard_normal((count - len(found), target.size))
+        trials = target.map(gradient_at, list(z)) if gradient else evaluate(target, z, rng)
+        found += [point for point in trials if np.isfinite(point.potential)]
         if len(found) == count:
             return found
     raise ValueError(
@@ -38,10 +41,10 @@ def prior_points(target: Target, count: int, rng: np.random.Generator) -> list[P
 
 def find_modes(target: Target, rng: np.random.Generator, bar: tqdm | None = None) -> list[Mode]:
     """The distinct modes reached from the best of some prior draws, the heaviest first."""
-    is_multimodal = target.is_multimodal
+    target, is_multimodal = target.for_search(), target.is_multimodal
     # The first call compiles, and so comes alone.
-    starts = [target.at(np.zeros(target.size))]
-    starts += prior_points(target, 40 if is_multimodal else 4, rng)
+    starts = target.values_at(np.zeros((1, target.size)), 0)
+    starts += prior_points(target, 40 if is_multimodal else 4, rng, gradient=False)
     starts.sort(key=lambda point: point.potential)
     peaks = target.map(climb, starts[:4], bar) if is_multimodal else [climb(target, starts[0], bar)]
     distinct: list[Point] = []
@@ -54,7 +57,7 @@ def find_modes(target: Target, rng: np.random.Generator, bar: tqdm | None = None
 
 
 def climb(target: Target, start: Point, bar: tqdm | None = None) -> Point:
-    best = start
+    best = start = target.at(start.z)
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best

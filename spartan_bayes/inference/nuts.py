@@ -20,8 +20,8 @@ from spartan_bayes.inference.chains import (
     window_ends,
     with_common_step,
 )
-from spartan_bayes.inference.importance_weights import fit_proposal, importance_sample
-from spartan_bayes.inference.mode import find_modes, prior_points
+from spartan_bayes.inference.importance_weights import explore, fit_proposal
+from spartan_bayes.inference.mode import prior_points
 from spartan_bayes.inference.proposal import Proposal
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.target import Point, Target, gradient_at, in_numpy, stack_values
@@ -30,6 +30,7 @@ from spartan_bayes.model.draws import stack
 
 _JUMPS = 8
 _IMPORTANCE_ESS = (150, 1200)  # between these, as many as the draws
+_POWER = 0.6  # of the posterior, at which importance sampling aims
 _MAX_DEPTH = 10
 # Where jumps make the long moves, a trajectory need only guard the places that they miss.
 # Its length is then fixed, so cautious steps cost nothing.
@@ -70,10 +71,10 @@ def _start(target: Target, run: Run, rng: np.random.Generator) -> tuple[list[Poi
     if not target.is_small:
         points = target.map(gradient_at, list(target.starts))
         return points, Tuning(target.scales**2, None, run.target_accept or TARGET_ACCEPT)
-    modes = find_modes(target, rng)
+    exploration, modes = explore(target, rng)
     wanted = np.clip(run.chains * run.draws, *_IMPORTANCE_ESS)
-    found = importance_sample(target, modes, wanted, rng)
-    if found.is_reliable:
+    found = exploration.until(wanted, _POWER)
+    if is_fitted := found.is_reliable(wanted):
         covariance = np.atleast_2d(np.cov(found.z.T, aweights=found.weights))
         jumps = fit_proposal(found.points, np.log(found.weights + 1e-300), covariance, rng)
     else:
@@ -81,8 +82,8 @@ def _start(target: Target, run: Run, rng: np.random.Generator) -> tuple[list[Poi
         jumps = Proposal.around(
             np.ones(len(modes)), centres, np.array([m.covariance for m in modes])
         )
-    accept = run.target_accept or (_ACCEPT_BESIDE_JUMPS if found.is_reliable else TARGET_ACCEPT)
-    tuning = Tuning(covariance, jumps, accept, found.is_reliable)
+    accept = run.target_accept or (_ACCEPT_BESIDE_JUMPS if is_fitted else TARGET_ACCEPT)
+    tuning = Tuning(covariance, jumps, accept, is_fitted)
     return prior_points(target, run.chains, rng), tuning
 
 

@@ -4,6 +4,7 @@ import functools
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from spartan_bayes.inference.cluster import Cluster
 from spartan_bayes.inference.density import Density, MarginalDensity
 from spartan_bayes.inference.gibbs import ParameterDensity, joint_density, sample_gibbs
 from spartan_bayes.inference.importance_sampling import sample_by_importance
+from spartan_bayes.inference.metropolis import sample_metropolis
 from spartan_bayes.inference.nuts import sample_nuts
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.svi import sample_svi
@@ -25,7 +27,12 @@ from spartan_bayes.model.engines.integrated import IntegratedEngine
 from spartan_bayes.model.engines.latent import LatentEngine
 from spartan_bayes.model.model import Model
 
+T = TypeVar("T", bound=Target)
+
 SAMPLERS: dict[str, Callable[[Target, Run], Sampled]] = {
+    "metropolis": lambda target, run: (
+        sample_metropolis(target, run) or _instead("nuts", sample_nuts, target, run)
+    ),
     "nuts": sample_nuts,
     "svi": sample_svi,
     "laplace": sample_by_importance,
@@ -89,6 +96,7 @@ def sample_posterior(model: Model, method: str, run: Run) -> Posterior:
         )
     at_prior = diagnostics.left_at_prior(model.declared.priors, sampled.draws)
     facts = {**model.declared.facts, **review.facts}
+    method = sampled.method or method
     return Posterior(model, method, run.chains, draws, sampled, facts, warnings, at_prior)
 
 
@@ -98,6 +106,12 @@ def density_of(model: Model) -> Density:
 
 def sample(density: Density, method: str, run: Run) -> Sampled:
     return _ROUTES[type(density.model.engine)][1](density, method, run)
+
+
+def _instead(method: str, sampler: Callable[[T, Run], Sampled], target: T, run: Run) -> Sampled:
+    if run.progress:
+        print(f"Independent proposals fit this posterior badly; using {method}.", file=sys.stderr)
+    return sampler(target, run)._replace(method=method)
 
 
 def _sample_marginal(density: MarginalDensity, method: str, run: Run) -> Sampled:

@@ -29,3 +29,4 @@ class Sampled(NamedTuple):
     stats: Draws  # ArviZ's sample_stats, such as "diverging"
     facts: dict[str, float]  # such as "k_hat"
     warnings: list[str]
+    method: str | None = None  # of the sampler that took over, if the one asked for gave up

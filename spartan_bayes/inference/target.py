@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, TypeVar
 
@@ -16,6 +17,8 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 NO_GRADIENT = np.empty(0)
+_TASKS_BETWEEN_UPDATES = 64
+_DIFFERENCE = 1e-4
 
 
 class Point(NamedTuple):
@@ -34,6 +37,9 @@ class Target(abc.ABC):
         default_draws: For each of four chains.
         importance_ess: The effective sample size at which importance sampling stops, when the
             default number of draws is asked for.
+        batch: How many vectors `values_at` evaluates for about the fixed cost of one.
+        data_count: How many data the `MISFIT` among a point's values is a mean over, if any.
+        noise: About the sd of the potentials that `values_at` gives, if they are estimates.
         starts: For a density of many dimensions, one point in its bulk for each chain.
         scales: With them, a guess at its sd along each axis.
     """
@@ -42,6 +48,9 @@ class Target(abc.ABC):
     is_multimodal: bool = False
     default_draws: int = 400
     importance_ess: int = 1000
+    batch: int = 1
+    data_count: int = 0
+    noise: float = 0.0
     starts: np.ndarray = np.empty((0, 0))
     scales: np.ndarray = np.empty(0)
 
@@ -54,11 +63,63 @@ class Target(abc.ABC):
     def at(self, z: np.ndarray, gradient: bool = True) -> Point:
         """Several threads may call this at once."""
 
+    def for_search(self) -> "Target":
+        """The density in which to look for modes."""
+        return self
+
+    def values_at(self, z: np.ndarray, seed: int) -> list[Point]:
+        """At up to `batch` vectors, without gradients and in NumPy.
+
+        A density may be an unbiased estimate, for which `seed` gives the random numbers.
+        """
+        return [value_at(self, each) for each in z]
+
     def map(
         self, function: Callable[[Self, A], B], items: Sequence[A], bar: tqdm | None = None
     ) -> list[B]:
         """function(target, item) for each item, in parallel. Every sampler's work goes here."""
         return thread_map(functools.partial(function, self), items, bar)
+
+
+class ByDifferences(Target):
+    """A target's gradient from a batch of its values, so that none is traced or compiled."""
+
+    def __init__(self, target: Target) -> None:
+        self._target, self.size, self.batch = target, target.size, target.batch
+        self.is_multimodal = target.is_multimodal
+
+    def values_at(self, z: np.ndarray, seed: int) -> list[Point]:
+        return self._target.values_at(z, seed)
+
+    def at(self, z: np.ndarray, gradient: bool = True) -> Point:
+        stencil = z + _DIFFERENCE * np.eye(1 + gradient * self.size, self.size, -1)
+        point, *beside = (p for each in _batches(self, stencil) for p in self.values_at(each, 0))
+        slope = np.array([each.potential - point.potential for each in beside]) / _DIFFERENCE
+        potential = point.potential if np.isfinite(slope).all() else np.inf
+        return point._replace(potential=potential, gradient=slope)
+
+
+def evaluate(
+    target: Target, z: np.ndarray, rng: np.random.Generator, bar: tqdm | None = None
+) -> list[Point]:
+    """At many vectors, in parallel."""
+    batches = _batches(target, z)
+    tasks = list(zip(batches, rng.integers(2**62, size=len(batches)).tolist(), strict=True))
+    points: list[Point] = []
+    for start in range(0, len(tasks), _TASKS_BETWEEN_UPDATES):
+        found = target.map(_values_at, tasks[start : start + _TASKS_BETWEEN_UPDATES])
+        points += itertools.chain(*found)
+        if bar is not None:
+            bar.update(sum(map(len, found)))
+    return points
+
+
+def _batches(target: Target, z: np.ndarray) -> list[np.ndarray]:
+    return np.split(z, range(target.batch, len(z), target.batch))
+
+
+def _values_at(target: Target, task: tuple[np.ndarray, int]) -> list[Point]:
+    return target.values_at(*task)
 
 
 def value_at(target: Target, z: np.ndarray) -> Point:

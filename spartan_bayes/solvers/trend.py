@@ -69,14 +69,19 @@ class Trend:
 
     def log_likelihood(self, log_det: Real, gram: Array, count: int) -> jax.Array:
         """log p(data) for `count` observations. A flat direction has a prior density of one."""
+        squares, log_det = self.integrated(log_det, gram)
+        total = -0.5 * (squares + log_det + count * math.log(2 * math.pi))
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def integrated(self, log_det: Real, gram: Array) -> tuple[Array, Real]:
+        """The data's whitened squares and their log determinant, with the trend in K."""
         squares, pull, precision = self.about_mean(gram)
         if len(pull):
             factor = jnp.linalg.cholesky(precision)
             white = solve_triangular(factor, pull, lower=True)
             squares -= white @ white
             log_det = log_det + 2 * jnp.log(jnp.diag(factor)).sum() - self.log_det
-        total = -0.5 * (squares + log_det + count * math.log(2 * math.pi))
-        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+        return squares, log_det
 
     def colour(self, white: Array) -> Array:
         """Turn standard normal rows into deviations from the mean under a proper prior."""

@@ -21,6 +21,7 @@ from spartan_bayes.solvers.components import Levels, Loading
 from spartan_bayes.solvers.planning import plan_solver
 from spartan_bayes.solvers.pooling import Repeats
 
+MISFIT = "_misfit"  # the logarithm of the mean squared whitened residual
 _GRAM = "_gram"
 # Samplers keep what is recorded at thousands of points, and a Gram matrix grows as the square.
 _MOST_COLUMNS_RECORDED = 64
@@ -32,7 +33,7 @@ _NUMBERS_A_TILE = 2**22
 class IntegratedEngine(Engine):
     """The algebra is with K, the covariance of the solver's terms plus the noise."""
 
-    methods = ("nuts", "svi", "laplace")
+    methods = ("metropolis", "nuts", "svi", "laplace")
     default_warmup = 50
     default_draws = 400
     takes_levelless_fields = True
@@ -64,7 +65,7 @@ class IntegratedEngine(Engine):
 
     @property
     def default_method(self) -> str:
-        return "nuts" if self.solver.effort.affords_nuts else "laplace"
+        return "metropolis" if self.solver.effort.affords_nuts else "laplace"
 
     def stored_effects(self) -> int:
         components = [term.component for term in self.predictor.terms]
@@ -80,7 +81,9 @@ class IntegratedEngine(Engine):
         log_det, gram = self._gram_of_readings(values, self.columns(jnp.asarray(response)))
         if len(gram) <= _MOST_COLUMNS_RECORDED:
             recorded({_GRAM: gram})
-        return self.predictor.trend(values).log_likelihood(log_det, gram, len(response))
+        trend, count = self.predictor.trend(values), len(response)
+        recorded({MISFIT: jnp.log(jnp.fmax(trend.integrated(log_det, gram)[0] / count, 1e-10))})
+        return trend.log_likelihood(log_det, gram, count)
 
     def noise_var(self, values: Values) -> Array:
         """Of each fitted row, with the jitter that the algebra needs."""
