@@ -79,8 +79,9 @@ def fit(
         error: For "gaussian", the column of each value's known sd, on the scale of the formula's
             left side. It comes on top of noise_sd.
         priors: From a parameter's name to a NumPyro distribution, or to a number that fixes it.
-        method: "nuts", "laplace" (importance sampling from the mode), "svi", or "auto", which
-            chooses by size, and for counts takes a sampler of their own, "gibbs".
+        method: "metropolis" (independent proposals), "nuts", "laplace" (importance sampling
+            from the mode), "svi", for counts "gibbs", or "auto", which chooses by size. Where
+            "metropolis" finds no good proposal, "nuts" or "gibbs" takes over.
         solver: "exact", "vecchia" or "auto".
         neighbors: For the Vecchia approximation.
         lonlat: Whether the coordinates are longitude and latitude, in degrees. Lengths are then
@@ -91,7 +92,8 @@ def fit(
         warmup: Iterations of each chain spent on tuning. The default suits the model.
         draws: Kept from each chain. The default suits the model.
         target_accept: NUTS's acceptance rate: by default 0.9, or 0.98 where trajectories are
-            short. Raise it towards 1 if draws diverge.
+            short. Raise it towards 1 if draws diverge. Giving it makes "auto" take "nuts" or
+            "gibbs" in place of "metropolis".
         seed: The same seed gives the same fit. None draws one, and stores it.
         progress: Whether to print the model, its priors and progress bars to standard error.
         client: A `dask.distributed.Client`, over which to spread chains and importance draws.
@@ -122,7 +124,7 @@ def fit(
         client,
     )
     model.check_run(run.chains, run.draws)
-    method = model.choose_method(method)
+    method = model.choose_method(method, target_accept)
     for notice in ignored.by_sampler(method, warmup, target_accept):
         warn(notice)
     for notice in model.notices:

@@ -146,7 +146,7 @@ class MarginalDensity(Density[np.ndarray]):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.data_count = len(model.design.rows)
-        self.batch = BATCH if model.engine.solver.effort.affords_nuts else 1
+        self.batch = BATCH if model.engine.solver.effort.is_cheap else 1
         self._batched = Program(jax.vmap(self._potential, (0, None)))
 
     def for_search(self) -> Target:

@@ -7,7 +7,6 @@ evaluation of the likelihood is wasted. The weights are Pareto smoothed (Vehtari
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 from tqdm.auto import tqdm
 
 from spartan_bayes.inference import arviz_bridge
@@ -23,7 +22,8 @@ _TAIL_SHARE, _TAIL_TEMPERING = 0.35, 0.7
 _BUDGET = 8  # evaluations for each effective draw wanted
 # Small data sets, which can afford many draws, give posteriors with long arms (noise_sd near 0).
 # A first batch that is wider than the mode's curvature finds them.
-_MANY_DRAWS, _FIRST_WIDENING = 400, 3.0
+_FEW_DATA_ESS, _FIRST_WIDENING = 800, 3.0
+_MANY_DRAWS = 400
 
 
 class WeightedDraws(NamedTuple):
@@ -34,7 +34,7 @@ class WeightedDraws(NamedTuple):
 
     @property
     def z(self) -> np.ndarray:
-        return np.array([point.z for point in self.points])
+        return vectors_of(self.points)
 
     @property
     def ess(self) -> float:
@@ -64,6 +64,17 @@ class WeightedDraws(NamedTuple):
         return (gaps.T * self.weights @ gaps * self.ess + dim * guess) / (self.ess + dim)
 
 
+class Pool:
+    """Independent draws from one proposal, and their log weights under it alone."""
+
+    def __init__(self, proposal: Proposal | Screened) -> None:
+        self.proposal, self.log_weights = proposal, np.empty(0)
+        self.points: list[Point] = []
+
+    def weigh(self, points: list[Point]) -> np.ndarray:
+        return -potentials_of(points) - self.proposal.log_density(vectors_of(points))
+
+
 class Exploration:
     """Batches of draws, each from a proposal fitted to all those before it."""
 
@@ -76,34 +87,31 @@ class Exploration:
             np.array([mode.point.z for mode in modes]),
             np.array([widening * mode.covariance for mode in modes]),
         )
-        self._proposal: Proposal | Screened = self._base
-        self._counts = [(self._proposal, 0)]
-        self.points: list[Point] = []
+        self.pools = [Pool(self._base)]
 
-    def draw(self, count: int, bar: tqdm | None = None) -> tuple[list[Point], np.ndarray]:
-        """Independent draws from the present proposal, and their log weights under it alone."""
+    @property
+    def evaluations(self) -> int:
+        return sum(len(pool.points) for pool in self.pools)
+
+    def extend(self, pool: Pool, count: int, bar: tqdm | None = None) -> None:
         if bar is not None:
-            bar.total = len(self.points) + count
-        z = self._proposal.draw(count, self._rng)
-        points = evaluate(self._target, z, self._rng, bar)
-        self.points += points
-        self._counts[-1] = self._proposal, self._counts[-1][1] + count
-        return points, self.log_weights(points)
-
-    def log_weights(self, points: list[Point]) -> np.ndarray:
-        z = np.array([point.z for point in points])
-        return -potentials_of(points) - self._proposal.log_density(z)
+            bar.total = self.evaluations + count
+        points = evaluate(self._target, pool.proposal.draw(count, self._rng), self._rng, bar)
+        pool.points += points
+        pool.log_weights = np.append(pool.log_weights, pool.weigh(points))
 
     def weighted(self) -> WeightedDraws:
         """All the draws so far."""
-        z = np.array([point.z for point in self.points])
-        each = [np.log(count) + q.log_density(z) for q, count in self._counts if count]
+        pools = [pool for pool in self.pools if pool.points]
+        points = [point for pool in pools for point in pool.points]
+        z = vectors_of(points)
+        each = [np.log(len(pool.points)) + pool.proposal.log_density(z) for pool in pools]
         log_density = np.logaddexp.reduce(each, axis=0)
-        smoothed, k_hat = arviz_bridge.pareto_smooth(-potentials_of(self.points) - log_density)
-        return WeightedDraws(list(self.points), log_density, normalised(smoothed), float(k_hat))
+        smoothed, k_hat = arviz_bridge.pareto_smooth(-potentials_of(points) - log_density)
+        return WeightedDraws(points, log_density, normalised(smoothed), float(k_hat))
 
-    def adapt(self, found: WeightedDraws, power: float) -> None:
-        """Aim the next draws at the posterior raised to this power."""
+    def adapt(self, found: WeightedDraws, power: float) -> Pool:
+        """Start a pool that aims at the posterior raised to this power."""
         z, rng, covariance = found.z, self._rng, self._guess
         # Where the posterior is close to Gaussian, a few draws cannot improve on its curvature.
         if found.ess < 0.6 * len(z) or len(z) > _MANY_DRAWS:
@@ -111,14 +119,15 @@ class Exploration:
             covariance = found.covariance(self._guess)
         scales, target = np.sqrt(covariance.diagonal()), self._target
         fitted = Interpolant.fit(found.evaluated, scales, target.data_count, target.noise, rng)
-        self._proposal = Screened.of(self._base, fitted, power, rng) if fitted else self._base
-        self._counts.append((self._proposal, 0))
+        proposal = Screened.of(self._base, fitted, power, rng) if fitted else self._base
+        self.pools.append(Pool(proposal))
+        return self.pools[-1]
 
     def until(self, wanted_ess: float, power: float, bar: tqdm | None = None) -> WeightedDraws:
         """Go on until the effective sample size is `wanted_ess`, or the budget is spent."""
         count, before = int(max(wanted_ess / 4, 20 * self._target.size)), 0.0
         while True:
-            self.draw(count, bar)
+            self.extend(self.pools[-1], count, bar)
             found = self.weighted()
             is_enough = found.ess >= wanted_ess and found.is_stable
             if is_enough or len(found.points) >= _BUDGET * wanted_ess:
@@ -133,8 +142,12 @@ def explore(
     target: Target, rng: np.random.Generator, bar: tqdm | None = None
 ) -> tuple[Exploration, list[Mode]]:
     modes = find_modes(target, rng, bar)
-    widening = _FIRST_WIDENING if target.importance_ess >= 1000 else 1.0
+    widening = _FIRST_WIDENING if target.importance_ess >= _FEW_DATA_ESS else 1.0
     return Exploration(target, modes, widening, rng), modes
+
+
+def vectors_of(points: list[Point]) -> np.ndarray:
+    return np.array([point.z for point in points])
 
 
 def potentials_of(points: list[Point]) -> np.ndarray:
@@ -147,7 +160,7 @@ def fit_proposal(
     """Part of it fits a flatter density than the posterior, so as to follow ridges far out."""
     potentials = potentials_of(points)
     is_inside = np.isfinite(potentials)
-    z, log_weights = np.array([point.z for point in points])[is_inside], log_weights[is_inside]
+    z, log_weights = vectors_of(points)[is_inside], log_weights[is_inside]
     bulk, tails = (
         Proposal.fit(z, _temper(each, least_ess=8 * z.shape[1]), guess, rng)
         for each in (log_weights, log_weights + _TAIL_TEMPERING * potentials[is_inside])

@@ -6,12 +6,19 @@ long a chain would stick at each, and so how many proposals make an almost indep
 """
 
 import numpy as np
+from scipy.special import ndtri
 from tqdm.auto import tqdm
 
 from spartan_bayes._parallel import progress_bar
 from spartan_bayes.inference import arviz_bridge
 from spartan_bayes.inference.importance_sampling import resample
-from spartan_bayes.inference.importance_weights import Exploration, WeightedDraws, explore
+from spartan_bayes.inference.importance_weights import (
+    Exploration,
+    Pool,
+    WeightedDraws,
+    explore,
+    vectors_of,
+)
 from spartan_bayes.inference.proposal import normalised
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.target import Point, Target, stack_values
@@ -20,59 +27,59 @@ _TUNING_ESS = 300
 # Proposals aim at these powers of the posterior. The flatter follows its thin arms outwards.
 _TUNING_POWER, _POWER = 0.5, 0.8
 _ESS_A_DRAW = 0.82
-# The most proposals for one draw. A proposal that needs more is fitted again, and the last gives up.
-_MOST_TRIES = (3, 8, 16)
-_LEAST_PROPOSALS = 400  # by which to judge a proposal
-_TRIES = np.arange(1, max(_MOST_TRIES) + 0.1, 0.25)
+# While a draw needs more proposals than the next of these, a new proposal is fitted.
+_TRIES_FOR_REFIT = (0, 4, 8)
+_TRIES = np.arange(1, 24.1, 0.25)  # beyond the last, NUTS is about as quick
+_LEAST_PROPOSALS = 800  # by which to judge a proposal
 
 
 def sample_metropolis(target: Target, run: Run) -> Sampled | None:
     """None if no proposal is good enough."""
-    rng = np.random.default_rng([run.seed, 0])
+    rng, total = np.random.default_rng([run.seed, 0]), run.chains * run.draws
     with progress_bar("Metropolis", None, run.progress) as bar:
         exploration = explore(target, rng)[0]
-        found = exploration.until(_TUNING_ESS, _TUNING_POWER, bar)
-        for most in _MOST_TRIES:
-            if found.ess < _TUNING_ESS / 2:
-                return None
-            exploration.adapt(found, _POWER)
-            if sampled := _attempt(exploration, found, most, run, rng, bar):
-                return sampled
-            found = exploration.weighted()
-    return None
-
-
-def _attempt(
-    exploration: Exploration,
-    earlier: WeightedDraws,
-    most_tries: int,
-    run: Run,
-    rng: np.random.Generator,
-    bar: tqdm,
-) -> Sampled | None:
-    starts = [earlier.points[at] for at in resample(earlier.weights, run.chains, rng)]
-    total, burnt = run.chains * run.draws, run.chains * run.warmup
-    points, log_weights = exploration.draw(max(burnt + total, _LEAST_PROPOSALS), bar)
-    while True:
-        tries = _tries_needed(np.array([point.z for point in points]), log_weights)
-        if tries > most_tries:
-            return None
-        if (missing := int(burnt + tries * total) - len(points)) <= 0:
-            break
-        more, their_weights = exploration.draw(missing, bar)
-        points, log_weights = points + more, np.append(log_weights, their_weights)
-    facts = {"k_hat": float(arviz_bridge.pareto_smooth(log_weights)[1])}
-    facts["evaluations"] = len(exploration.points)
-    of_starts = exploration.log_weights(starts)
+        found = exploration.until(max(_TUNING_ESS, run.chains * run.warmup / 3), _TUNING_POWER, bar)
+        pool = _fill_pool(exploration, found, total, bar) if found.ess > _TUNING_ESS / 2 else None
+    if pool is None:
+        return None
+    starts = [found.points[at] for at in resample(found.weights, run.chains, rng)]
+    parts = np.array_split(np.arange(len(pool.points)), run.chains)
     kept, chances, steps = [], [], []
-    for chain, own in enumerate(np.array_split(np.arange(len(points)), run.chains)):
-        visited, chance = _walk(of_starts[chain], log_weights[own], rng)
-        ends = np.linspace(run.warmup, len(own), run.draws + 1).astype(int)
-        kept += [starts[chain] if at < 0 else points[own[at]] for at in visited[ends[1:] - 1]]
+    for start, of_start, own in zip(starts, pool.weigh(starts), parts, strict=True):
+        visited, chance = _walk(of_start, pool.log_weights[own], rng)
+        ends = np.linspace(0, len(own), run.draws + 1).astype(int)
+        kept += [start if at < 0 else pool.points[own[at]] for at in visited[ends[1:] - 1]]
         steps.append(np.diff(ends))
         chances.append(np.add.reduceat(chance, ends[:-1]) / steps[-1])
     stats = _statistics(kept, np.concatenate(chances), np.concatenate(steps))
+    k_hat = float(arviz_bridge.pareto_smooth(pool.log_weights)[1])
+    facts = {"k_hat": k_hat, "evaluations": exploration.evaluations}
     return Sampled(stack_values(kept), stats, facts, [])
+
+
+def _fill_pool(
+    exploration: Exploration, found: WeightedDraws, draws: int, bar: tqdm
+) -> Pool | None:
+    """Enough proposals for so many draws, from whichever of a few fits needs the fewest more."""
+    tries: dict[Pool, float] = {}
+    refits = list(_TRIES_FOR_REFIT)
+    while True:
+        missing = {pool: tries[pool] * draws - len(pool.points) for pool in tries}
+        pool = min(missing, key=missing.__getitem__, default=None)
+        if pool and missing[pool] < 1:
+            return pool
+        if pool is None or (refits and tries[pool] > refits[0] and missing[pool] > 2 * draws):
+            del refits[0]
+            pool = exploration.adapt(exploration.weighted() if tries else found, _POWER)
+            count = max(draws, _LEAST_PROPOSALS)
+        elif np.isinf(missing[pool]):
+            return None
+        else:  # in steps, since a heavy weight counts for less as the pool grows
+            count = int(min(missing[pool], len(pool.points)))
+        exploration.extend(pool, count, bar)
+        tries[pool] = _tries_needed(vectors_of(pool.points), pool.log_weights)
+        import os
+        if os.environ.get("V"): print("  pool", exploration.pools.index(pool), len(pool.points), tries[pool], getattr(getattr(pool.proposal,"interpolant",0),"error",0))
 
 
 def _tries_needed(z: np.ndarray, log_weights: np.ndarray) -> float:
@@ -86,8 +93,12 @@ def _tries_needed(z: np.ndarray, log_weights: np.ndarray) -> float:
     z, weights = z[order], normalised(log_weights[order])
     lighter = np.cumsum(weights) / np.maximum(weights, 1e-300)
     staying = 1 - (lighter + np.arange(len(z))[::-1]) / len(z)
-    shares = weights[:, None] * np.column_stack([np.ones(len(z)), (z - weights @ z) ** 2])
-    shares /= np.maximum(shares.sum(axis=0), 1e-300)
+    # Each point's share in the variance of each coordinate's normal scores, as in the bulk ESS.
+    shares, by_rank = np.empty(z.shape), np.argsort(z, axis=0)
+    levels = np.cumsum(weights[by_rank], axis=0) - weights[by_rank] / 2
+    squares = ndtri(np.clip(levels, 1e-9, 1 - 1e-9)) ** 2
+    np.put_along_axis(shares, by_rank, weights[by_rank] * squares, axis=0)
+    shares = np.column_stack([weights, shares / np.maximum(shares.sum(axis=0), 1e-300)])
     stuck = np.clip(staying, 0, 1 - 1e-9) ** _TRIES[:, None]
     is_enough = ((1 + stuck) / (1 - stuck) @ shares).max(axis=1) <= 1 / _ESS_A_DRAW
     return float(_TRIES[is_enough][0]) if is_enough.any() else np.inf

@@ -14,10 +14,12 @@ from spartan_bayes._types import Draws
 from spartan_bayes.inference import diagnostics
 from spartan_bayes.inference.cluster import Cluster
 from spartan_bayes.inference.density import Density, MarginalDensity
-from spartan_bayes.inference.gibbs import ParameterDensity, joint_density, sample_gibbs
+from spartan_bayes.inference.gibbs import joint_density, sample_gibbs
 from spartan_bayes.inference.importance_sampling import sample_by_importance
+from spartan_bayes.inference.latent_density import ParameterDensity
 from spartan_bayes.inference.metropolis import sample_metropolis
 from spartan_bayes.inference.nuts import sample_nuts
+from spartan_bayes.inference.pseudo_marginal import EstimatedDensity, sample_pseudo_marginal
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.svi import sample_svi
 from spartan_bayes.inference.target import Target, stack_values, value_at
@@ -128,6 +130,10 @@ def _sample_marginal(density: MarginalDensity, method: str, run: Run) -> Sampled
 
 
 def _sample_latent(density: ParameterDensity, method: str, run: Run) -> Sampled:
+    if method == "metropolis":
+        estimated = EstimatedDensity(density.model).with_observed(density.observed)
+        estimated.cluster = density.cluster
+        return sample_pseudo_marginal(estimated, run) or _instead("gibbs", sample_gibbs, density, run)
     if method in SAMPLERS:
         return SAMPLERS[method](joint_density(density, run), run)
     return sample_gibbs(density, run)

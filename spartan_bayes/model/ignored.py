@@ -34,7 +34,7 @@ def among_rasters(names: Iterable[str], design: Design, declared: Declared) -> I
 def by_sampler(method: str, warmup: int | None, target_accept: float | None) -> Iterator[str]:
     if warmup is not None and method == "laplace":
         yield f"warmup={warmup} is ignored, since method='laplace' has no warm-up."
-    if target_accept is not None and method in ("laplace", "svi"):
+    if target_accept is not None and method in ("metropolis", "laplace", "svi"):
         yield (
             f"target_accept={target_accept} is ignored, since method={method!r} has no "
             "trajectories. It belongs to method='nuts'."

@@ -63,12 +63,16 @@ class Model:
     def fitted_table(self) -> pd.DataFrame:
         return self.inputs.source.table.iloc[self.design.rows]
 
-    def choose_method(self, method: str) -> str:
+    def choose_method(self, method: str, target_accept: float | None = None) -> str:
         """Resolve "auto", and refuse a method that cannot serve this model."""
         if method == "laplace" and method not in self.engine.methods:
             raise ValueError("method='laplace' is for Gaussian data. For counts, leave it at auto.")
         check_choice("method", method, ["auto", *self.engine.methods])
-        return self.engine.default_method if method == "auto" else method
+        if method != "auto":
+            return method
+        if self.engine.default_method == "metropolis" and target_accept is not None:
+            return self.engine.hamiltonian_method
+        return self.engine.default_method
 
     def check_run(self, chains: int, draws: int) -> None:
         """Refuse a run that would not fit in memory."""

@@ -33,21 +33,41 @@ class Problem(NamedTuple):
 JointSampler: TypeAlias = Callable[[Problem, np.ndarray, np.random.Generator], np.ndarray]
 
 
+SITE_STEPS = 250, 4000, 20_000  # of `Effort.at`, for sites
+
+
 @dataclass(frozen=True)
 class Effort:
     """How much work suits a solver's cost. The more data, the fewer draws a map needs.
 
     Attributes:
-        affords_nuts: Whether tens of thousands of evaluations are cheap enough.
+        is_cheap: Whether many thousands of evaluations take only seconds.
         importance_ess: The effective sample size at which importance sampling stops.
         mixture_size: How many draws a prediction uses.
         most_loo_draws: How many leave-one-out uses at most.
     """
 
-    affords_nuts: bool = True
+    is_cheap: bool = True
     importance_ess: int = 1000
     mixture_size: int = 100
     most_loo_draws: int = 1_000_000
+
+    @classmethod
+    def at(cls, size: float, steps: tuple[float, float, float], least_mixture: int) -> "Effort":
+        """It falls smoothly, so that no problem costs much more than a larger one.
+
+        `steps` are the sizes at which a problem stops being small, and starts and ends becoming
+        large.
+        """
+        small, middle, large = steps
+        ess = _between(size, [small, large], [1500, 560])
+        mixture = _between(size, [small, 1.6 * small, middle, large], [100, 40, 40, least_mixture])
+        return cls(size <= small, 1000 if size <= small else ess, mixture)
+
+
+def _between(size: float, sizes: Sequence[float], values: Sequence[float]) -> int:
+    """Powers of the size that join the values."""
+    return round(np.exp(np.interp(np.log(max(size, 1)), np.log(sizes), np.log(values))))
 
 
 @dataclass(frozen=True)

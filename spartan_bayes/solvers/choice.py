@@ -42,11 +42,12 @@ def for_distinct_sites(
     backend: str = "auto",
     resolution: int = 1,
     fallback: bool = True,
+    most_exact: int = MOST_SITES_EXACT_BY_DEFAULT,
 ) -> PointSolver:
     check_choice("solver", solver, ["auto", "exact", "vecchia"])
     if solver != "vecchia" and sites.shape[1] == 1 and is_markov:
         return StateSpaceSolver(sites)
-    if solver == "vecchia" or (solver == "auto" and len(sites) > MOST_SITES_EXACT_BY_DEFAULT):
+    if solver == "vecchia" or (solver == "auto" and len(sites) > most_exact):
         return VecchiaSolver(
             sites, neighbors, backend=backend, resolution=resolution, fallback=fallback
         )

@@ -1,6 +1,7 @@
 """Fields at points, with the noise added to their covariance: dense, on a line, or Vecchia."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array
 from spartan_bayes.execution.program import Program
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.base import Effort, JointSampler, Priors, Problem, Review, Solver
-from spartan_bayes.solvers.choice import for_distinct_sites
+from spartan_bayes.solvers.base import SITE_STEPS, Effort, JointSampler, Priors, Problem, Review, Solver
+from spartan_bayes.solvers.choice import MOST_SITES_EXACT_BY_DEFAULT, for_distinct_sites
 from spartan_bayes.solvers.components import Continuous, Loading
 from spartan_bayes.solvers.covariance import Covariance
 from spartan_bayes.solvers.joint_draws import joint_sampler
@@ -21,9 +22,9 @@ from spartan_bayes.solvers.pooling import Pooling, Repeats
 from spartan_bayes.solvers.repeated import over_rows, pooled_sampler
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 
-_MOST_SITES_FOR_NUTS = 250
-_MOST_SITES_ON_A_LINE_FOR_NUTS = 2000
-_MANY_SITES = 20_000
+# About here Vecchia becomes the cheaper. It serves a kernel with a cutoff badly, so those wait.
+_MOST_SITES_EXACT = 400
+_MOST_CHEAP_SITES_ON_A_LINE = 2000
 _TARGETS_A_CHUNK = 2**14
 _TERMS_TO_JUDGE_VECCHIA = 20_000
 _DRAWS_TO_JUDGE_VECCHIA = 8
@@ -50,6 +51,7 @@ class KernelSolver(Solver):
         self.repeats = weighted_repeats(loadings)
         self._weights = None if weights is None else weights[self.repeats.first_rows]
         self._is_intrinsic = any(each.example.drift_order >= 0 for each in components)
+        has_cutoff = any(each.example.band_limit is not None for each in components)
         self.distinct = for_distinct_sites(
             loadings[0].where[self.repeats.first_rows],
             weights is None and components[0].example.is_markov,
@@ -57,17 +59,15 @@ class KernelSolver(Solver):
             neighbors=neighbors,
             resolution=max(each.resolution for each in components),
             fallback=False,
+            most_exact=MOST_SITES_EXACT_BY_DEFAULT if has_cutoff else _MOST_SITES_EXACT,
         )
         self._of_rows = over_rows(self.distinct, self.repeats)
         self.name, count = self.distinct.name, len(self.distinct.sites)
         self.neighbors = neighbors if isinstance(self.distinct, VecchiaSolver) else None
         self._is_line = isinstance(self.distinct, StateSpaceSolver)
-        most = _MOST_SITES_ON_A_LINE_FOR_NUTS if self._is_line else _MOST_SITES_FOR_NUTS
-        if count > _MANY_SITES:
-            self.effort = Effort(False, importance_ess=150, mixture_size=12)
-        else:
-            mixture_size = 40 if count > _MOST_SITES_FOR_NUTS else Effort.mixture_size
-            self.effort = Effort(count <= most, mixture_size=mixture_size)
+        self.effort = Effort.at(count, SITE_STEPS, 12)
+        if self._is_line and count <= _MOST_CHEAP_SITES_ON_A_LINE:
+            self.effort = replace(self.effort, is_cheap=True, importance_ess=Effort.importance_ess)
         self._compiled_gram = Program(self.gram)
 
     def covariance(
@@ -172,9 +172,10 @@ class KernelSolver(Solver):
         )
         warnings = []
         if abs(gain) > _TOLERABLE_GAIN or shift > max(1.0, (count / 1000) ** 0.5):
+            other = "solver='exact'" if count <= MOST_SITES_EXACT_BY_DEFAULT else "a rougher field"
             warnings.append(
                 f"The Vecchia approximation is too coarse for this field: {effect}. "
-                f"Pass neighbors={more.neighbors} or more, or use a rougher field."
+                f"Pass neighbors={more.neighbors} or more, or use {other}."
             )
         if self._weights is not None:
             warnings += _crowding(solver)

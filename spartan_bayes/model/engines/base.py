@@ -36,6 +36,7 @@ class Engine(abc.ABC):
 
     Attributes:
         methods: The values of `method=` that it takes, beside "auto".
+        hamiltonian_method: What "auto" means where `target_accept` is given.
         default_draws: For each chain.
         takes_levelless_fields: Whether a field may have increments alone, and no level.
         mixture_size: How many draws a prediction uses by default, whatever its targets.
@@ -43,6 +44,7 @@ class Engine(abc.ABC):
     """
 
     methods: tuple[str, ...]
+    hamiltonian_method: str
     default_warmup: int
     default_draws: int
     takes_levelless_fields = False

@@ -34,6 +34,7 @@ class IntegratedEngine(Engine):
     """The algebra is with K, the covariance of the solver's terms plus the noise."""
 
     methods = ("metropolis", "nuts", "svi", "laplace")
+    hamiltonian_method = "nuts"
     default_warmup = 50
     default_draws = 400
     takes_levelless_fields = True
@@ -65,7 +66,7 @@ class IntegratedEngine(Engine):
 
     @property
     def default_method(self) -> str:
-        return "metropolis" if self.solver.effort.affords_nuts else "laplace"
+        return "metropolis" if self.solver.effort.is_cheap else "laplace"
 
     def stored_effects(self) -> int:
         components = [term.component for term in self.predictor.terms]

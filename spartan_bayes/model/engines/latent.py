@@ -32,6 +32,7 @@ from spartan_bayes.solvers.sparse.solver import Conditioned, SparseSolver
 _NUMBERS_A_CHUNK = 2**21
 _ALL_DRAWS = 4000
 _WHITE = "_white"
+_MOST_WHITE_FOR_METROPOLIS = 600  # with more, independent draws of the effects seldom fit
 # Leave-one-out takes the other rows' linear predictors as known to within this variance.
 _CAVITY_NOISE = 1e-8
 
@@ -55,8 +56,8 @@ class Latent(NamedTuple):
 
 
 class LatentEngine(Engine):
-    methods = ("nuts", "svi", "gibbs")
-    default_method = "gibbs"
+    methods = ("metropolis", "gibbs", "nuts", "svi")
+    hamiltonian_method = "gibbs"
     default_warmup = 200
     default_draws = 600
     solver: SparseSolver
@@ -79,6 +80,10 @@ class LatentEngine(Engine):
         self.mixture_size = 100 if predictor.is_kriged else _ALL_DRAWS
         self.white_size = predictor.fitted.basis.shape[1] + self.solver.white_size
         self._precision_terms = Program(self._traced_precision_terms)
+
+    @property
+    def default_method(self) -> str:
+        return "metropolis" if self.white_size <= _MOST_WHITE_FOR_METROPOLIS else "gibbs"
 
     @property
     def loo_size(self) -> int:
@@ -112,11 +117,35 @@ class LatentEngine(Engine):
         self, approximation: Approximation, white: jax.Array, stand_ins: StandIns
     ) -> tuple[jax.Array, Latent]:
         """The log ratio of the likelihood to its stand-in at a draw, and that draw."""
-        values, _, conditioned, gamma, factor, variance = approximation
-        predictor, known = self.predictor, len(gamma) - len(factor)
-        gamma += jnp.pad(solve_triangular(factor.T, white[known : len(gamma)]), (known, 0))
-        latent = conditioned.means @ jnp.append(1.0, -gamma)
-        latent += self.solver.fluctuation(conditioned.factors, white[len(gamma) :])
+        return self._correct(approximation, *self._fluctuations(approximation, white), stand_ins)
+
+    def correct_each(
+        self, approximation: Approximation, whites: jax.Array, stand_ins: StandIns
+    ) -> tuple[jax.Array, Latent]:
+        """As `correct` for each row of `whites`, with one solve for them all."""
+        each = jax.vmap(self._correct, (None, 0, 0, None))
+        return each(approximation, *self._fluctuations(approximation, whites), stand_ins)
+
+    def _fluctuations(
+        self, approximation: Approximation, white: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Of the coefficients that are not known, and of the solver's effects given those."""
+        factor, count = approximation.gamma_factor, len(approximation.gamma)
+        of_gamma = solve_triangular(factor.T, white[..., count - len(factor) : count].T).T
+        factors = approximation.conditioned.factors
+        return of_gamma, self.solver.fluctuation(factors, white[..., count:])
+
+    def _correct(
+        self,
+        approximation: Approximation,
+        of_gamma: jax.Array,
+        of_solver: jax.Array,
+        stand_ins: StandIns,
+    ) -> tuple[jax.Array, Latent]:
+        values, _, conditioned, gamma, _, variance = approximation
+        predictor = self.predictor
+        gamma += jnp.pad(of_gamma, (len(gamma) - len(of_gamma), 0))
+        latent = conditioned.means @ jnp.append(1.0, -gamma) + of_solver
         eta = self.solver.at_rows(latent) + predictor.fitted.basis @ gamma + predictor.fitted.shift
         effects = predictor.record(gamma)
         for term, own in zip(predictor.in_solver, self.solver.effects(latent), strict=False):

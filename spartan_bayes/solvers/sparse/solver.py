@@ -10,7 +10,7 @@ import numpy as np
 
 from spartan_bayes._types import Array
 from spartan_bayes.execution.program import Program
-from spartan_bayes.solvers.base import Effort, JointSampler, Priors, Problem, Review, Solver
+from spartan_bayes.solvers.base import SITE_STEPS, Effort, JointSampler, Priors, Problem, Review, Solver
 from spartan_bayes.solvers.components import Component, Levels, Loading
 from spartan_bayes.solvers.native.host import host_call
 from spartan_bayes.solvers.points import Kriged
@@ -31,9 +31,7 @@ ExtensionSampler: TypeAlias = Callable[
 # The diagonal of K^-1 must be this many times its rounding error.
 _LEAST_SIGNAL = 1e4
 _MOST_NOISE_RAISES = 6
-_MOST_NODES_FOR_NUTS = 2500
-_MOST_SITES_FOR_NUTS = 250
-_MANY_NODES = 20_000
+_NODE_STEPS = 2500, 10_000, 20_000  # of `Effort.at`
 _LOADINGS_A_NODE = 20
 _OPERATIONS_A_NODE = 10_000
 
@@ -221,8 +219,5 @@ def _effort(system: System) -> Effort:
     nodes = max(sum(vectors), system.design.nnz / _LOADINGS_A_NODE)
     if len(vectors) > 1:  # crossed groups fill the factor far more than a map does
         nodes = max(nodes, system.operations / _OPERATIONS_A_NODE)
-    if nodes > _MANY_NODES:
-        return Effort(affords_nuts=False, importance_ess=150, mixture_size=16)
-    if sites > _MOST_SITES_FOR_NUTS:
-        return Effort(affords_nuts=False, mixture_size=40)
-    return Effort(affords_nuts=nodes <= _MOST_NODES_FOR_NUTS)
+    efforts = Effort.at(nodes, _NODE_STEPS, 16), Effort.at(sites, SITE_STEPS, 16)
+    return min(efforts, key=lambda each: (each.is_cheap, each.mixture_size))

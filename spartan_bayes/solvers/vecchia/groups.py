@@ -101,10 +101,10 @@ class GroupedVecchia(Solver):
         self._is_exact = self._family.size <= MOST_EXACT_EFFECTS
         self.name, self.neighbors = self._fields.name, self._fields.neighbors
         self.effort = dataclasses.replace(
-            self._fields.effort, affords_nuts=False, most_loo_draws=100
+            self._fields.effort, is_cheap=False, most_loo_draws=100
         )
         if self._family.stored > _LARGE_FACTOR:
-            self.effort = Effort(False, importance_ess=150, mixture_size=12, most_loo_draws=50)
+            self.effort = Effort(False, importance_ess=500, mixture_size=12, most_loo_draws=50)
         self._compiled_factors = Program(self._factors)
 
     def gram(self, priors: Priors, noise_var: Array, columns: Array) -> tuple[jax.Array, jax.Array]:
