@@ -31,6 +31,7 @@ B = TypeVar("B")
 Observed = TypeVar("Observed")
 
 BATCH = 8
+_MOST_ROWS_IN_BATCHES = 5000  # beyond, the fixed cost of an evaluation no longer shows
 _SMALL = 40  # the most entries of a sample site that is recorded
 
 
@@ -81,7 +82,8 @@ class Density(Target, Generic[Observed]):
     def __init__(self, model: Model) -> None:
         self.model = model
         self.is_multimodal, self.default_draws = model.is_multimodal, model.engine.default_draws
-        self.importance_ess = model.engine.solver.effort.importance_ess
+        effort = model.engine.solver.effort
+        self.is_cheap, self.importance_ess = effort.is_cheap, effort.importance_ess
         self.observed = self.observe(model.design.response)
         unpack = _Unpack(None)
         with HANDLER_LOCK, unpack:
@@ -146,11 +148,11 @@ class MarginalDensity(Density[np.ndarray]):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.data_count = len(model.design.rows)
-        self.batch = BATCH if model.engine.solver.effort.is_cheap else 1
+        self.batch = BATCH if self.data_count <= _MOST_ROWS_IN_BATCHES else 1
         self._batched = Program(jax.vmap(self._potential, (0, None)))
 
     def for_search(self) -> Target:
-        return self if self.batch == 1 else ByDifferences(self)
+        return ByDifferences(self) if self.is_cheap and self.batch > 1 else self
 
     def values_at(self, z: np.ndarray, seed: int) -> list[Point]:
         if self.batch == 1:

@@ -10,7 +10,7 @@ from spartan_bayes.inference.target import Target, stack_values
 
 # Of the default effort. With much less, calibration shows that the tails are missed.
 _LEAST_SHARE = 0.5
-_POWER = 0.8  # of the posterior, at which the proposals aim
+_POWER = 0.7  # of the posterior, at which the proposals aim
 
 
 def sample_by_importance(target: Target, run: Run) -> Sampled:

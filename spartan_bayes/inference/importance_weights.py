@@ -24,6 +24,8 @@ _BUDGET = 8  # evaluations for each effective draw wanted
 # A first batch that is wider than the mode's curvature finds them.
 _FEW_DATA_ESS, _FIRST_WIDENING = 800, 3.0
 _MANY_DRAWS = 400
+_SHARES_KEPT = {True: 0.1, False: 0.025}  # by a screen, as evaluations are cheap or not
+_FLATTER = 0.6  # a factor of the power, once only the tails are wanting
 
 
 class WeightedDraws(NamedTuple):
@@ -119,7 +121,8 @@ class Exploration:
             covariance = found.covariance(self._guess)
         scales, target = np.sqrt(covariance.diagonal()), self._target
         fitted = Interpolant.fit(found.evaluated, scales, target.data_count, target.noise, rng)
-        proposal = Screened.of(self._base, fitted, power, rng) if fitted else self._base
+        share = _SHARES_KEPT[target.is_cheap]
+        proposal = Screened.of(self._base, fitted, power, share, rng) if fitted else self._base
         self.pools.append(Pool(proposal))
         return self.pools[-1]
 
@@ -132,7 +135,7 @@ class Exploration:
             is_enough = found.ess >= wanted_ess and found.is_stable
             if is_enough or len(found.points) >= _BUDGET * wanted_ess:
                 return found
-            self.adapt(found, power)
+            self.adapt(found, power * (_FLATTER if found.ess >= wanted_ess else 1))
             gain, before = np.clip((found.ess - before) / count, 0.1, 1.0), found.ess
             missing = 1.05 * (wanted_ess - found.ess) / gain
             count = int(np.clip(missing, wanted_ess / 8, len(found.points)))

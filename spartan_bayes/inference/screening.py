@@ -10,13 +10,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.optimize import brentq
 
 from spartan_bayes.inference.interpolant import Interpolant
-from spartan_bayes.inference.proposal import Proposal, normalised
+from spartan_bayes.inference.proposal import Proposal
 
 _POOL = 3000  # draws, from which the screen is set
-_SURE_SHARE = 0.02  # of the posterior, where every draw is kept
-_LEAST_KEPT = 0.08
 
 
 @dataclass(frozen=True)
@@ -40,17 +39,19 @@ class Screened:
 
     @classmethod
     def of(
-        cls, base: Proposal, interpolant: Interpolant, power: float, rng: np.random.Generator
+        cls, base: Proposal, interpolant: Interpolant, power: float, share: float, rng: np.random.Generator
     ) -> Self:
+        """It keeps about this share. A smaller one makes up for more of what the base misses."""
         screen = cls(base, interpolant, power, 1 / (1 + interpolant.error**2 / 3))
         pool = base.draw(_POOL, rng)
-        foreseen = np.sort(screen._log_weights(pool, base.log_density(pool)))
-        for ceiling in foreseen[np.cumsum(normalised(foreseen)) <= 1 - _SURE_SHARE][::-5]:
-            screen = replace(screen, ceiling=ceiling)
-            if screen._chances(foreseen).mean() >= _LEAST_KEPT:
-                break
-        floor = (0.1 + 0.15 * interpolant.error) * screen._chances(foreseen).mean()
-        screen = replace(screen, floor=max(floor, 0.1 * _LEAST_KEPT))
+        foreseen = screen._log_weights(pool, base.log_density(pool))
+        ceiling = brentq(
+            lambda ceiling: replace(screen, ceiling=ceiling)._chances(foreseen).mean() - share,
+            foreseen.min(),
+            foreseen.max() - 2 * math.log(share),
+            xtol=1e-3,
+        )
+        screen = replace(screen, ceiling=ceiling, floor=(0.1 + 0.15 * interpolant.error) * share)
         return replace(screen, kept=screen._chances(foreseen).mean())
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:

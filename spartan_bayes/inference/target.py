@@ -37,6 +37,7 @@ class Target(abc.ABC):
         default_draws: For each of four chains.
         importance_ess: The effective sample size at which importance sampling stops, when the
             default number of draws is asked for.
+        is_cheap: Whether many thousands of evaluations take only seconds.
         batch: How many vectors `values_at` evaluates for about the fixed cost of one.
         data_count: How many data the `MISFIT` among a point's values is a mean over, if any.
         noise: About the sd of the potentials that `values_at` gives, if they are estimates.
@@ -48,6 +49,7 @@ class Target(abc.ABC):
     is_multimodal: bool = False
     default_draws: int = 400
     importance_ess: int = 1000
+    is_cheap: bool = True
     batch: int = 1
     data_count: int = 0
     noise: float = 0.0
