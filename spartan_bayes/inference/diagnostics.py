@@ -8,7 +8,7 @@ import xarray as xr
 
 from spartan_bayes._checks import listing
 from spartan_bayes._types import Draws
-from spartan_bayes.inference import arviz_bridge
+from spartan_bayes.inference.convergence import convergence
 from spartan_bayes.model.priors.declaration import Priors, site_of
 
 _GOOD_R_HAT = 1.01
@@ -29,7 +29,7 @@ def summary_table(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
     quantiles = np.quantile(flat, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=0)
     spread = (flat - flat[0]).std(axis=0, ddof=min(1, len(flat) - 1))
     return pd.DataFrame(
-        np.vstack([flat.mean(axis=0), spread, quantiles, arviz_bridge.convergence(draws)]).T,
+        np.vstack([flat.mean(axis=0), spread, quantiles, convergence(draws)]).T,
         index=labels,
         columns=["mean", "sd", "median", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"],
     )

@@ -3,8 +3,8 @@
 import numpy as np
 
 from spartan_bayes._parallel import progress_bar
-from spartan_bayes.inference.arviz_bridge import good_k
 from spartan_bayes.inference.importance_weights import explore
+from spartan_bayes.inference.pareto import good_k
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.target import Target, stack_values
 

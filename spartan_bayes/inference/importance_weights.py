@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
-from spartan_bayes.inference import arviz_bridge
+from spartan_bayes.inference import pareto
 from spartan_bayes.inference.interpolant import Evaluated, Interpolant
 from spartan_bayes.inference.mode import Mode, find_modes
 from spartan_bayes.inference.proposal import Proposal, effective_size, normalised
@@ -55,7 +55,7 @@ class WeightedDraws(NamedTuple):
 
     @property
     def is_stable(self) -> bool:
-        return self.k_hat <= arviz_bridge.good_k(len(self.points))
+        return self.k_hat <= pareto.good_k(len(self.points))
 
     def is_reliable(self, wanted_ess: float) -> bool:
         return self.is_stable and self.ess >= wanted_ess / 2
@@ -109,7 +109,7 @@ class Exploration:
         z = vectors_of(points)
         each = [np.log(len(pool.points)) + pool.proposal.log_density(z) for pool in pools]
         log_density = np.logaddexp.reduce(each, axis=0)
-        smoothed, k_hat = arviz_bridge.pareto_smooth(-potentials_of(points) - log_density)
+        smoothed, k_hat = pareto.pareto_smooth(-potentials_of(points) - log_density)
         return WeightedDraws(points, log_density, normalised(smoothed), float(k_hat))
 
     def adapt(self, found: WeightedDraws, power: float) -> Pool:

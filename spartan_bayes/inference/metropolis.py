@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from tqdm.auto import tqdm
 
 from spartan_bayes._parallel import progress_bar
-from spartan_bayes.inference import arviz_bridge
+from spartan_bayes.inference import pareto
 from spartan_bayes.inference.importance_sampling import resample
 from spartan_bayes.inference.importance_weights import (
     Exploration,
@@ -52,7 +52,7 @@ def sample_metropolis(target: Target, run: Run) -> Sampled | None:
         steps.append(np.diff(ends))
         chances.append(np.add.reduceat(chance, ends[:-1]) / steps[-1])
     stats = _statistics(kept, np.concatenate(chances), np.concatenate(steps))
-    k_hat = float(arviz_bridge.pareto_smooth(pool.log_weights)[1])
+    k_hat = float(pareto.pareto_smooth(pool.log_weights)[1])
     facts = {"k_hat": k_hat, "evaluations": exploration.evaluations}
     return Sampled(stack_values(kept), stats, facts, [])
 

@@ -10,7 +10,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from spartan_bayes._parallel import one_blas_thread, progress_bar
-from spartan_bayes.inference import arviz_bridge
+from spartan_bayes.inference import pareto
 from spartan_bayes.inference.mode import find_modes
 from spartan_bayes.inference.proposal import normalised
 from spartan_bayes.inference.run import Run, Sampled
@@ -129,7 +129,7 @@ def sample_svi(target: Target, run: Run) -> Sampled:
         points = target.map(value_at, list(guide.transform(parameters, white)), bar)
     potential = np.array([point.potential for point in points])
     log_weights = 0.5 * np.sum(white**2, axis=1) - potential
-    k_hat = float(arviz_bridge.pareto_smooth(log_weights)[1])
+    k_hat = float(pareto.pareto_smooth(log_weights)[1])
     valid = np.flatnonzero(np.isfinite(potential))
     if valid.size == 0:
         raise ValueError("SVI did not find the posterior. Use method='nuts'.")
@@ -137,7 +137,7 @@ def sample_svi(target: Target, run: Run) -> Sampled:
     warnings = []
     # k-hat sees the shape of the weights' tail and not its size, so it can be high for equal ones.
     is_close = np.sum(normalised(log_weights) ** 2) * len(points) < 1 / _CLOSE_ESS_SHARE
-    if k_hat > (good_k := arviz_bridge.good_k(len(points))) and not is_close:
+    if k_hat > (good_k := pareto.good_k(len(points))) and not is_close:
         warnings.append(
             f"SVI's approximation is rough: k-hat is {k_hat:.2f} (above {good_k:.2g}), so "
             "intervals for parameters may be too narrow. Use method='nuts' for final results."

@@ -11,7 +11,15 @@ from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array
 from spartan_bayes.execution.program import Program
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.solvers.base import SITE_STEPS, Effort, JointSampler, Priors, Problem, Review, Solver
+from spartan_bayes.solvers.base import (
+    SITE_STEPS,
+    Effort,
+    JointSampler,
+    Priors,
+    Problem,
+    Review,
+    Solver,
+)
 from spartan_bayes.solvers.choice import MOST_SITES_EXACT_BY_DEFAULT, for_distinct_sites
 from spartan_bayes.solvers.components import Continuous, Loading
 from spartan_bayes.solvers.covariance import Covariance

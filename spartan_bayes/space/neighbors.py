@@ -4,7 +4,6 @@ import functools
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.stats import qmc
 
 from spartan_bayes._parallel import set_up_bar
 from spartan_bayes._threads import map_slices
@@ -189,6 +188,8 @@ class OrderedSites:
 
 def _box_filling(sites: np.ndarray) -> np.ndarray:
     """Points spread evenly over the sites' bounding box, or over the sphere if they lie on one."""
+    from scipy.stats import qmc  # late, since it takes half a second
+
     unit = qmc.Halton(sites.shape[1], scramble=False).random(_GAP_CANDIDATES)
     points = sites.min(axis=0) + unit * np.ptp(sites, axis=0)
     if sites.shape[1] != 3 or len(sites) < 10:

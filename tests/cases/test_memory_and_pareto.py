@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import spartan_bayes as sb
-from spartan_bayes.inference import arviz_bridge
+from spartan_bayes.inference import pareto
 from spartan_bayes.model.engines import integrated
 
 # ru_maxrss would start from the size of the process that runs the tests.
@@ -55,13 +55,13 @@ def test_many_coefficients_agree_with_dense_algebra(quick_fit, monkeypatch):
 
 @pytest.fixture
 def k_hat_of_0_6(monkeypatch):
-    smooth = arviz_bridge.pareto_smooth
+    smooth = pareto.pareto_smooth
 
     def stated(log_weights):
         smoothed, k_hat = smooth(log_weights)
         return smoothed, np.full_like(k_hat, 0.6)
 
-    monkeypatch.setattr(arviz_bridge, "pareto_smooth", stated)
+    monkeypatch.setattr(pareto, "pareto_smooth", stated)
 
 
 @pytest.mark.filterwarnings("ignore:Leave-one-out is unreliable")

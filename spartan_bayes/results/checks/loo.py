@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from spartan_bayes._checks import listing, warn
 from spartan_bayes._parallel import progress_bar, thread_map
 from spartan_bayes._types import Draws, Values
-from spartan_bayes.inference import arviz_bridge
+from spartan_bayes.inference import pareto
 from spartan_bayes.model.draws import one_draw, runs_of_equal
 
 T = TypeVar("T")
@@ -60,10 +60,10 @@ def for_each_draw(function: Callable[[Values], T], draws: Draws, label: str, sho
 
 def leave_one_out(log_terms: np.ndarray, rows: np.ndarray) -> Loo:
     """From log p(y_i | the other y, draw), of shape (draws, n)."""
-    log_weights, pareto_k = arviz_bridge.pareto_smooth(-log_terms.T)
+    log_weights, pareto_k = pareto.pareto_smooth(-log_terms.T)
     pointwise = logsumexp(log_weights + log_terms.T, axis=1)
     se = float(np.sqrt(len(pointwise) * pointwise.var()))
-    good_k = arviz_bridge.good_k(len(log_terms))
+    good_k = pareto.good_k(len(log_terms))
     return Loo(float(pointwise.sum()), se, pointwise, pareto_k, rows, good_k)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from spartan_bayes._checks import listing, warn
 from spartan_bayes._parallel import one_blas_thread, progress_bar
 from spartan_bayes._types import Draws, Values
-from spartan_bayes.inference import arviz_bridge
+from spartan_bayes.inference import pareto
 from spartan_bayes.inference.cluster import Cluster, Worker
 from spartan_bayes.inference.posterior import sample_posterior
 from spartan_bayes.inference.run import Run
@@ -53,8 +53,8 @@ def by_loo(model: Model, draws: Draws, prob: float, seed: int, progress: bool) -
     log_terms, mean, variance = np.swapaxes(
         for_each_draw(terms, draws, "Leave-one-out", progress), 0, 1
     )
-    log_weights, pareto_k = arviz_bridge.pareto_smooth(-log_terms.T)
-    warn_of_unreliable(model.design.rows, pareto_k, arviz_bridge.good_k(len(log_terms)))
+    log_weights, pareto_k = pareto.pareto_smooth(-log_terms.T)
+    warn_of_unreliable(model.design.rows, pareto_k, pareto.good_k(len(log_terms)))
     mixture, sizes = Mixture(np.exp(log_weights.T), mean, variance), likelihood.response.sizes
     rng, rows = np.random.default_rng([seed, 5]), model.design.rows
     scored = score_rows(likelihood, sizes, model.design.response, draws, mixture, prob, rng)

@@ -10,7 +10,15 @@ import numpy as np
 
 from spartan_bayes._types import Array
 from spartan_bayes.execution.program import Program
-from spartan_bayes.solvers.base import SITE_STEPS, Effort, JointSampler, Priors, Problem, Review, Solver
+from spartan_bayes.solvers.base import (
+    SITE_STEPS,
+    Effort,
+    JointSampler,
+    Priors,
+    Problem,
+    Review,
+    Solver,
+)
 from spartan_bayes.solvers.components import Component, Levels, Loading
 from spartan_bayes.solvers.native.host import host_call
 from spartan_bayes.solvers.points import Kriged
