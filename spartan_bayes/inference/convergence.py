@@ -41,7 +41,9 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 def _variances(chains: np.ndarray) -> tuple[float, float]:
     """Within the chains, and in all."""
-    return chains.var(axis=1, ddof=1).mean(), chains.var(axis=1).mean() + chains.mean(axis=1).var(ddof=1)
+    return chains.var(axis=1, ddof=1).mean(), chains.var(axis=1).mean() + chains.mean(axis=1).var(
+        ddof=1
+    )
 
 
 def _r_hat(chains: np.ndarray) -> float:

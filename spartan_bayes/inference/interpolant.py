@@ -56,7 +56,12 @@ class Interpolant:
 
     @classmethod
     def fit(
-        cls, known: Evaluated, scales: np.ndarray, count: int, noise: float, rng: np.random.Generator
+        cls,
+        known: Evaluated,
+        scales: np.ndarray,
+        count: int,
+        noise: float,
+        rng: np.random.Generator,
     ) -> Self | None:
         """None for too few points. `noise` is the sd of the heights, if they are estimates."""
         known = known.take(known.heights < _HIGHEST)

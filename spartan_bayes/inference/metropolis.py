@@ -78,8 +78,6 @@ def _fill_pool(
             count = int(min(missing[pool], len(pool.points)))
         exploration.extend(pool, count, bar)
         tries[pool] = _tries_needed(vectors_of(pool.points), pool.log_weights)
-        import os
-        if os.environ.get("V"): print("  pool", exploration.pools.index(pool), len(pool.points), tries[pool], getattr(getattr(pool.proposal,"interpolant",0),"error",0))
 
 
 def _tries_needed(z: np.ndarray, log_weights: np.ndarray) -> float:

@@ -133,7 +133,9 @@ def _sample_latent(density: ParameterDensity, method: str, run: Run) -> Sampled:
     if method == "metropolis":
         estimated = EstimatedDensity(density.model).with_observed(density.observed)
         estimated.cluster = density.cluster
-        return sample_pseudo_marginal(estimated, run) or _instead("gibbs", sample_gibbs, density, run)
+        return sample_pseudo_marginal(estimated, run) or _instead(
+            "gibbs", sample_gibbs, density, run
+        )
     if method in SAMPLERS:
         return SAMPLERS[method](joint_density(density, run), run)
     return sample_gibbs(density, run)

@@ -64,7 +64,9 @@ class EstimatedDensity(UnderStandIns):
                 density = self.with_observed(self.engine.stand_ins(self.observed.y, eta, own))
         return density
 
-    def _estimates(self, z: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Values, np.ndarray]:
+    def _estimates(
+        self, z: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Values, np.ndarray]:
         stop_if_cancelled()
         white = self._spread * rng.standard_normal((BATCH, _PAIRS, self.engine.white_size))
         return self._batched(padded(z), white, rng.gumbel(size=(BATCH, 2 * _PAIRS)), self.observed)
@@ -74,12 +76,20 @@ class EstimatedDensity(UnderStandIns):
     ) -> tuple[jax.Array, dict[str, Array], jax.Array]:
         log_prior, recorded, values = self._traced_prior(z)
         approximation = self.engine.approximate(values, stand_ins)
-        ratios, latent = self.engine.correct_each(approximation, jnp.vstack([white, -white]), stand_ins)
+        ratios, latent = self.engine.correct_each(
+            approximation, jnp.vstack([white, -white]), stand_ins
+        )
         ratios = jnp.where(jnp.isnan(ratios), -jnp.inf, ratios)
-        potential = -(log_prior + approximation.log_likelihood + logsumexp(ratios, b=1 / len(ratios)))
+        potential = -(
+            log_prior + approximation.log_likelihood + logsumexp(ratios, b=1 / len(ratios))
+        )
         chosen = jnp.argmax(ratios + gumbels)
         effects = {name: each[chosen] for name, each in latent.effects.items()}
-        return jnp.where(jnp.isfinite(potential), potential, jnp.inf), recorded | effects, latent.eta
+        return (
+            jnp.where(jnp.isfinite(potential), potential, jnp.inf),
+            recorded | effects,
+            latent.eta,
+        )
 
 
 def sample_pseudo_marginal(density: EstimatedDensity, run: Run) -> Sampled | None:
@@ -94,6 +104,4 @@ def sample_pseudo_marginal(density: EstimatedDensity, run: Run) -> Sampled | Non
     repeated = evaluate(density, np.tile(peak.z, (_ESTIMATES_FOR_NOISE, 1)), rng)
     with np.errstate(invalid="ignore"):
         density.noise = float(np.std([point.potential for point in repeated]))
-    import os
-    if os.environ.get("V"): print("  noise", density.noise)
     return sample_metropolis(density, run) if density.noise < _MOST_NOISE else None

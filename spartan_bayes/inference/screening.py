@@ -39,7 +39,12 @@ class Screened:
 
     @classmethod
     def of(
-        cls, base: Proposal, interpolant: Interpolant, power: float, share: float, rng: np.random.Generator
+        cls,
+        base: Proposal,
+        interpolant: Interpolant,
+        power: float,
+        share: float,
+        rng: np.random.Generator,
     ) -> Self:
         """It keeps about this share. A smaller one makes up for more of what the base misses."""
         screen = cls(base, interpolant, power, 1 / (1 + interpolant.error**2 / 3))

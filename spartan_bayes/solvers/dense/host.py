@@ -1,6 +1,7 @@
 """The tuned dense likelihood: kernel tables, LAPACK on the host, and analytic gradients."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,12 +11,14 @@ from jax.typing import ArrayLike
 
 from spartan_bayes._parallel import one_blas_thread
 from spartan_bayes.solvers.covariance_tables import Form, Tabulated
-from spartan_bayes.solvers.dense import pairs
+from spartan_bayes.solvers.dense import batches, pairs
 from spartan_bayes.solvers.dense.matrix import Assembly
 from spartan_bayes.solvers.native import lapack
+from spartan_bayes.solvers.native.host import host_call, read_only
 
 # Up to this size more threads gain nothing, and on a busy machine they lose tenfold.
 _MOST_FOR_ONE_THREAD = 600
+_MOST_COLUMNS_FUSED = 32  # the Gram matrix of more is work for BLAS
 
 Results = tuple[jax.Array, ...]
 _GramSaved = tuple[Tabulated, jax.Array, Results]
@@ -44,7 +47,16 @@ class HostAlgebra:
 
         @jax.custom_vjp
         def gram(tabulated: Tabulated, noise_var: jax.Array, columns: jax.Array) -> Results:
-            return tabulated.host_call(self._gram, shapes, noise_var, columns)
+            tables, coords, weights, drift = tabulated
+            if (
+                len(tables) > 1
+                or weights.size
+                or drift.size
+                or columns.shape[1] > _MOST_COLUMNS_FUSED
+            ):
+                return tabulated.host_call(self._gram, shapes, noise_var, columns)
+            arrays = tables[0], noise_var, columns, *coords[: self.form.is_stretched[0]]
+            return host_call(self._grams, shapes, *arrays, takes_batches=True)
 
         def forward(
             tabulated: Tabulated, noise_var: jax.Array, columns: jax.Array
@@ -99,14 +111,44 @@ class HostAlgebra:
 
     @contextlib.contextmanager
     def _workspace(self, tabulated: Tabulated) -> Iterator[tuple[Assembly, np.ndarray]]:
-        n = len(tabulated.drift)
+        with self._matrix(len(tabulated.drift)) as matrix:
+            yield Assembly(self.form, tabulated, isotropic=self.isotropic), matrix
+
+    @contextlib.contextmanager
+    def _matrix(self, n: int) -> Iterator[np.ndarray]:
         try:
             matrix = self.spare.pop()
         except IndexError:
             matrix = np.zeros((n, n))
         with one_blas_thread() if n <= _MOST_FOR_ONE_THREAD else contextlib.nullcontext():
-            yield Assembly(self.form, tabulated, isotropic=self.isotropic), matrix
+            yield matrix
         self.spare.append(matrix)
+
+    def _grams(
+        self,
+        table: np.ndarray,
+        noise_var: np.ndarray,
+        columns: np.ndarray,
+        coords: np.ndarray | None = None,
+    ) -> Sequence[ArrayLike]:
+        leading = table.shape[:-1]
+
+        def flat(array: np.ndarray) -> np.ndarray:
+            return read_only(array.reshape(math.prod(leading), *array.shape[len(leading) :]))
+
+        positions = np.empty(0) if self.isotropic is None else self.isotropic
+        places = np.empty((0, 0, 0)) if coords is None else flat(coords).copy()
+        with self._matrix(noise_var.shape[-1]) as matrix:
+            found = batches.grams(
+                matrix,
+                flat(table),
+                positions,
+                places,
+                self.form.position_map,
+                flat(noise_var),
+                flat(columns),
+            )
+        return [each.reshape((*leading, *each.shape[1:])) for each in found]
 
     def _gram(
         self, tabulated: Tabulated, noise_var: np.ndarray, columns: np.ndarray

@@ -14,11 +14,13 @@ def host_call(
     function: Callable[..., Sequence[ArrayLike]],
     shapes: Sequence[tuple[int, ...]],
     *arrays: ArrayLike,
+    takes_batches: bool = False,
 ) -> tuple[jax.Array, ...]:
     """Evaluate `function(*arrays)` on the host, under `jit` and `vmap` too.
 
     The function gets float64 NumPy arrays, valid during the call only, and returns arrays of the
-    given shapes. It must be pure and must not use JAX.
+    given shapes. It must be pure and must not use JAX. If it `takes_batches`, `vmap` calls it once,
+    with leading axes on all its arrays.
 
     `jax.pure_callback` would wrap the arguments as JAX arrays on one of XLA's threads. That
     thread does not see `jax.enable_x64`, and the copy can deadlock when chains run side by side.
@@ -29,7 +31,7 @@ def host_call(
         for output, result in zip(outputs, results, strict=True):
             np.asarray(output)[...] = result
 
-    return _call(run, shapes, arrays)
+    return _call(run, shapes, arrays, "broadcast_all" if takes_batches else "sequential")
 
 
 def host_fill(
@@ -56,11 +58,14 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 
 def _call(
-    run: Callable[..., None], shapes: Sequence[tuple[int, ...]], arrays: Sequence[ArrayLike]
+    run: Callable[..., None],
+    shapes: Sequence[tuple[int, ...]],
+    arrays: Sequence[ArrayLike],
+    vmap_method: str = "sequential",
 ) -> tuple[jax.Array, ...]:
     dtype = jnp.result_type(float)
     results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-    call = jax.custom_jvp(buffer_callback(run, results, vmap_method="sequential"))
+    call = jax.custom_jvp(buffer_callback(run, results, vmap_method=vmap_method))
     call.defjvp(_refuse_derivative)
     return call(*(jnp.asarray(array, dtype) for array in arrays))
 

@@ -4,32 +4,13 @@ A supernode is a run of columns of the factor with the same rows below them. Its
 rows by those columns, is stored by columns, so that BLAS can work on it in place.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numba
 import numpy as np
-from llvmlite.binding import add_symbol
-from numba.extending import get_cython_function_address
 
 from spartan_bayes._compiled import compiled
-
-
-def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
-    """One of SciPy's Fortran routines. Linking it by name lets numba cache its callers."""
-    symbol = f"spartan_bayes_{name}"
-    add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-    return numba.types.ExternalFunction(symbol, numba.void(*[numba.types.voidptr] * arguments))
-
-
-_potrf = _routine("lapack", "dpotrf", 5)
-_potri = _routine("lapack", "dpotri", 5)
-_trsm = _routine("blas", "dtrsm", 11)
-_trmm = _routine("blas", "dtrmm", 11)
-_syrk = _routine("blas", "dsyrk", 10)
-_symm = _routine("blas", "dsymm", 12)
-_gemm = _routine("blas", "dgemm", 13)
-_LETTERS = tuple(b"LRNT")
+from spartan_bayes.solvers.native.fortran import LETTERS, gemm, potrf, potri, symm, syrk, trmm, trsm
 
 _compiled = compiled(fastmath={"reassoc", "contract"})
 
@@ -61,7 +42,7 @@ def _places(fronts: Fronts, node: int) -> np.ndarray:
 @_compiled
 def factorise(fronts: Fronts, factor: np.ndarray) -> bool:
     """Overwrite a matrix, laid out as panels, with its factor. False if it is not positive."""
-    letters, sizes = np.array(_LETTERS, np.uint8), np.zeros(4, np.int32)
+    letters, sizes = np.array(LETTERS, np.uint8), np.zeros(4, np.int32)
     numbers = np.array([1.0, -1.0])
     left, right, plain, turned = letters[0:], letters[1:], letters[2:], letters[3:]
     m, w, b, info, one, minus = sizes[0:], sizes[1:], sizes[2:], sizes[3:], numbers, numbers[1:]
@@ -82,16 +63,16 @@ def factorise(fronts: Fronts, factor: np.ndarray) -> bool:
                     target[np.uintp(start + places[i])] += source[np.uintp(j * len(places) + i)]
             updates[child], child = nothing, fronts.sibling[child]
         m[0], w[0], b[0] = height, width, below
-        _potrf(lower.ctypes, w.ctypes, panel.ctypes, m.ctypes, info.ctypes)
+        potrf(lower.ctypes, w.ctypes, panel.ctypes, m.ctypes, info.ctypes)
         if info[0]:
             return False
         if below:
             under = panel[width:]
             # fmt: off
-            _trsm(right.ctypes, lower.ctypes, turned.ctypes, plain.ctypes, b.ctypes, w.ctypes,
-                  one.ctypes, panel.ctypes, m.ctypes, under.ctypes, m.ctypes)
-            _syrk(lower.ctypes, plain.ctypes, b.ctypes, w.ctypes, minus.ctypes, under.ctypes,
-                  m.ctypes, one.ctypes, update.ctypes, b.ctypes)
+            trsm(right.ctypes, lower.ctypes, turned.ctypes, plain.ctypes, b.ctypes, w.ctypes,
+                 one.ctypes, panel.ctypes, m.ctypes, under.ctypes, m.ctypes)
+            syrk(lower.ctypes, plain.ctypes, b.ctypes, w.ctypes, minus.ctypes, under.ctypes,
+                 m.ctypes, one.ctypes, update.ctypes, b.ctypes)
             # fmt: on
         updates[node] = update
     return True
@@ -104,7 +85,7 @@ def pull_back(fronts: Fronts, factor: np.ndarray, bar: np.ndarray, is_log_det: b
     For f = log det A this is selected inversion: Z is the inverse, on the factor's pattern.
     `is_log_det` promises that f is a multiple of that, which makes a dense root four times cheaper.
     """
-    letters, sizes = np.array(_LETTERS, np.uint8), np.zeros(4, np.int32)
+    letters, sizes = np.array(LETTERS, np.uint8), np.zeros(4, np.int32)
     numbers = np.array([1.0, 0.5, -2.0])
     left, right, plain, turned = letters[0:], letters[1:], letters[2:], letters[3:]
     m, w, b, one, half, minus_two = sizes, sizes[1:], sizes[2:], numbers, numbers[1:], numbers[2:]
@@ -118,30 +99,30 @@ def pull_back(fronts: Fronts, factor: np.ndarray, bar: np.ndarray, is_log_det: b
         under, z_under, corner = panel[width:], z[width:], corners[node]
         # fmt: off
         if below:
-            _symm(left.ctypes, lower.ctypes, b.ctypes, w.ctypes, minus_two.ctypes, corner.ctypes,
-                  b.ctypes, under.ctypes, m.ctypes, one.ctypes, z_under.ctypes, m.ctypes)
-            _trsm(right.ctypes, lower.ctypes, plain.ctypes, plain.ctypes, b.ctypes, w.ctypes,
-                  half.ctypes, panel.ctypes, m.ctypes, z_under.ctypes, m.ctypes)
-            _gemm(turned.ctypes, plain.ctypes, w.ctypes, w.ctypes, b.ctypes, minus_two.ctypes,
-                  z_under.ctypes, m.ctypes, under.ctypes, m.ctypes, one.ctypes, z.ctypes, m.ctypes)
+            symm(left.ctypes, lower.ctypes, b.ctypes, w.ctypes, minus_two.ctypes, corner.ctypes,
+                 b.ctypes, under.ctypes, m.ctypes, one.ctypes, z_under.ctypes, m.ctypes)
+            trsm(right.ctypes, lower.ctypes, plain.ctypes, plain.ctypes, b.ctypes, w.ctypes,
+                 half.ctypes, panel.ctypes, m.ctypes, z_under.ctypes, m.ctypes)
+            gemm(turned.ctypes, plain.ctypes, w.ctypes, w.ctypes, b.ctypes, minus_two.ctypes,
+                 z_under.ctypes, m.ctypes, under.ctypes, m.ctypes, one.ctypes, z.ctypes, m.ctypes)
         if is_log_det and not below:
             multiple = z[0] * panel[0] / 2
             for i in range(width * width):
                 z[i] = panel[i]
-            _potri(lower.ctypes, w.ctypes, z.ctypes, m.ctypes, info.ctypes)
+            potri(lower.ctypes, w.ctypes, z.ctypes, m.ctypes, info.ctypes)
             for i in range(width * width):
                 z[i] *= multiple
         else:
             # The adjoint of a dense Cholesky factorisation (Murray 2016).
-            _trmm(left.ctypes, lower.ctypes, turned.ctypes, plain.ctypes, w.ctypes, w.ctypes,
-                  half.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
+            trmm(left.ctypes, lower.ctypes, turned.ctypes, plain.ctypes, w.ctypes, w.ctypes,
+                 half.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
             for j in range(width):
                 for i in range(j):
                     z[j * height + i] = z[i * height + j]
-            _trsm(left.ctypes, lower.ctypes, turned.ctypes, plain.ctypes, w.ctypes, w.ctypes,
-                  one.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
-            _trsm(right.ctypes, lower.ctypes, plain.ctypes, plain.ctypes, w.ctypes, w.ctypes,
-                  one.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
+            trsm(left.ctypes, lower.ctypes, turned.ctypes, plain.ctypes, w.ctypes, w.ctypes,
+                 one.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
+            trsm(right.ctypes, lower.ctypes, plain.ctypes, plain.ctypes, w.ctypes, w.ctypes,
+                 one.ctypes, panel.ctypes, m.ctypes, z.ctypes, m.ctypes)
         # fmt: on
         child = fronts.child[node]
         while child >= 0:
