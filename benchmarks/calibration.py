@@ -29,10 +29,12 @@ from spartan_bayes.results.checks.replicates import prior_draws
 
 RANKS, BINS, SITES = 20, 10, 25
 CASES = {
-    "spartan": ("spartan", "nuts"),
-    "spartan-band": ("spartan-band", "nuts"),
-    "bg": ("bg", "nuts"),
-    "leroux-poisson": ("leroux", "gibbs"),
+    "spartan": ("spartan", "metropolis"),
+    "spartan-band": ("spartan-band", "metropolis"),
+    "bg": ("bg", "metropolis"),
+    "leroux-poisson": ("leroux", "metropolis"),
+    "nuts": ("spartan", "nuts"),
+    "gibbs": ("leroux", "gibbs"),
     "laplace": ("spartan", "laplace"),
     "vecchia": ("spartan", "laplace"),
     "wrong": ("exponential", "laplace"),
@@ -56,7 +58,7 @@ def model_of(case: str) -> Model:
 
 def simulated(case: str, model: Model, truth: Values, rng: np.random.Generator) -> np.ndarray:
     """By dense algebra, which no solver under test takes part in."""
-    if case == "leroux-poisson":
+    if model.likelihood.is_discrete:
         laplacian = model.inputs.graph.laplacian.toarray()
         precision = truth["tau"] * ((1 - truth["rho"]) * np.eye(SITES) + truth["rho"] * laplacian)
         field = rng.multivariate_normal(np.zeros(SITES), np.linalg.inv(precision))
@@ -74,7 +76,10 @@ def ranks_of(case: str, count: int) -> pd.DataFrame:
         y = simulated(case, model, truth, rng)
         run = Run(1, 80 if is_count else 20, 95, index, False, 0.9)
         given = density.with_observed(density.observe(y))
-        draws = thin(model.complete(sample(given, CASES[case][1], run).draws, rng), RANKS - 1)
+        sampled = sample(given, CASES[case][1], run)
+        if sampled.method:
+            print(f"{case}: {sampled.method} took over for data set {index}")
+        draws = thin(model.complete(sampled.draws, rng), RANKS - 1)
         rows.append(
             {
                 name: np.sum(draws[name] < truth[name])

@@ -6,15 +6,13 @@ seconds, the least of several processes.
 points:  a Spartan GaussianProcess at 155 sites, with an infinite and with a finite band
 """
 
-import multiprocessing
 import time
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
 import peers
-from measure import run_parts
+from measure import in_new_process, run_parts
 
 import spartan_bayes as sb
 
@@ -48,8 +46,7 @@ def points(options: Namespace) -> None:
     # The first round may have to fill numba's cache.
     for _ in range(2 if options.quick else 5):
         for case, own in times.items():
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                own.append(process.submit(first_gradient, case).result())
+            own.append(in_new_process(first_gradient, case))
     for case, own in times.items():
         print(f"{case:14} {min(own):5.2f} s  {min(own) / min(times['tinygp']):.1f} times tinygp's")
 

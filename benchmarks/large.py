@@ -4,7 +4,7 @@ vecchia:    the log density with its gradient at n = 100,000, beside GPBoost's v
 line:       the same in one dimension, beside tinygp's quasiseparable solver
 satellite:  the posterior and all 150,000 cells, beside GPBoost's fit and prediction
 clouds:     both again, scored on cells hidden under the cloud mask moved by half the scene
-million:    a fit and a map of as many cells, at 100,000 and 1,000,000 points
+elevation:  a smooth surface with almost no noise, whose posterior is hard to weight
 """
 
 from argparse import Namespace
@@ -120,24 +120,14 @@ def clouds(options: Namespace) -> None:
         print(f"{name}, on {len(truth):,} hidden cells: {gaussian_scores(truth, *statistics)}")
 
 
-def million(options: Namespace) -> None:
-    rng, per_point = np.random.default_rng(0), []
-    for count in (3000, 6000) if options.quick else (100_000, 1_000_000):
-        side = round(count**0.5)
-        field = sb.simulate(sb.Spartan(20.0, 5.0, 10.0), sb.Grid((3 * side, 3 * side)), rng)
-        x, y = np.unravel_index(rng.choice(field.size, count, replace=False), field.shape)
-        data = {"x": x, "y": y, "z": field[x, y] + rng.normal(0, 0.3, count)}
-        fit, fitting = timed(lambda d=data: sb.fit("z ~ 1", d, ["x", "y"], seed=0, progress=False))
-        mapping = timed(lambda f=fit, s=side: f.predict(sb.Grid((s, s), 3.0, 0.5)))[1]
-        report_fit(f"{count:,} points", fit, fitting)
-        per_point.append((fitting + mapping) / count)
-        print(
-            fit,
-            f"\nfit {fitting:.0f} s, map {mapping:.0f} s, {peak_gigabytes():.2f} GB",
-            flush=True,
+def elevation(options: Namespace) -> None:
+    data = pd.read_csv(options.data / "gaps_elevation.csv.gz").query("hidden == 0")
+    for seed in range(1 if options.quick else 3):
+        fit, seconds = timed(
+            lambda s=seed: sb.fit("z ~ 1", data, ["x", "y"], seed=s, progress=False)
         )
-    print(f"The time a point grows {per_point[1] / per_point[0]:.2f} times")
+        report_fit(f"k-hat {fit.info['k_hat']:.2f}", fit, seconds)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {f.__name__: f for f in (vecchia, line, satellite, clouds, million)})
+    run_parts(__doc__, {f.__name__: f for f in (vecchia, line, satellite, clouds, elevation)})

@@ -1,18 +1,21 @@
 """Timing and memory, measured the same way in every benchmark."""
 
 import argparse
+import multiprocessing
+import os
 import resource
 import sys
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
+from unittest import mock
 
 import numpy as np
 from scipy.stats import norm
 
-if TYPE_CHECKING:
-    from spartan_bayes import Fit
+import spartan_bayes as sb
 
 T = TypeVar("T")
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -37,13 +40,19 @@ def timed(call: Callable[[], T]) -> tuple[T, float]:
     return call(), time.perf_counter() - start
 
 
+def in_new_process(function: Callable[..., T], *arguments: object, **environment: str) -> T:
+    spawn = multiprocessing.get_context("spawn")
+    with mock.patch.dict(os.environ, environment), ProcessPoolExecutor(1, spawn) as process:
+        return process.submit(function, *arguments).result()
+
+
 def peak_gigabytes() -> float:
     """The most memory that this process has held. Measure one thing a process."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def report_fit(label: str, fit: "Fit", seconds: float) -> float:
+def report_fit(label: str, fit: "sb.Fit", seconds: float) -> float:
     """Print a fit's diagnostics, and return its least bulk ESS a second."""
     summary, stats = fit.summary(), fit.idata["sample_stats"]
     diverging = int(stats["diverging"].sum()) if "diverging" in stats else 0
@@ -55,6 +64,14 @@ def report_fit(label: str, fit: "Fit", seconds: float) -> float:
         flush=True,
     )
     return ess / seconds
+
+
+def scattered(count: int) -> dict[str, np.ndarray]:
+    """Noisy values of one Spartan field, at a ninth of the cells of a square."""
+    rng, side = np.random.default_rng(0), 3 * round(count**0.5)
+    field = sb.simulate(sb.Spartan(20.0, 5.0, 10.0), sb.Grid((side, side)), rng)
+    x, y = np.unravel_index(rng.choice(field.size, count, replace=False), field.shape)
+    return {"x": x, "y": y, "z": field[x, y] + rng.normal(0, 0.3, count)}
 
 
 def gaussian_crps(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

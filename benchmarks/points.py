@@ -1,12 +1,12 @@
 """Gaussian data at points, with the exact solver, beside tinygp.
 
-meuse:    the default fit beside tinygp's NUTS
+meuse:    the first default fit in a process and later ones, beside tinygp's NUTS
 fields:   default fits of the other fields, and a large map
 density:  the log density with its gradient
-laplace:  importance sampling at n = 1,000 beside tinygp's NUTS
 """
 
 import functools
+import tempfile
 from argparse import Namespace
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 import peers
-from measure import best_times, peak_gigabytes, report_fit, run_parts, timed
+from measure import best_times, in_new_process, peak_gigabytes, report_fit, run_parts, timed
 from threadpoolctl import threadpool_limits
 
 import spartan_bayes as sb
@@ -24,25 +24,33 @@ jax.config.update("jax_num_cpu_devices", 2)
 FIELDS = ["bg", "matern", "exponential", "spartan-band", "bessel-lommel", "bg-band"]
 
 
-def meuse_fit(options: Namespace) -> tuple[pd.DataFrame, Callable[..., sb.Fit]]:
+def meuse_fit(options: Namespace) -> "tuple[pd.DataFrame, Callable[..., sb.Fit]]":
     data = pd.read_csv(options.data / "meuse.csv")
     formula = "log(zinc) ~ sqrt(dist)"
-    return data, functools.partial(sb.fit, formula, data, ["x", "y"], seed=0, progress=False)
+    # Reading `sb.fit` imports the package, which is to count as part of the first fit.
+    return data, lambda **more: sb.fit(formula, data, ["x", "y"], seed=0, progress=False, **more)
 
 
-def beside_tinygp(rate: float, model: Callable[[], None], warmup: int, draws: int) -> None:
-    ess, seconds = peers.tuned_nuts(model, ["beta", "sd", "scale", "noise_sd"], warmup, draws)
-    print(
-        f"tinygp: ESS {ess:.0f} in {seconds:.0f} s; ours is {rate * seconds / ess:.2f} times that"
-    )
+def zinc_alone(options: Namespace) -> tuple[float, float]:
+    fit, seconds = timed(meuse_fit(options)[1])
+    return fit.summary()["ess_bulk"].min(), seconds
 
 
 def meuse(options: Namespace) -> None:
-    data, fit = meuse_fit(options)
-    rate = report_fit("spartan", *timed(fit))
-    terms = np.column_stack([np.ones(len(data)), np.sqrt(data["dist"])])
-    model = peers.tinygp_model(data[["x", "y"]].to_numpy(float), terms, np.log(data["zinc"].values))
-    beside_tinygp(rate, model, 300, 1000)
+    with tempfile.TemporaryDirectory() as empty:
+        cold = in_new_process(zinc_alone, options, NUMBA_CACHE_DIR=empty, SPARTAN_BAYES_CACHE=empty)
+    print("With empty caches: ESS {:.0f} in {:.1f} s".format(*cold))
+    in_new_process(zinc_alone, options)
+    everything = pd.read_csv(options.data / "meuse.csv")
+    for metal, rows in {"zinc": 155, "lead": 150, "copper": 145, "cadmium": 140}.items():
+        data, formula = everything[:rows], f"log({metal}) ~ sqrt(dist)"
+        call = timed(lambda f=formula, d=data: sb.fit(f, d, ["x", "y"], seed=0, progress=False))
+        rate = report_fit(f"{metal}, {rows} rows", *call)
+        terms = np.column_stack([np.ones(rows), np.sqrt(data["dist"])])
+        sites, y = data[["x", "y"]].to_numpy(float), np.log(data[metal].values)
+        model, names = peers.tinygp_model(sites, terms, y), ["beta", "sd", "scale", "noise_sd"]
+        ess, seconds = peers.tuned_nuts(model, names, 300, 1000)
+        print(f"tinygp: ESS {ess:.0f} in {seconds:.1f} s; ours is {rate * seconds / ess:.1f} times")
 
 
 def fields(options: Namespace) -> None:
@@ -91,15 +99,5 @@ def density(options: Namespace) -> None:
         )
 
 
-def laplace(options: Namespace) -> None:
-    sites, y = sample(150 if options.quick else 1000)
-    data = {"x": sites[:, 0], "y": sites[:, 1], "z": y}
-    fit, seconds = timed(
-        lambda: sb.fit("z ~ 1", data, ["x", "y"], method="laplace", seed=0, progress=False)
-    )
-    rate = report_fit(f"laplace, k-hat {fit.info['k_hat']:.2f}", fit, seconds)
-    beside_tinygp(rate, peers.tinygp_model(sites, np.ones((len(y), 1)), y), 150, 250)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (meuse, fields, density, laplace)})
+    run_parts(__doc__, {part.__name__: part for part in (meuse, fields, density)})

@@ -4,7 +4,7 @@
     python benchmarks/release.py FOLDER/release [CASE...]
 
 Each case runs in a new process for each version. The two take turns of a quarter of a second, and
-only a version's own turns count as its time. Both first fill numba's cache on disk. Only the public
+only a version's own turns count as its time. Both first fill their caches on disk. Only the public
 interface is used. Pass this checkout as the release to see the error of the comparison.
 """
 
@@ -22,7 +22,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from measure import SHARED_DATA
+from measure import SHARED_DATA, scattered
 from scipy.spatial import Delaunay
 from turns import Span, seconds_running, spanned, take_turns
 
@@ -30,7 +30,12 @@ import spartan_bayes as sb
 
 Timings = dict[str, list[Span]]
 XY = ["x", "y"]
-fit = functools.partial(sb.fit, seed=0, progress=False)
+FITS = []
+
+
+def fit(*arguments: object, **options: object) -> sb.Fit:
+    FITS.append(sb.fit(*arguments, **options, seed=0, progress=False))
+    return FITS[-1]
 
 
 def fit_and_map(fitting: Callable[[], sb.Fit], targets: object) -> Timings:
@@ -55,13 +60,6 @@ def meuse(folder: Path, field: str) -> Timings:
         return fit_alone(fitting)
     x, y = np.meshgrid(*(np.linspace(data[name].min(), data[name].max(), 250) for name in XY))
     return fit_and_map(fitting, pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "dist": 0.2}))
-
-
-def scattered(count: int) -> dict[str, np.ndarray]:
-    rng, side = np.random.default_rng(0), 3 * round(count**0.5)
-    field = sb.simulate(sb.Spartan(20.0, 5.0, 10.0), sb.Grid((side, side)), rng)
-    x, y = np.unravel_index(rng.choice(field.size, count, replace=False), field.shape)
-    return {"x": x, "y": y, "z": field[x, y] + rng.normal(0, 0.3, count)}
 
 
 def points(_: Path, count: int) -> Timings:
@@ -194,18 +192,16 @@ def start(checkout: Path, case: str, data: Path) -> subprocess.Popen:
 
 
 def run(versions: Sequence[Path], case: str, data: Path) -> list[dict[str, float]]:
-    """For each version, the median seconds of each thing that the case times."""
+    """For each version, the median seconds of each thing that the case times, and a fit's ESS."""
     processes, results = [start(checkout, case, data) for checkout in versions], []
     for process, turns in zip(processes, take_turns(processes), strict=True):
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, process.args)
-        timings = json.loads(process.communicate()[0])
-        results.append(
-            {
-                name: np.median([seconds_running(s, turns) for s in timings[name]])
-                for name in timings
-            }
-        )
+        timings, ess = json.loads(process.communicate()[0])
+        seconds = {name: [seconds_running(s, turns) for s in timings[name]] for name in timings}
+        results.append({f"{name}, s": np.median(each) for name, each in seconds.items()})
+        if "fit" in timings:
+            results[-1] |= {"ESS": ess, "ESS/s": ess / results[-1]["fit, s"]}
     return results
 
 
@@ -213,11 +209,13 @@ def compare(release: Path, cases: list[str], rounds: int, data: Path) -> None:
     versions = release.resolve(), Path(__file__).resolve().parents[1]
     run(versions, "warm-up", data)
     for case in cases:
+        if case.startswith(("meuse", "scotland")):
+            run(versions[1:], case, data)
         runs = [run(versions, case, data) for _ in range(rounds)]
         for name in runs[0][0]:
             then, now = (np.array([each[at][name] for each in runs]) for at in (0, 1))
             print(
-                f"{f'{case}, {name}':32} {then.mean():8.3g} s then {now.mean():8.3g} s now  "
+                f"{f'{case}, {name}':32} {then.mean():8.4g} then {now.mean():8.4g} now  "
                 f"{now.sum() / then.sum():.2f}  by round {np.round(now / then, 2)}",
                 flush=True,
             )
@@ -235,6 +233,7 @@ if __name__ == "__main__":
         assert Path(sb.__file__).is_relative_to(arguments.release)
         jax.config.update("jax_enable_x64", True)
         warnings.simplefilter("ignore", sb.SpartanWarning)
-        print(json.dumps((CASES | {"warm-up": warm_up})[arguments.cases[0]](arguments.data)))
+        found = (CASES | {"warm-up": warm_up})[arguments.cases[0]](arguments.data)
+        print(json.dumps([found, FITS[-1].summary()["ess_bulk"].min() if FITS else None]))
     else:
         compare(arguments.release, arguments.cases or list(CASES), arguments.rounds, arguments.data)

@@ -17,7 +17,6 @@ from spartan_bayes.kernels.base import Kernel
 
 BINS, LAGS = np.linspace(0, 70, 81), np.linspace(0, 70, 200)
 FIELDS = {"BG": "bg", "Exp": "exponential"}
-BAYESIAN_REPETITIONS = 2
 # Table 1 by cutoff, with None for least squares: sill, range and eps / range; sill and scale.
 PRINTED = {
     5: ((67_450, 107.5, 0.001), (25_875, 2.3)),
@@ -192,20 +191,24 @@ def table_2(run: Run) -> None:
     run.figure("figure_7", figure)
 
 
+def bayesian_scores(run: Run, count: int, repetition: int) -> list[dict[str, object]]:
+    data, is_known, rows = region(run), training_rows(run, count, repetition), []
+    for name, field in [("Bayes-BG", "bg"), ("Bayes-Spartan", "spartan")][: 2 - run.quick]:
+        options = {"method": "laplace", "draws": 100, "seed": 0, "progress": False}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The data say little")
+            fit = sb.fit("v ~ 1", data[is_known], ["x", "y"], field=field, **options)
+        found, truth = fit.predict(data[~is_known], draws=12), data["v"][~is_known].values
+        moments = found["mean"].values, found["sd"].values ** 2
+        rows.append({"n": count, "model": name} | scores(truth, *moments))
+    return rows
+
+
 def bayesian(run: Run) -> None:
-    """New rows for Table 2, on its first splits, with the paper's best two on the same splits."""
-    data, rows = region(run), []
-    for count in [200] if run.quick else PRINTED_MSE:
-        for repetition in range(1 if run.quick else BAYESIAN_REPETITIONS):
-            is_known = training_rows(run, count, repetition)
-            rows += kriging_scores(run, count, repetition)[::2]
-            for name, field in [("Bayes-BG", "bg"), ("Bayes-Spartan", "spartan")][: 2 - run.quick]:
-                options = {"method": "laplace", "draws": 100, "seed": 0, "progress": False}
-                fit = sb.fit("v ~ 1", data[is_known], ["x", "y"], field=field, **options)
-                found, truth = fit.predict(data[~is_known], draws=12), data["v"][~is_known].values
-                moments = found["mean"].values, found["sd"].values ** 2
-                rows.append({"n": count, "model": name} | scores(truth, *moments))
-    means = pd.DataFrame(rows).drop(columns="p_s").groupby(["n", "model"], sort=False).mean()
+    """New rows for Table 2, on the same splits."""
+    repetitions, counts = range(1 if run.quick else 100), [200] if run.quick else list(PRINTED_MSE)
+    rows = [row for n in counts for each in repetitions for row in bayesian_scores(run, n, each)]
+    means = pd.DataFrame(rows).groupby(["n", "model"], sort=False).mean()
     run.table("table_2_bayesian", means.reset_index())
 
 

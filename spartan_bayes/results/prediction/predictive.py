@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from spartan_bayes._checks import warn
-from spartan_bayes._parallel import progress_bar, thread_map
+from spartan_bayes._parallel import progress_bar, showing_set_up, thread_map
 from spartan_bayes._types import Draws
 from spartan_bayes.inference.cluster import Cluster, Worker
 from spartan_bayes.io.sources import Source
@@ -70,7 +70,7 @@ def predict(
     results = {name: np.full(count, np.nan) for name in names}
     if request.exceed is not None:
         results["exceedance"] = np.full((count, len(request.exceed)), np.nan)
-    with progress_bar("Predicting", len(targets.rows), progress) as bar:
+    with showing_set_up(progress), progress_bar("Predicting", len(targets.rows), progress) as bar:
         for rows, chunk in _chunks(model, draws, targets, request, cluster, part is not None):
             for name, values in chunk.items():
                 results[name][targets.rows[rows]] = values
@@ -118,7 +118,7 @@ def simulate(
             values = transform.inverse(values)
         maps[index, targets.rows] = values
 
-    with progress_bar("Simulating", count, progress) as bar:
+    with showing_set_up(progress), progress_bar("Simulating", count, progress) as bar:
         thread_map(fill, [0], bar)  # alone, since it compiles
         thread_map(fill, range(1, count), bar)
     dataset = labelled(model, places, {"value": maps.T}, "draw")
