@@ -2,12 +2,13 @@
 
 import hashlib
 import weakref
+from collections.abc import Iterator
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.extend.core import Jaxpr as OpenJaxpr
 
-from spartan_bayes.execution.equations import Jaxpr, Variable, as_value, opened
+from spartan_bayes.execution.equations import Equation, Jaxpr, Variable, as_value, opened
 
 # Their functions are rules of differentiation, which a finished program does not call.
 _CARRY_RULES = ("custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
@@ -22,12 +23,18 @@ def fingerprint(jaxpr: Jaxpr) -> str:
 
 def calls_python(jaxpr: Jaxpr) -> bool:
     """Such a program has no fingerprint that could be trusted, and XLA cannot save it."""
+    return any("callback" in equation.params for equation in all_equations(jaxpr))
+
+
+def all_equations(jaxpr: Jaxpr) -> Iterator[Equation]:
+    """With those of its calls, branches and loops."""
     for equation in opened(jaxpr)[0].eqns:
-        values = [v for p in equation.params.values() for v in (p if type(p) is tuple else [p])]
-        nested = [value for value in values if isinstance(value, ClosedJaxpr | OpenJaxpr)]
-        if "callback" in equation.params or any(map(calls_python, nested)):
-            return True
-    return False
+        yield equation
+        for value in (
+            v for p in equation.params.values() for v in (p if type(p) is tuple else [p])
+        ):
+            if isinstance(value, ClosedJaxpr | OpenJaxpr):
+                yield from all_equations(value)
 
 
 def _described(jaxpr: Jaxpr) -> list[object]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes.execution.equations import Operation
-from spartan_bayes.execution.translation import FIXED_SIZE, translate
+from spartan_bayes.execution.translation import FIXED_SIZE, SIZED_BY_DATA, translate
 
 T = TypeVar("T")
 
@@ -78,11 +78,19 @@ def fixed_size(function: Callable[..., T]) -> Callable[..., T]:
 
     The numbers that it closes over may differ between fits. Elsewhere the mark does nothing.
     """
+    return _marked(function, FIXED_SIZE)
 
+
+def sized_by_data(function: Callable[..., T]) -> Callable[..., T]:
+    """Mark the exception within a `fixed_size` function, all of which then runs in NumPy."""
+    return _marked(function, SIZED_BY_DATA)
+
+
+def _marked(function: Callable[..., T], name: str) -> Callable[..., T]:
     def named(*arguments: object) -> T:
         return function(*arguments)
 
-    named.__name__ = named.__qualname__ = FIXED_SIZE
+    named.__name__ = named.__qualname__ = name
     marked = jax.jit(named)
 
     @functools.wraps(function)

@@ -29,9 +29,10 @@ from spartan_bayes.execution.equations import (
     unchanged,
 )
 from spartan_bayes.execution.executables import shared_operation
-from spartan_bayes.execution.fingerprint import calls_python
+from spartan_bayes.execution.fingerprint import all_equations, calls_python
 
 FIXED_SIZE = "fixed_size"  # the name of a jitted function that XLA should compile
+SIZED_BY_DATA = "sized_by_data"  # and of one that it should not, nor any function that calls it
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _HINTS = ("stop_gradient", "optimization_barrier", "copy", "device_put", "name")
 
@@ -143,7 +144,9 @@ class _Translation:
 
 
 def _is_for_xla(equation: Equation) -> bool:
-    return equation.params.get("name") == FIXED_SIZE and not calls_python(equation.params["jaxpr"])
+    if equation.params.get("name") != FIXED_SIZE or calls_python(inner := equation.params["jaxpr"]):
+        return False
+    return all(each.params.get("name") != SIZED_BY_DATA for each in all_equations(inner))
 
 
 def _hashable(params: dict[str, object]) -> Hashable:

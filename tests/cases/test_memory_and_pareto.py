@@ -81,7 +81,8 @@ def test_leave_one_out_judges_k_by_its_draws(
                 check()
 
 
-def test_svi_judges_k_by_its_draws(soil, quick_fit, k_hat_of_0_6):
+def test_svi_judges_k_by_its_draws(soil, quick_fit, k_hat_of_0_6, monkeypatch):
+    monkeypatch.setattr("spartan_bayes.inference.svi._CLOSE_ESS_SHARE", 1.0)
     options = {"priors": {"scale": 20.0, "noise_sd": 0.3}, "method": "svi", "warmup": 2}
     fit = quick_fit("log(zinc) ~ 1", soil, chains=1, draws=100, **options)
     assert "k-hat is 0.60 (above 0.5)" in " ".join(fit.warnings)
@@ -89,11 +90,9 @@ def test_svi_judges_k_by_its_draws(soil, quick_fit, k_hat_of_0_6):
 
 def test_importance_sampling_goes_on_until_its_draws_can_bear_its_k(soil, quick_fit, k_hat_of_0_6):
     from spartan_bayes.inference.density import MarginalDensity
-    from spartan_bayes.inference.importance_weights import importance_sample
-    from spartan_bayes.inference.mode import find_modes
+    from spartan_bayes.inference.importance_weights import explore
 
     priors = {"scale": 20.0, "noise_sd": 0.3}
     density = MarginalDensity(quick_fit("log(zinc) ~ 1", soil, priors=priors)._model)
-    rng = np.random.default_rng(0)
-    found = importance_sample(density, find_modes(density, rng), 75, rng)
-    assert found.is_reliable and len(found.points) >= 10 ** (1 / (1 - 0.6))
+    found = explore(density, np.random.default_rng(0))[0].until(75, 0.7)
+    assert found.is_reliable(75) and len(found.points) >= 10 ** (1 / (1 - 0.6))

@@ -133,7 +133,7 @@ def test_a_year_at_25_stations_is_fitted_exactly_in_any_order(is_shuffled):
     data = stations(365).sample(frac=1, random_state=0) if is_shuffled else stations(365)
     priors = FIELD | {"noise_sd": 2.0, "beta": 10.0}
     fit, told = fit_and_warnings("z ~ 1", data, field="exponential", priors=priors, draws=10)
-    assert (fit.info["solver"], fit.info["method"], told) == ("exact", "nuts", "")
+    assert (fit.info["solver"], fit.info["method"], told) == ("exact", "metropolis", "")
     means = data.groupby(["x", "y"], as_index=False)["z"].mean()
     prior = covariance(means[["x", "y"]], means[["x", "y"]])
     weights = np.linalg.solve(prior + 4 / 365 * np.eye(25), prior)

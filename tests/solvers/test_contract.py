@@ -16,8 +16,9 @@ from scipy.sparse.csgraph import connected_components
 
 import spartan_bayes as sb
 from spartan_bayes.execution.program import Program
-from spartan_bayes.solvers.base import Problem
+from spartan_bayes.solvers.base import SITE_STEPS, Effort, Problem
 from spartan_bayes.solvers.components import Continuous, Levels, Loading, Markov, Precision
+from spartan_bayes.solvers.dense.solver import DenseSolver
 from spartan_bayes.solvers.kernel_solver import KernelSolver
 from spartan_bayes.solvers.sparse.graph import graph_laplacian, intrinsic
 from spartan_bayes.solvers.sparse.lattice import LatticeLaplacian
@@ -396,3 +397,30 @@ def test_nothing_cancels_as_the_noise_vanishes(parts):
         np.testing.assert_allclose(diagonal, inverse.diagonal(), rtol=1e-3)
         errors = solved - axes / np.sqrt(sizes + noise) @ COLUMNS
         assert (np.abs(errors) < 1e-3 * np.sqrt(inverse.diagonal())[:, None]).all()
+
+
+@pytest.mark.parametrize("anisotropy", [None, sb.Anisotropy([2.0, 1.0], 30.0)])
+def test_a_batch_of_dense_grams_in_which_one_fails(anisotropy):
+    rng = np.random.default_rng(0)
+    sites, columns = rng.random((20, 2)), rng.normal(size=(20, 3))
+    solver = DenseSolver(sites, fallback=False)
+
+    def kernel(scale):
+        return sb.Exponential(1.0, scale, anisotropy=anisotropy)
+
+    gram = jax.vmap(lambda scale, noise: solver.gram(kernel(scale), jnp.full(20, noise), columns))
+    scales, noises = np.array([0.3, 1.0, 2.0]), np.array([0.1, -5.0, 0.01])
+    log_dets, grams = Program(gram)(scales, noises)
+    assert log_dets[1] == np.inf and not grams[1].any()
+    for at in (0, 2):
+        matrix = np.asarray(kernel(scales[at]).matrix(sites)) + noises[at] * np.eye(20)
+        assert log_dets[at] == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-6)
+        np.testing.assert_allclose(grams[at], columns.T @ np.linalg.solve(matrix, columns), 1e-6)
+
+
+def test_effort_never_falls_in_a_step():
+    efforts = [Effort.at(size, SITE_STEPS, 12) for size in range(251, 30_000)]
+    for name in ("importance_ess", "mixture_size"):
+        values = np.array([getattr(effort, name) for effort in efforts])
+        assert np.all((values[1:] <= values[:-1]) & (values[1:] > 0.9 * values[:-1]))
+    assert efforts[0].mixture_size > 0.9 * Effort.at(250, SITE_STEPS, 12).mixture_size

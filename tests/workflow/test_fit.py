@@ -40,6 +40,7 @@ def exact_posterior(soil):
     ("method", "beta"),
     [
         ("nuts", dist.Normal(0, 2)),
+        ("metropolis", dist.Normal(0, 2)),
         ("laplace", dist.Normal(0, 2)),
         ("laplace", dist.StudentT(1e4, 0, 2)),  # not integrated out
     ],
@@ -116,7 +117,13 @@ def test_chains_run_side_by_side_and_warnings_say_what_to_do(soil, monkeypatch, 
     with pytest.warns(sb.SpartanWarning) as caught:
         priors = {"integral_range": dist.LogNormal(4, 0.01)}
         fit = sb.fit(
-            "log(zinc) ~ 1", soil, ["x", "y"], field="exponential", priors=priors, draws=20
+            "log(zinc) ~ 1",
+            soil,
+            ["x", "y"],
+            field="exponential",
+            priors=priors,
+            method="nuts",
+            draws=20,
         )
     messages = [str(each.message) for each in caught if each.category is sb.SpartanWarning]
     assert sum("Raise draws" in message for message in messages) == 1

@@ -34,7 +34,8 @@ def band_correlation(distances, kc, power):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("field", "power"), [("spartan-band", -1), ("bessel-lommel", 1)])
-def test_nuts_on_a_field_with_a_cutoff_equals_quadrature(quick_fit, field, power):
+@pytest.mark.parametrize("method", ["nuts", "metropolis"])
+def test_a_field_with_a_cutoff_equals_quadrature(quick_fit, field, power, method):
     rng = np.random.default_rng(0)
     sites = rng.uniform(0, 10, (30, 2))
     distances, noise = cdist(sites, sites), 0.09 * np.eye(30)
@@ -42,7 +43,7 @@ def test_nuts_on_a_field_with_a_cutoff_equals_quadrature(quick_fit, field, power
     priors = {"kc": dist.LogNormal(0.0, 0.5), "sd": dist.LogNormal(0.0, 0.5)}
     priors |= {"eta1": 1.0, "xi": 1.0, "noise_sd": 0.3, "beta": 0.0}
     data = {"x": sites[:, 0], "y": sites[:, 1], "z": z}
-    fit = quick_fit("z ~ 1", data, field=field, priors=priors, method="nuts", warmup=150, draws=300)
+    fit = quick_fit("z ~ 1", data, field=field, priors=priors, method=method, warmup=150, draws=300)
 
     logs = np.linspace(-1.5, 1.5, 301)
     variances = np.exp(2 * logs)[:, None]

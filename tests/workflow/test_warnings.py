@@ -43,7 +43,7 @@ def test_leave_one_out_names_the_row_that_the_fit_leans_on(quick_fit):
     data.loc[2, "z"] = np.nan  # so that a row's number is not its place among the fitted ones
     with warnings.catch_warnings():
         warnings.simplefilter("error", sb.SpartanWarning)
-        assert quick_fit("z ~ 1", data, priors=KNOWN_FIELD).loo().pareto_k.max() < 0.6
+        assert quick_fit("z ~ 1", data, priors=KNOWN_FIELD, draws=400).loo().pareto_k.max() < 0.6
     data.loc[7, "z"] = 30.0
     fit = quick_fit("z ~ 1", data, priors=KNOWN_FIELD)
     for method in (fit.loo, fit.cross_validate):

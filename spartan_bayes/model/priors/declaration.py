@@ -155,7 +155,7 @@ class Priors:
 
     def check_truncatable(self, name: str, where: str) -> None:
         try:
-            jax.eval_shape(self[name].distribution.cdf, jnp.ones(()))
+            jax.eval_shape(self[name].distribution.cdf, np.ones(()))
         except (NotImplementedError, ImportError):
             raise ValueError(
                 f"The prior on {name} must be truncated {where}, but "

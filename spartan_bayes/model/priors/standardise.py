@@ -11,12 +11,14 @@ from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import erf, erfinv, ndtr, ndtri
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from spartan_bayes._types import Real
+from spartan_bayes.execution.program import Program
 
 Map: TypeAlias = Callable[[jax.Array], jax.Array]
 
@@ -102,7 +104,7 @@ def normal_form(prior: dist.Distribution) -> tuple[Map, Map] | None:
 
 def support_of(prior: dist.Distribution) -> tuple[float, float]:
     """The ends of a prior's support."""
-    ends = biject_to(prior.support)(jnp.array([-jnp.inf, jnp.inf]))
+    ends = Program(lambda x: biject_to(prior.support)(x))(np.array([-np.inf, np.inf]))
     return float(ends.min()), float(ends.max())
 
 

@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from spartan_bayes._checks import listing
 from spartan_bayes._types import Array, Real, Values
 from spartan_bayes.distributions.areal import leroux_polynomial
+from spartan_bayes.execution.program import sized_by_data
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.priors.declaration import Priors
 from spartan_bayes.model.spaces.areas import Areas
@@ -104,7 +105,8 @@ class LerouxField(GraphField):
         return Precision(_stacked(leroux_polynomial(tau, rho)))
 
     def unit_variance(self, rho: Real) -> Real:
-        return graph_laplacian(self.graph).spread(jnp.stack(leroux_polynomial(1.0, rho)))
+        spread = sized_by_data(graph_laplacian(self.graph).spread)
+        return spread(jnp.stack(leroux_polynomial(1.0, rho)))
 
 
 class BesagField(GraphField):

@@ -13,6 +13,7 @@ import numpy as np
 
 from spartan_bayes._types import Array, Real, Values
 from spartan_bayes.distributions.lattice import boltzmann_gibbs_polynomial, spartan_polynomial
+from spartan_bayes.execution.program import sized_by_data
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.names import FIELDS, Field
 from spartan_bayes.model.declared import Declared
@@ -54,7 +55,7 @@ class _LatticeKernel:
 
     @property
     def variance(self) -> jax.Array:
-        return self._lattice.spread(self.coefficients)
+        return sized_by_data(self._lattice.spread)(self.coefficients)
 
     @property
     def integral_range(self) -> jax.Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from spartan_bayes._parallel import one_blas_thread
+from spartan_bayes.execution.program import is_for_program
 from spartan_bayes.solvers.covariance_tables import Form, Tabulated
 from spartan_bayes.solvers.dense import batches, pairs
 from spartan_bayes.solvers.dense.matrix import Assembly
@@ -56,7 +57,8 @@ class HostAlgebra:
             ):
                 return tabulated.host_call(self._gram, shapes, noise_var, columns)
             arrays = tables[0], noise_var, columns, *coords[: self.form.is_stretched[0]]
-            return host_call(self._grams, shapes, *arrays, takes_batches=True)
+            # Nested `vmap`s would order their axes in one way here and in another in `forward`.
+            return host_call(self._grams, shapes, *arrays, takes_batches=is_for_program())
 
         def forward(
             tabulated: Tabulated, noise_var: jax.Array, columns: jax.Array

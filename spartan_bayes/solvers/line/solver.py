@@ -15,6 +15,7 @@ import numpy as np
 from spartan_bayes._numerics import in_float64
 from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array
+from spartan_bayes.execution.program import Program
 from spartan_bayes.kernels.base import Kernel, StateSpace
 from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, array_module
 from spartan_bayes.solvers.dense.solver import check_size, jittered_cholesky
@@ -47,7 +48,7 @@ class StateSpaceSolver(PointSolver):
         self._times = sites[self._order, 0]
         self._gaps = np.diff(self._times, prepend=self._times[0])
         self._is_sorted = bool(np.all(np.diff(self._order) > 0))
-        self._krige = jax.jit(self._krige_between)
+        self._krige = Program(self._krige_between)
 
     def gram(
         self, kernel: CovarianceLike, noise_var: Array, columns: Array

@@ -248,7 +248,8 @@ class ContinuousBlock(Block[Kernel]):
         return sparse.csr_array((len(targets.where), self.size))
 
     def interpolate(self, prior: Kernel, targets: Loading) -> tuple[np.ndarray, np.ndarray]:
-        return self._krige(prior, np.asarray(self._jitter(prior)), np.eye(self.count), targets)
+        jitter = np.full(self.count, JITTER * float(self._variance(prior)))
+        return self._krige(prior, jitter, np.eye(self.count), targets)
 
     def extend(
         self, priors: Sequence[Kernel], effects: np.ndarray, targets: Loading
