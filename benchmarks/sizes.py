@@ -29,7 +29,7 @@ def cost(data: dict[str, np.ndarray], seed: int) -> dict[str, float]:
         "GB": peak_gigabytes(),
         "ESS": summary["ess_bulk"].min(),
         "R-hat": summary["r_hat"].max(),
-        "k-hat": fit.info["k_hat"],
+        "k-hat": fit.info.get("k_hat", np.nan),
     }
 
 

@@ -86,6 +86,11 @@ def _reduce(ufunc: np.ufunc, call: Call) -> Operation | None:
     return lambda x: ufunc.reduce(x, tuple(axes), dtype)
 
 
+def _locate(function: Operation, call: Call) -> Operation:
+    (axis,), dtype = call.params["axes"], call.output.dtype
+    return lambda x: function(x, axis).astype(dtype)
+
+
 def _accumulate(ufunc: np.ufunc, call: Call) -> Operation:
     axis, dtype = call.params["axis"], call.output.dtype
     order = (slice(None),) * axis + (slice(None, None, -1 if call.params["reverse"] else 1),)
@@ -151,6 +156,8 @@ def _solve(call: Call, is_left: bool, is_lower: bool, is_transposed: bool) -> Op
 
 
 RULES: dict[str, Rule] = {
+    "argmax": functools.partial(_locate, np.argmax),
+    "argmin": functools.partial(_locate, np.argmin),
     **{name: functools.partial(_elementwise, each) for name, each in _ELEMENTWISE.items()},
     **{name: functools.partial(_reduce, each) for name, each in _REDUCTIONS.items()},
     "div": _divide,

@@ -30,7 +30,6 @@ A = TypeVar("A")
 B = TypeVar("B")
 Observed = TypeVar("Observed")
 
-BATCH = 8
 _MOST_ROWS_IN_BATCHES = 5000  # beyond, the fixed cost of an evaluation no longer shows
 _SMALL = 40  # the most entries of a sample site that is recorded
 
@@ -148,7 +147,8 @@ class MarginalDensity(Density[np.ndarray]):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.data_count = len(model.design.rows)
-        self.batch = BATCH if self.data_count <= _MOST_ROWS_IN_BATCHES else 1
+        if self.data_count <= _MOST_ROWS_IN_BATCHES:
+            self.batch = 16 if self.is_cheap else 8
         self._batched = Program(jax.vmap(self._potential, (0, None)))
 
     def for_search(self) -> Target:
@@ -158,7 +158,7 @@ class MarginalDensity(Density[np.ndarray]):
         if self.batch == 1:
             return super().values_at(z, seed)
         stop_if_cancelled()
-        return as_points(z, *self._batched(padded(z), self.observed))
+        return as_points(z, *self._batched(padded(z, self.batch), self.observed))
 
     def observe(self, response: np.ndarray) -> np.ndarray:
         return response
@@ -170,9 +170,9 @@ class MarginalDensity(Density[np.ndarray]):
         return self.engine.log_likelihood(values, observed)
 
 
-def padded(z: np.ndarray) -> np.ndarray:
+def padded(z: np.ndarray, batch: int) -> np.ndarray:
     """To a whole batch, so that one program serves."""
-    return z[np.minimum(np.arange(BATCH), len(z) - 1)]
+    return z[np.minimum(np.arange(batch), len(z) - 1)]
 
 
 def as_points(z: np.ndarray, potentials: Array, values: Values) -> list[Point]:

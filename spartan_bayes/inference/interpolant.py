@@ -40,7 +40,7 @@ class Evaluated(NamedTuple):
 
 @dataclass(frozen=True)
 class Interpolant:
-    """Cubic radial splines with quadratic trends.
+    """Quintic radial splines with quadratic trends.
 
     Attributes:
         count: n.
@@ -85,7 +85,10 @@ class Interpolant:
         centre, size = known.z[np.argmin(known.heights)], len(known.z)
         knots = (known.z - centre) / scales
         rest = known.heights - _valley(known.misfits, count)
-        trend, spline = _quadratics(knots), _cubed_distances(knots, knots)
+        trend, spline = (
+            _quadratics(knots),
+            _radial(np.matmul(*_squared_distance_factors(knots, knots))),
+        )
         # High points matter little, and are the roughest.
         slack = 1e-3 + ((rest - rest.min()) / 8) ** 4 + (known.heights / 25) ** 4 + 300 * noise**2
         corner = -1e-8 * np.eye(trend.shape[1])
@@ -105,7 +108,7 @@ class Interpolant:
         found = _quadratics(points) @ of_trend
         for start in range(0, len(z), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            found[rows] += _to_cubes(left[rows] @ right) @ of_spline
+            found[rows] += _radial(left[rows] @ right) @ of_spline
         return np.maximum(found[:, 0] + _valley(found[:, 1], self.count), -1.0)
 
 
@@ -126,9 +129,6 @@ def _squared_distance_factors(first: np.ndarray, second: np.ndarray) -> tuple[np
     return left, np.vstack([second.T, np.ones(len(second)), other])
 
 
-def _to_cubes(squares: np.ndarray) -> np.ndarray:
-    return np.multiply(squares, np.sqrt(squares), out=squares)
-
-
-def _cubed_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return _to_cubes(np.matmul(*_squared_distance_factors(first, second)))
+def _radial(squares: np.ndarray) -> np.ndarray:
+    """-r^5 from r^2, in its place."""
+    return np.multiply(squares * squares, -np.sqrt(squares), out=squares)

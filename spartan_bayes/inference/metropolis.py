@@ -10,7 +10,8 @@ from scipy.special import ndtri
 from tqdm.auto import tqdm
 
 from spartan_bayes._parallel import progress_bar
-from spartan_bayes.inference import pareto
+from spartan_bayes._types import Draws
+from spartan_bayes.inference.convergence import convergence
 from spartan_bayes.inference.importance_sampling import resample
 from spartan_bayes.inference.importance_weights import (
     Exploration,
@@ -26,7 +27,8 @@ from spartan_bayes.inference.target import Point, Target, stack_values
 _TUNING_ESS = 300
 # Proposals aim at these powers of the posterior. The flatter follows its thin arms outwards.
 _TUNING_POWER, _POWER = 0.5, 0.8
-_ESS_A_DRAW = 0.82
+_ESS_A_DRAW, _LEAST_ESS_A_DRAW = 0.82, 0.7  # as foreseen from the weights, and as then measured
+_MOST_EXTENSIONS, _DRAWS_TO_JUDGE_ESS = 3, 1000
 # While a draw needs more proposals than the next of these, a new proposal is fitted.
 _TRIES_FOR_REFIT = (0, 4, 8)
 _TRIES = np.arange(1, 24.1, 0.25)  # beyond the last, NUTS is about as quick
@@ -40,21 +42,38 @@ def sample_metropolis(target: Target, run: Run) -> Sampled | None:
         exploration = explore(target, rng)[0]
         found = exploration.until(max(_TUNING_ESS, run.chains * run.warmup / 3), _TUNING_POWER, bar)
         pool = _fill_pool(exploration, found, total, bar) if found.ess > _TUNING_ESS / 2 else None
-    if pool is None:
-        return None
-    starts = [found.points[at] for at in resample(found.weights, run.chains, rng)]
-    parts = np.array_split(np.arange(len(pool.points)), run.chains)
+        if pool is None:
+            return None
+        starts = [found.points[at] for at in resample(found.weights, run.chains, rng)]
+        draws, stats = _run_chains(pool, starts, run.draws, rng)
+        for _ in range(_MOST_EXTENSIONS if total >= _DRAWS_TO_JUDGE_ESS else 0):
+            if _least_ess(draws, run.chains) >= _LEAST_ESS_A_DRAW * total:
+                break
+            exploration.extend(pool, len(pool.points) // 3, bar)
+            draws, stats = _run_chains(pool, starts, run.draws, rng)
+    return Sampled(draws, stats, {"evaluations": exploration.evaluations}, [])
+
+
+def _run_chains(
+    pool: Pool, starts: list[Point], draws: int, rng: np.random.Generator
+) -> tuple[Draws, Draws]:
+    """Each walks through its own share of the pool. Returns their draws and statistics."""
+    parts = np.array_split(np.arange(len(pool.points)), len(starts))
     kept, chances, steps = [], [], []
     for start, of_start, own in zip(starts, pool.weigh(starts), parts, strict=True):
         visited, chance = _walk(of_start, pool.log_weights[own], rng)
-        ends = np.linspace(0, len(own), run.draws + 1).astype(int)
+        ends = np.linspace(0, len(own), draws + 1).astype(int)
         kept += [start if at < 0 else pool.points[own[at]] for at in visited[ends[1:] - 1]]
         steps.append(np.diff(ends))
         chances.append(np.add.reduceat(chance, ends[:-1]) / steps[-1])
-    stats = _statistics(kept, np.concatenate(chances), np.concatenate(steps))
-    k_hat = float(pareto.pareto_smooth(pool.log_weights)[1])
-    facts = {"k_hat": k_hat, "evaluations": exploration.evaluations}
-    return Sampled(stack_values(kept), stats, facts, [])
+    return stack_values(kept), _statistics(kept, np.concatenate(chances), np.concatenate(steps))
+
+
+def _least_ess(draws: Draws, chains: int) -> float:
+    """In the bulk, of the scalars and short vectors."""
+    few = [x for x in draws.values() if x.ndim <= 2 and 0 < x[0].size <= 8]
+    columns = [x.reshape(chains, len(x) // chains, -1) for x in few]
+    return convergence(np.concatenate(columns, axis=2))[0].min()
 
 
 def _fill_pool(

@@ -24,7 +24,14 @@ from spartan_bayes.inference.importance_weights import explore, fit_proposal
 from spartan_bayes.inference.mode import prior_points
 from spartan_bayes.inference.proposal import Proposal
 from spartan_bayes.inference.run import Run, Sampled
-from spartan_bayes.inference.target import Point, Target, gradient_at, in_numpy, stack_values
+from spartan_bayes.inference.target import (
+    Point,
+    Target,
+    gradient_at,
+    in_numpy,
+    stack_values,
+    values_in_turn,
+)
 from spartan_bayes.inference.trajectory import TARGET_ACCEPT, Statistics, Trajectory
 from spartan_bayes.model.draws import stack
 
@@ -130,8 +137,7 @@ def _jump(target: Target, point: Point, jumps: Proposal, rng: np.random.Generato
     trials = jumps.draw(_JUMPS, rng)
     here, *there = jumps.log_density(np.vstack([point.z, trials]))
     reached = point
-    for z, log_proposal in zip(trials, there, strict=True):
-        trial = target.at(z, gradient=False)
+    for trial, log_proposal in zip(values_in_turn(target, trials), there, strict=True):
         if -rng.exponential() < reached.potential + here - trial.potential - log_proposal:
             reached, here = trial, log_proposal
     reached = point if reached is point else target.at(reached.z)

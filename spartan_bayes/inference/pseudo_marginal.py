@@ -16,7 +16,7 @@ from jax.scipy.special import logsumexp
 from spartan_bayes._parallel import stop_if_cancelled
 from spartan_bayes._types import Array, Values
 from spartan_bayes.execution.program import Program
-from spartan_bayes.inference.density import BATCH, as_points, padded
+from spartan_bayes.inference.density import as_points, padded
 from spartan_bayes.inference.latent_density import UnderStandIns
 from spartan_bayes.inference.metropolis import sample_metropolis
 from spartan_bayes.inference.mode import find_modes
@@ -27,17 +27,20 @@ from spartan_bayes.model.model import Model
 
 _PAIRS = 8  # of opposite draws of the effects, in which the likelihood's skew cancels
 _ESTIMATES_FOR_NOISE = 64
+_MOST_FOR_ONE_THREAD = 150  # effects, with which threads only queue for the interpreter
 _MOST_NOISE = 0.7  # the sd of an estimate's logarithm, beyond which chains stick
 
 
 class EstimatedDensity(UnderStandIns):
     """It has values alone, through `values_at`."""
 
-    batch = BATCH
     _spread = 1.0  # of the white noise
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
+        self.batch = 8 if model.predictor.is_kriged else 32  # dense algebra dwarfs the fixed cost
+        if not model.predictor.is_kriged and self.engine.white_size <= _MOST_FOR_ONE_THREAD:
+            self.threads = 1
         self._batched = Program(jax.vmap(self._estimate, (0, 0, 0, None)))
 
     def log_likelihood(self, values: Values, observed: StandIns) -> jax.Array:
@@ -68,8 +71,10 @@ class EstimatedDensity(UnderStandIns):
         self, z: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, Values, np.ndarray]:
         stop_if_cancelled()
-        white = self._spread * rng.standard_normal((BATCH, _PAIRS, self.engine.white_size))
-        return self._batched(padded(z), white, rng.gumbel(size=(BATCH, 2 * _PAIRS)), self.observed)
+        white = self._spread * rng.standard_normal((self.batch, _PAIRS, self.engine.white_size))
+        return self._batched(
+            padded(z, self.batch), white, rng.gumbel(size=(self.batch, 2 * _PAIRS)), self.observed
+        )
 
     def _estimate(
         self, z: jax.Array, white: jax.Array, gumbels: jax.Array, stand_ins: StandIns
@@ -83,8 +88,10 @@ class EstimatedDensity(UnderStandIns):
         potential = -(
             log_prior + approximation.log_likelihood + logsumexp(ratios, b=1 / len(ratios))
         )
-        chosen = jnp.argmax(ratios + gumbels)
-        effects = {name: each[chosen] for name, each in latent.effects.items()}
+        is_chosen = jnp.arange(len(ratios)) == jnp.argmax(ratios + gumbels)
+        effects = {
+            name: jnp.where(is_chosen, x.T, 0).sum(-1).T for name, x in latent.effects.items()
+        }
         return (
             jnp.where(jnp.isfinite(potential), potential, jnp.inf),
             recorded | effects,
@@ -99,7 +106,9 @@ def sample_pseudo_marginal(density: EstimatedDensity, run: Run) -> Sampled | Non
     rng = np.random.default_rng([run.seed, 3])
     density = density.tuned_at(np.zeros((1, density.size)), rng)
     peak, covariance = find_modes(density, rng)[0]
-    steps = rng.standard_normal((BATCH // 2, density.size)) @ np.linalg.cholesky(covariance).T
+    steps = (
+        rng.standard_normal((density.batch // 2, density.size)) @ np.linalg.cholesky(covariance).T
+    )
     density = density.tuned_at(peak.z + np.vstack([steps, -steps]) / 2, rng)
     repeated = evaluate(density, np.tile(peak.z, (_ESTIMATES_FOR_NOISE, 1)), rng)
     with np.errstate(invalid="ignore"):

@@ -17,7 +17,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 NO_GRADIENT = np.empty(0)
-_TASKS_BETWEEN_UPDATES = 64
+_TASKS_BETWEEN_UPDATES = 32
 _DIFFERENCE = 1e-4
 
 
@@ -39,6 +39,7 @@ class Target(abc.ABC):
             default number of draws is asked for.
         is_cheap: Whether many thousands of evaluations take only seconds.
         batch: How many vectors `values_at` evaluates for about the fixed cost of one.
+        threads: For `map`; None for one a core.
         data_count: How many data the `MISFIT` among a point's values is a mean over, if any.
         noise: About the sd of the potentials that `values_at` gives, if they are estimates.
         starts: For a density of many dimensions, one point in its bulk for each chain.
@@ -51,6 +52,7 @@ class Target(abc.ABC):
     importance_ess: int = 1000
     is_cheap: bool = True
     batch: int = 1
+    threads: int | None = None
     data_count: int = 0
     noise: float = 0.0
     starts: np.ndarray = np.empty((0, 0))
@@ -80,7 +82,7 @@ class Target(abc.ABC):
         self, function: Callable[[Self, A], B], items: Sequence[A], bar: tqdm | None = None
     ) -> list[B]:
         """function(target, item) for each item, in parallel. Every sampler's work goes here."""
-        return thread_map(functools.partial(function, self), items, bar)
+        return thread_map(functools.partial(function, self), items, bar, self.threads)
 
 
 class ByDifferences(Target):
@@ -95,7 +97,7 @@ class ByDifferences(Target):
 
     def at(self, z: np.ndarray, gradient: bool = True) -> Point:
         stencil = z + _DIFFERENCE * np.eye(1 + gradient * self.size, self.size, -1)
-        point, *beside = (p for each in _batches(self, stencil) for p in self.values_at(each, 0))
+        point, *beside = values_in_turn(self, stencil)
         slope = np.array([each.potential - point.potential for each in beside]) / _DIFFERENCE
         potential = point.potential if np.isfinite(slope).all() else np.inf
         return point._replace(potential=potential, gradient=slope)
@@ -114,6 +116,11 @@ def evaluate(
         if bar is not None:
             bar.update(sum(map(len, found)))
     return points
+
+
+def values_in_turn(target: Target, z: np.ndarray) -> list[Point]:
+    """At a few vectors, in this thread, of a density that is not an estimate."""
+    return [point for each in _batches(target, z) for point in target.values_at(each, 0)]
 
 
 def _batches(target: Target, z: np.ndarray) -> list[np.ndarray]:

@@ -112,7 +112,7 @@ def test_the_default_keeps_the_names_of_nuts_and_falls_back_on_it(
 ):
     options = {"method": "auto", "draws": 10, "warmup": 5, "chains": 2}
     usual = quick_fit("log(zinc) ~ 1", soil, **options)
-    assert usual.info["method"] == "metropolis" and usual.info["k_hat"] < 0.7
+    assert usual.info["method"] == "metropolis" and usual.info["evaluations"] > 20
     assert quick_fit("log(zinc) ~ 1", soil, target_accept=0.8, **options).info["method"] == "nuts"
     monkeypatch.setattr(metropolis, "_tries_needed", lambda *_: np.inf)
     other = quick_fit("log(zinc) ~ 1", soil, progress=True, **options)
@@ -140,7 +140,6 @@ def assert_agree(ours, theirs):
             below = [1.0 * (x < np.quantile(both[1], level, axis=(0, 1))) for x in both]
             error = np.sqrt(level * (1 - level) * sum(1 / convergence(x)[0] for x in below))
             scores = (below[0].mean(axis=(0, 1)) - level) / error
-            print(name, level, np.abs(scores).max().round(2))
             assert np.abs(scores).max() < 4, (name, level)
 
 

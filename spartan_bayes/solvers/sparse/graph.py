@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Self, TypeAlias
+from typing import Self
 from weakref import WeakKeyDictionary
 
 import jax
@@ -29,7 +29,6 @@ MOST_NODES_TO_DIAGONALISE = 500
 _DIGITS = 12  # of the interpolated log determinant, for each node
 # A central difference of fourth order, whose error is about 4 _STEP^4 of the slope.
 _STENCIL, _STEP = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}, 4e-3
-_Pair: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 class GraphLaplacian(Laplacian):
@@ -148,14 +147,11 @@ class LargeGraph(GraphLaplacian):
         (low, high), series = self.pinned.bounds, self._series[0]
         top = c0 + c1 * high
         x = 1 - 2 * jnp.log((c0 + c1 * low) / top) / math.log(low / high)
-
-        def clenshaw(pair: _Pair, term: jax.Array) -> tuple[_Pair, None]:
-            return (pair[1], term + 2 * x * pair[1] - pair[0]), None
-
-        # As a loop, or the compiler may repeat the whole series for each node of a gradient.
-        later, last = jax.lax.scan(clenshaw, (0 * x, 0 * x), jnp.asarray(series[:0:-1]))[0]
+        terms = jnp.stack([jnp.ones_like(x), x])
+        while len(terms) < len(series):  # T(n + j) = 2 T(n) T(j) - T(n - j) takes few steps
+            terms = jnp.concatenate([terms, 2 * terms[-1] * terms[1:] - terms[-2::-1]])
         rank = self.size - len(self.component_sizes)
-        return rank * jnp.log(top) + float(series[0]) + x * last - later
+        return rank * jnp.log(top) + terms[: len(series)] @ series
 
     @functools.cached_property
     def _series(self) -> tuple[np.ndarray, float]:
