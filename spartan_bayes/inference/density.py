@@ -5,6 +5,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar, cast
 
 import jax
@@ -83,6 +84,7 @@ class Density(Target, Generic[Observed]):
         self.is_multimodal, self.default_draws = model.is_multimodal, model.engine.default_draws
         effort = model.engine.solver.effort
         self.is_cheap, self.importance_ess = effort.is_cheap, effort.importance_ess
+        self.threads = 1 if effort.fills_all_cores else None
         self.observed = self.observe(model.design.response)
         unpack = _Unpack(None)
         with HANDLER_LOCK, unpack:
@@ -153,6 +155,13 @@ class MarginalDensity(Density[np.ndarray]):
 
     def for_search(self) -> Target:
         return ByDifferences(self) if self.is_cheap and self.batch > 1 else self
+
+    def sketch(self) -> Target | None:
+        if (solver := self.engine.solver.sketch()) is None:
+            return None
+        engine = copy.copy(self.engine)
+        engine.solver = solver
+        return MarginalDensity(replace(self.model, engine=engine)).with_observed(self.observed)
 
     def values_at(self, z: np.ndarray, seed: int) -> list[Point]:
         if self.batch == 1:

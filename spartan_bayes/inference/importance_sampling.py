@@ -10,7 +10,9 @@ from spartan_bayes.inference.target import Target, stack_values
 
 # Of the default effort. With much less, calibration shows that the tails are missed.
 _LEAST_SHARE = 0.5
-_POWER = 0.7  # of the posterior, at which the proposals aim
+# Of the posterior, at which the proposals aim. Many data leave lighter tails to allow for.
+_POWER, _POWER_FOR_MANY_DATA = 0.7, 0.8
+_ESS_FOR_MANY_DATA = 600
 
 
 def sample_by_importance(target: Target, run: Run) -> Sampled:
@@ -20,7 +22,8 @@ def sample_by_importance(target: Target, run: Run) -> Sampled:
     with progress_bar("Finding the mode", None, run.progress) as bar:
         exploration = explore(target, rng, bar)[0]
     with progress_bar("Importance sampling", None, run.progress) as bar:
-        found = exploration.until(wanted_ess, _POWER, bar)
+        power = _POWER if target.importance_ess > _ESS_FOR_MANY_DATA else _POWER_FOR_MANY_DATA
+        found = exploration.until(wanted_ess, power, bar)
     warnings = []
     if not found.is_reliable(wanted_ess):
         warnings.append(

@@ -42,11 +42,7 @@ def prior_points(
 def find_modes(target: Target, rng: np.random.Generator, bar: tqdm | None = None) -> list[Mode]:
     """The distinct modes reached from the best of some prior draws, the heaviest first."""
     target, is_multimodal = target.for_search(), target.is_multimodal
-    # The first call compiles, and so comes alone.
-    starts = target.values_at(np.zeros((1, target.size)), 0)
-    starts += prior_points(target, 40 if is_multimodal else 4, rng, gradient=False)
-    starts.sort(key=lambda point: point.potential)
-    peaks = target.map(climb, starts[:4], bar) if is_multimodal else [climb(target, starts[0], bar)]
+    peaks = _from_sketch(target, rng, bar) or _from_prior(target, is_multimodal, rng, bar)
     distinct: list[Point] = []
     for peak in sorted(peaks, key=lambda point: point.potential):
         is_new = all(np.abs(peak.z - other.z).max() > 0.02 for other in distinct)
@@ -56,23 +52,49 @@ def find_modes(target: Target, rng: np.random.Generator, bar: tqdm | None = None
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def climb(target: Target, start: Point, bar: tqdm | None = None) -> Point:
-    best = start = target.at(start.z)
+def _from_prior(
+    target: Target, is_multimodal: bool, rng: np.random.Generator, bar: tqdm | None
+) -> list[Point]:
+    # The first call compiles, and so comes alone.
+    starts = target.values_at(np.zeros((1, target.size)), 0)
+    starts += prior_points(target, 40 if is_multimodal else 4, rng, gradient=False)
+    starts.sort(key=lambda point: point.potential)
+    return target.map(climb, starts[:4], bar) if is_multimodal else [climb(target, starts[0], bar)]
 
-    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+
+def _from_sketch(target: Target, rng: np.random.Generator, bar: tqdm | None) -> list[Point]:
+    """A sketch's modes and curvatures leave only a few steps to take."""
+    if (sketch := target.sketch()) is None:
+        return []
+    modes = find_modes(sketch, rng, bar)
+    peaks = [climb(target, point, bar, np.linalg.cholesky(spread)) for point, spread in modes]
+    return [peak for peak in peaks if np.isfinite(peak.potential)]
+
+
+def climb(
+    target: Target, start: Point, bar: tqdm | None = None, frame: np.ndarray | None = None
+) -> Point:
+    """`frame` is a square root of about the covariance at the peak."""
+    axes = np.eye(target.size) if frame is None else frame
+    best = start = target.at(start.z)
+    if not np.isfinite(start.potential):
+        return start
+
+    def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        point = start if np.array_equal(z, start.z) else target.at(z.copy())
+        z = start.z + axes @ step
+        point = target.at(z) if step.any() else start
         if bar is not None:
             bar.update()
         if not np.isfinite(point.potential):
             # A finite wall, which the line search can back away from.
             height = abs(best.gradient @ (z - best.z)) + 1
-            return best.potential - start.potential + height, -best.gradient
+            return best.potential - start.potential + height, -best.gradient @ axes
         best = min(best, point, key=lambda p: p.potential)
-        return point.potential - start.potential, point.gradient
+        return point.potential - start.potential, point.gradient @ axes
 
-    options = {"ftol": 1e-8, "gtol": 1e-2, "maxfun": 300, "maxcor": 30}
-    minimize(objective, start.z, jac=True, method="L-BFGS-B", options=options)
+    options = {"ftol": 1e-8, "gtol": 1e-2 if frame is None else 0.1, "maxfun": 300, "maxcor": 30}
+    minimize(objective, np.zeros(target.size), jac=True, method="L-BFGS-B", options=options)
     return best
 
 

@@ -71,6 +71,10 @@ class Target(abc.ABC):
         """The density in which to look for modes."""
         return self
 
+    def sketch(self) -> "Target | None":
+        """A much cheaper density with about the same modes, if there is one."""
+        return None
+
     def values_at(self, z: np.ndarray, seed: int) -> list[Point]:
         """At up to `batch` vectors, without gradients and in NumPy.
 

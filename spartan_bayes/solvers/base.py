@@ -45,12 +45,14 @@ class Effort:
         importance_ess: The effective sample size at which importance sampling stops.
         mixture_size: How many draws a prediction uses.
         most_loo_draws: How many leave-one-out uses at most.
+        fills_all_cores: Whether one evaluation does, so that two at once only take more memory.
     """
 
     is_cheap: bool = True
     importance_ess: int = 1000
     mixture_size: int = 100
     most_loo_draws: int = 1_000_000
+    fills_all_cores: bool = False
 
     @classmethod
     def at(cls, size: float, steps: tuple[float, float, float], least_mixture: int) -> "Effort":
@@ -60,7 +62,7 @@ class Effort:
         large.
         """
         small, middle, large = steps
-        ess = _between(size, [small, large], [1500, 560])
+        ess = _between(size, [small, large], [1500, 530])
         mixture = _between(size, [small, 1.6 * small, middle, large], [100, 40, 40, least_mixture])
         return cls(size <= small, 1000 if size <= small else ess, mixture)
 
@@ -97,6 +99,10 @@ class Solver(abc.ABC):
     name: str
     effort: Effort
     neighbors: int | None = None
+
+    def sketch(self) -> "Solver | None":
+        """One whose `gram` estimates this one's for far less work, if there is one."""
+        return None
 
     @abc.abstractmethod
     def gram(self, priors: Priors, noise_var: Array, columns: Array) -> tuple[jax.Array, jax.Array]:

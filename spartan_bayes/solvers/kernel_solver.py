@@ -1,7 +1,9 @@
 """Fields at points, with the noise added to their covariance: dense, on a line, or Vecchia."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +35,7 @@ from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 # About here Vecchia becomes the cheaper. It serves a kernel with a cutoff badly, so those wait.
 _MOST_SITES_EXACT = 400
 _MOST_CHEAP_SITES_ON_A_LINE = 2000
+_MANY_SITES, _TERMS_OF_A_SKETCH = 30_000, 8000
 _TARGETS_A_CHUNK = 2**14
 _TERMS_TO_JUDGE_VECCHIA = 20_000
 _DRAWS_TO_JUDGE_VECCHIA = 8
@@ -76,7 +79,20 @@ class KernelSolver(Solver):
         self.effort = Effort.at(count, SITE_STEPS, 12)
         if self._is_line and count <= _MOST_CHEAP_SITES_ON_A_LINE:
             self.effort = replace(self.effort, is_cheap=True, importance_ess=Effort.importance_ess)
+        self._is_large = self.neighbors is not None and count > _MANY_SITES
+        self.effort = replace(self.effort, fills_all_cores=self._is_large)
         self._compiled_gram = Program(self.gram)
+
+    def sketch(self) -> Solver | None:
+        if not self._is_large:
+            return None
+        other = copy.copy(self)
+        other._is_large, thinned = (
+            False,
+            cast(VecchiaSolver, self.distinct).thinned(_TERMS_OF_A_SKETCH),
+        )
+        other._of_rows = over_rows(thinned, self.repeats)
+        return other
 
     def covariance(
         self, priors: Priors, target_weights: np.ndarray | None = None

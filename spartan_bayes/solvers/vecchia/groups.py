@@ -100,7 +100,9 @@ class GroupedVecchia(Solver):
         self._family = _family(prior, self._from_data.squares)
         self._is_exact = self._family.size <= MOST_EXACT_EFFECTS
         self.name, self.neighbors = self._fields.name, self._fields.neighbors
-        self.effort = dataclasses.replace(self._fields.effort, is_cheap=False, most_loo_draws=100)
+        self.effort = dataclasses.replace(
+            self._fields.effort, is_cheap=False, most_loo_draws=100, fills_all_cores=False
+        )
         if self._family.stored > _LARGE_FACTOR:
             self.effort = Effort(False, importance_ess=500, mixture_size=12, most_loo_draws=50)
         self._compiled_factors = Program(self._factors)
