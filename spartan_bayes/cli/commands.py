@@ -145,7 +145,7 @@ def fit(
         Option(help="Such as 'sd_station=HalfNormal(2)', or eta1=2 to fix it. Repeatable."),
     ] = None,
     covariate: Covariates = None,
-    method: Annotated[str, Option(help="auto, nuts, laplace or svi.")] = "auto",
+    method: Annotated[str, Option(help="auto, metropolis, nuts, laplace or svi.")] = "auto",
     chains: Annotated[int, Option(help="How many run side by side.")] = 4,
     warmup: Annotated[int | None, Option(help="Tuning iterations of each chain.")] = None,
     draws: Annotated[int | None, Option(help="Draws kept from each chain.")] = None,

@@ -188,7 +188,7 @@ def as_points(z: np.ndarray, potentials: Array, values: Values) -> list[Point]:
     """From the results for a batch."""
     own = {name: np.array(each) for name, each in values.items()}
     return [
-        Point(vector, potential, NO_GRADIENT, one_draw(own, at))
+        Point(vector, potential, NO_GRADIENT, dict(one_draw(own, at)))
         for at, (vector, potential) in enumerate(zip(z, potentials.tolist(), strict=False))
     ]
 

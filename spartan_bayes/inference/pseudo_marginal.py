@@ -6,7 +6,7 @@ and effects alike (Andrieu and Roberts 2009).
 """
 
 import copy
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from spartan_bayes._parallel import stop_if_cancelled
-from spartan_bayes._types import Array, Values
+from spartan_bayes._types import Array, Draws, Values
 from spartan_bayes.execution.program import Program
 from spartan_bayes.inference.density import as_points, padded
 from spartan_bayes.inference.latent_density import UnderStandIns
@@ -57,24 +57,25 @@ class EstimatedDensity(UnderStandIns):
 
     def tuned_at(self, z: np.ndarray, rng: np.random.Generator) -> Self:
         """With stand-ins that suit a batch of parameters."""
-        density = self
+        density, y = self, np.asarray(self.observed.y)
         for _ in range(4):
             potentials, values, eta = density._estimates(z, rng)
             if (is_finite := np.isfinite(potentials)).any():
                 eta = eta[is_finite].reshape(-1, eta.shape[-1])
                 names = self.model.likelihood.declared.shown
                 own = {name: values[name][is_finite].repeat(2 * _PAIRS, 0) for name in names}
-                density = self.with_observed(self.engine.stand_ins(self.observed.y, eta, own))
+                density = self.with_observed(self.engine.stand_ins(y, eta, own))
         return density
 
     def _estimates(
         self, z: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, Values, np.ndarray]:
+    ) -> tuple[np.ndarray, Draws, np.ndarray]:
         stop_if_cancelled()
         white = self._spread * rng.standard_normal((self.batch, _PAIRS, self.engine.white_size))
-        return self._batched(
+        found = self._batched(
             padded(z, self.batch), white, rng.gumbel(size=(self.batch, 2 * _PAIRS)), self.observed
         )
+        return cast(tuple[np.ndarray, Draws, np.ndarray], found)
 
     def _estimate(
         self, z: jax.Array, white: jax.Array, gumbels: jax.Array, stand_ins: StandIns
