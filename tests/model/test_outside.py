@@ -126,7 +126,7 @@ def test_village_totals_agree_with_their_children(shared_data):
     villages = children.groupby(["x", "y"], as_index=False).agg(
         pos=("pos", "sum"), tested=("pos", "size"), green=("green", "mean")
     )
-    rows = fit("pos ~ green", children, ["x", "y"], family="binomial").predict(villages)
+    rows = fit("pos ~ green", children, ["x", "y"], family="binomial").predict(villages, draws=800)
     totals = fit("pos ~ green", villages, ["x", "y"], family="binomial", trials="tested")
-    one_child = totals.predict(villages.assign(tested=1))
+    one_child = totals.predict(villages.assign(tested=1), draws=800)
     np.testing.assert_allclose(one_child["mean"], rows["mean"], atol=0.02)

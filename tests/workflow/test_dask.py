@@ -8,7 +8,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import spartan_bayes as sb
-from spartan_bayes.inference import importance_weights as importance
+from spartan_bayes.inference import target
 from spartan_bayes.results.prediction import predictive as prediction
 
 GRID = sb.Grid((30, 20), 3.0)
@@ -45,7 +45,8 @@ def test_a_worker_may_die_midway(soil, surface_fit, quick_fit, client, monkeypat
 
     wanted = surface_fit.predict(GRID)
     mark = tmp_path / "died"
-    monkeypatch.setattr(importance, "value_at", functools.partial(dying, importance.value_at, mark))
+    evaluate = functools.partial(dying, lambda density, task: density.values_at(*task), mark)
+    monkeypatch.setattr(target, "_values_at", evaluate)
     fit = quick_fit("log(zinc) ~ 1", soil, client=client)
     pd.testing.assert_frame_equal(fit.summary(), surface_fit.summary(), rtol=1e-6)
     monkeypatch.setattr(prediction, "_TARGETS_A_TILE", 100)
