@@ -35,8 +35,10 @@ def test_chains_and_folds_equal_those_in_process(soil, quick_fit, square_graph, 
 
 @pytest.mark.slow
 def test_a_worker_may_die_midway(soil, surface_fit, quick_fit, client, monkeypatch, tmp_path):
-    def dying(function, mark, *arguments):
+    def dying(function, mark, *arguments, own_process=os.getpid()):  # noqa: B008
         result = function(*arguments)
+        if os.getpid() == own_process:  # which searches for the mode
+            return result
         try:
             os.close(os.open(mark, os.O_CREAT | os.O_EXCL))
         except FileExistsError:
