@@ -42,12 +42,12 @@ def meuse(options: Namespace) -> None:
     print("With empty caches: ESS {:.0f} in {:.1f} s".format(*cold))
     in_new_process(zinc_alone, options)
     everything = pd.read_csv(options.data / "meuse.csv")
-    for metal, rows in {"zinc": 155, "lead": 150, "copper": 145, "cadmium": 140}.items():
-        data, formula = everything[:rows], f"log({metal}) ~ sqrt(dist)"
+    for column, rows in {"zinc": 155, "lead": 150, "elev": 145}.items():
+        data, formula = everything[:rows], f"log({column}) ~ sqrt(dist)"
         call = timed(lambda f=formula, d=data: sb.fit(f, d, ["x", "y"], seed=0, progress=False))
-        rate = report_fit(f"{metal}, {rows} rows", *call)
+        rate = report_fit(f"{column}, {rows} rows", *call)
         terms = np.column_stack([np.ones(rows), np.sqrt(data["dist"])])
-        sites, y = data[["x", "y"]].to_numpy(float), np.log(data[metal].values)
+        sites, y = data[["x", "y"]].to_numpy(float), np.log(data[column].values)
         model, names = peers.tinygp_model(sites, terms, y), ["beta", "sd", "scale", "noise_sd"]
         ess, seconds = peers.tuned_nuts(model, names, 300, 1000)
         print(f"tinygp: ESS {ess:.0f} in {seconds:.1f} s; ours is {rate * seconds / ess:.1f} times")
