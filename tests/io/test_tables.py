@@ -379,6 +379,8 @@ def test_whatever_is_written_in_a_dialect_reads_back_equal(
 ):
     path = tmp_path_factory.getbasetemp() / "dialect.xlsx"
     if marks == "xlsx":
+        if "Zn (mg/kg)" in table:  # a workbook holds no larger number
+            table["Zn (mg/kg)"] = table["Zn (mg/kg)"].clip(-9.9e307, 9.9e307)
         table.to_excel(path, index=False, startrow=len(title) % 3)
     else:
         spelt = table.copy()
