@@ -1,7 +1,6 @@
 """Using an object in float32 leaves no trace on its float64 results."""
 
-import subprocess
-import sys
+from tests.forked import output_of
 
 SCRIPT = """
 import sys, jax, numpy as np, spartan_bayes as sb
@@ -19,5 +18,4 @@ print([float(value) for value in values])
 
 
 def test_float32_first_changes_nothing():
-    commands = [[sys.executable, "-W", "ignore", "-c", SCRIPT, skipped] for skipped in "01"]
-    assert subprocess.check_output(commands[0]) == subprocess.check_output(commands[1])
+    assert output_of(SCRIPT, 0) == output_of(SCRIPT, 1) != ""

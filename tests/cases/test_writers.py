@@ -1,6 +1,7 @@
 """A writer leaves a whole new file, or raises and leaves the earlier one."""
 
 import errno
+import functools
 import json
 import os
 import shutil
@@ -21,74 +22,80 @@ import spartan_bayes as sb
 
 SAVED = Path(__file__).parents[1] / "workflow" / "saved" / "format-1.nc"
 
-# Writes once in full, and then again with a limit on the size of a file.
+# Writes each file once in full, and then again with a limit on the size of a file.
 ON_A_FULL_DISK = """
 import functools, gc, json, resource, shutil, sys, time
 from pathlib import Path
 import numpy as np, xarray as xr
 import spartan_bayes as sb
 
-kind, path, saved = sys.argv[1], Path(sys.argv[2]), sys.argv[3]
 rng = np.random.default_rng(0)
-fractions = [0, 0.1, 0.5, 0.9, 0.999]
 fixed = {"field": "exponential", "draws": 2, "chains": 1, "seed": 0, "progress": False}
-if kind == "map":
+
+def writer(path):
+    if path.name == "fit.nc":
+        return functools.partial(sb.load(sys.argv[1]).save, path)
+    if path.name == "map.zarr":
+        data, priors = dict(zip("xyz", rng.random((3, 10)))), {"sd": 1, "scale": 1, "noise_sd": 1}
+        fit = sb.fit("z ~ 1", data, ["x", "y"], priors=priors, **fixed)
+        return lambda: fit.predict_to_zarr(sb.Grid((60, 70), 0.02), path, tile_cells=2100)
+    if path.name == "demo.png":
+        from spartan_bayes.cli import demo
+        priors = {"sd": 100, "scale": 3, "noise_sd": 10}
+        demo.fit = functools.partial(sb.fit, priors=priors, **fixed)
+        return lambda: demo.run_demo(path, progress=False)
     layers = {name: (("y", "x"), rng.random((60, 70))) for name in ("mean", "sd")}
     result = xr.Dataset(layers, {"y": np.arange(60.0), "x": np.arange(70.0)})
-    write = lambda: sb.write_map(result, path, crs="EPSG:28992")
-elif kind == "fit":
-    write = functools.partial(sb.load(saved).save, path)
-elif kind == "zarr":
-    data = dict(zip("xyz", rng.random((3, 10))))
-    fit = sb.fit("z ~ 1", data, ["x", "y"], priors={"sd": 1, "scale": 1, "noise_sd": 1}, **fixed)
-    write = lambda: fit.predict_to_zarr(sb.Grid((60, 70), 0.02), path, tile_cells=2100)
-else:
-    from spartan_bayes.cli import demo
-    fixed["priors"] = {"sd": 100, "scale": 3, "noise_sd": 10}
-    demo.fit = functools.partial(sb.fit, **fixed)
-    write, fractions = lambda: demo.run_demo(path, progress=False), [0.9]
+    return lambda: sb.write_map(result, path, crs="EPSG:28992")
 
-def files():
-    return {each: each.is_file() and each.read_bytes() for each in path.parent.rglob("*")}
+def outcomes(path):
+    def files():
+        return {each: each.is_file() and each.read_bytes() for each in path.parent.rglob("*")}
 
-write()
-size = max(len(content) for content in files().values() if content)
-if path.is_dir():
-    shutil.rmtree(path)
-before, outcomes = files(), []
-ample = resource.getrlimit(resource.RLIMIT_FSIZE)
-for fraction in fractions:
-    resource.setrlimit(resource.RLIMIT_FSIZE, (int(fraction * size), ample[1]))
-    try:
-        write()
-        message = "no error"
-    except OSError as error:
-        message = str(error)
-    gc.collect()
-    time.sleep(0.1)  # for any write that is still under way
-    resource.setrlimit(resource.RLIMIT_FSIZE, ample)
-    outcomes.append({"fraction": fraction, "message": message, "same": files() == before})
-print(json.dumps(outcomes))
+    (write := writer(path))()
+    size = max(len(content) for content in files().values() if content)
+    if path.is_dir():
+        shutil.rmtree(path)
+    before, ample = files(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    gc.freeze()  # so that a collection scans only what a failed write left
+    for fraction in [0.9] if path.name == "demo.png" else [0, 0.1, 0.5, 0.9, 0.999]:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(fraction * size), ample[1]))
+        try:
+            write()
+            message = "no error"
+        except OSError as error:
+            message = str(error)
+        gc.collect()
+        time.sleep(0.1)  # for any write that is still under way
+        resource.setrlimit(resource.RLIMIT_FSIZE, ample)
+        yield {"fraction": fraction, "message": message, "same": files() == before}
+
+print(json.dumps({path.name: list(outcomes(path)) for path in map(Path, sys.argv[2:])}))
 """
+RESULTS = (*(f"map.{each}" for each in ("tif", "gpkg", "nc", "csv", "png", "zarr")), "fit.nc")
+
+
+@pytest.fixture(scope="module")
+def on_a_full_disk(tmp_path_factory):
+    """The results share one process, which must also exit cleanly."""
+
+    @functools.cache
+    def run(names):
+        paths = {name: tmp_path_factory.mktemp("full") / name for name in names}
+        command = [sys.executable, "-B", "-c", ON_A_FULL_DISK, SAVED, *paths.values()]
+        return paths, subprocess.run(command, capture_output=True, text=True)
+
+    return lambda name: run(RESULTS if name in RESULTS else (name,))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs RLIMIT_FSIZE")
-@pytest.mark.parametrize(
-    ("kind", "name"),
-    [
-        *(("map", f"map.{suffix}") for suffix in ("tif", "gpkg", "nc", "csv", "png")),
-        ("fit", "fit.nc"),
-        ("zarr", "map.zarr"),
-        pytest.param("demo", "demo.png", marks=pytest.mark.slow),
-    ],
-)
-def test_a_full_disk_raises_and_changes_nothing(kind, name, tmp_path):
-    command = [sys.executable, "-B", "-c", ON_A_FULL_DISK, kind, tmp_path / name, SAVED]
-    child = subprocess.run(command, capture_output=True, text=True)
+@pytest.mark.parametrize("name", [*RESULTS, pytest.param("demo.png", marks=pytest.mark.slow)])
+def test_a_full_disk_raises_and_changes_nothing(name, on_a_full_disk):
+    paths, child = on_a_full_disk(name)
     assert child.returncode == 0, child.stderr
-    for outcome in json.loads(child.stdout.splitlines()[-1]):
+    for outcome in json.loads(child.stdout.splitlines()[-1])[name]:
         assert outcome["same"], outcome
-        assert f"Cannot write {tmp_path / name}" in outcome["message"]
+        assert f"Cannot write {paths[name]}" in outcome["message"]
     assert "Traceback" not in child.stderr
 
 

@@ -15,6 +15,7 @@ import spartan_bayes as sb
 from spartan_bayes import _parallel
 from spartan_bayes._parallel import cores
 from spartan_bayes.inference import arviz_bridge, nuts
+from tests.forked import output_of
 
 PRIORS = {"variance": dist.LogNormal(0, 1), "scale": 20.0, "noise_sd": dist.HalfNormal(1.0)}
 
@@ -47,7 +48,8 @@ def exact_posterior(soil):
 )
 def test_the_posterior_equals_an_integration(soil, quick_fit, exact_posterior, method, beta):
     priors = PRIORS | {"beta": beta}
-    fit = quick_fit("log(zinc) ~ 1", soil, priors=priors, method=method, draws=250)
+    options = {"warmup": 40} if method == "nuts" else {}
+    fit = quick_fit("log(zinc) ~ 1", soil, priors=priors, method=method, draws=250, **options)
     found = fit.summary().loc[["variance", "noise_sd", "beta[Intercept]"]]
     mean, sd = exact_posterior
     np.testing.assert_allclose((found["mean"] - mean) / sd, 0, atol=0.15)
@@ -133,16 +135,16 @@ def test_chains_run_side_by_side_and_warnings_say_what_to_do(soil, monkeypatch, 
 
 
 def test_jax_is_left_as_it_was():
+    importing = "import sys, spartan_bayes; assert 'jax' not in sys.modules"
+    subprocess.run([sys.executable, "-c", importing], check=True)
     script = """
-import sys, numpy as np, spartan_bayes as sb
-assert "jax" not in sys.modules
-import jax
+import jax, numpy as np, spartan_bayes as sb
 data = dict(zip("xz", np.random.default_rng(0).random((2, 20), np.float32)))
 fit = sb.fit("z ~ 1", data, "x", field="exponential", chains=2, warmup=10, draws=10)
 assert fit.predict()["mean"].dtype == fit.idata["log_likelihood"]["y"].values.dtype == np.float64
-assert not jax.config.jax_enable_x64
+print(jax.config.jax_enable_x64)
 """
-    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True, timeout=300)
+    assert output_of(script) == "False\n"
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 import dataclasses
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import h5py
@@ -17,6 +15,7 @@ from spartan_bayes.io.packing import pack, unpack
 from spartan_bayes.model.priors.defaults import DEFAULTS
 from spartan_bayes.results.storage import stored_priors
 from spartan_bayes.space.lonlat import Projection
+from tests.forked import output_of
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -53,7 +52,7 @@ def test_string_ids_in_a_new_process(quick_fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     script = "import sys, spartan_bayes as sb; fit = sb.load(sys.argv[1])"
     script += "; print(fit.predict()['upper'].values.tolist())"
-    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.nc"])
+    printed = output_of(script, tmp_path / "fit.nc")
     np.testing.assert_allclose(json.loads(printed), fit.predict()["upper"], rtol=1e-9)
 
 
@@ -324,7 +323,7 @@ fit, write = sb.load(sys.argv[1]), xr.Dataset.to_netcdf
 xr.Dataset.to_netcdf = lambda *args, **options: (write(*args, **options), os._exit(9))
 fit.save(sys.argv[1])
 """
-    assert subprocess.run([sys.executable, "-c", script, path]).returncode == 9
+    output_of(script, path, exit_code=9)
     assert path.read_bytes() == (SAVED / "format-1.nc").read_bytes()
 
 
