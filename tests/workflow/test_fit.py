@@ -48,8 +48,7 @@ def exact_posterior(soil):
 )
 def test_the_posterior_equals_an_integration(soil, quick_fit, exact_posterior, method, beta):
     priors = PRIORS | {"beta": beta}
-    options = {"warmup": 40} if method == "nuts" else {}
-    fit = quick_fit("log(zinc) ~ 1", soil, priors=priors, method=method, draws=250, **options)
+    fit = quick_fit("log(zinc) ~ 1", soil, priors=priors, method=method, draws=250)
     found = fit.summary().loc[["variance", "noise_sd", "beta[Intercept]"]]
     mean, sd = exact_posterior
     np.testing.assert_allclose((found["mean"] - mean) / sd, 0, atol=0.15)
