@@ -32,6 +32,7 @@ _MOST_EXTENSIONS, _DRAWS_TO_JUDGE_ESS = 3, 1000
 # While a draw needs more proposals than the next of these, a new proposal is fitted.
 _TRIES_FOR_REFIT = (0, 4, 8)
 _TRIES = np.arange(1, 24.1, 0.25)  # beyond the last, NUTS is about as quick
+_MOST_TRIES_OF_ESTIMATES = 8  # more are due to their noise, which no new proposal would cure
 _LEAST_PROPOSALS = 800  # by which to judge a proposal
 
 
@@ -41,8 +42,10 @@ def sample_metropolis(target: Target, run: Run) -> Sampled | None:
     with progress_bar("Metropolis", None, run.progress) as bar:
         exploration = explore(target, rng)[0]
         found = exploration.until(max(_TUNING_ESS, run.chains * run.warmup / 3), _TUNING_POWER, bar)
-        pool = _fill_pool(exploration, found, total, bar) if found.ess > _TUNING_ESS / 2 else None
-        if pool is None:
+        if found.ess <= _TUNING_ESS / 2:
+            return None
+        hopeless = _MOST_TRIES_OF_ESTIMATES if target.noise else np.inf
+        if (pool := _fill_pool(exploration, found, total, hopeless, bar)) is None:
             return None
         starts = [found.points[at] for at in resample(found.weights, run.chains, rng)]
         draws, stats = _run_chains(pool, starts, run.draws, rng)
@@ -77,9 +80,12 @@ def _least_ess(draws: Draws, chains: int) -> float:
 
 
 def _fill_pool(
-    exploration: Exploration, found: WeightedDraws, draws: int, bar: tqdm
+    exploration: Exploration, found: WeightedDraws, draws: int, hopeless: float, bar: tqdm
 ) -> Pool | None:
-    """Enough proposals for so many draws, from whichever of a few fits needs the fewest more."""
+    """Enough proposals for so many draws, from whichever of a few fits needs the fewest more.
+
+    It gives up at once if every fit so far needs more than `hopeless` proposals a draw.
+    """
     tries: dict[Pool, float] = {}
     refits = list(_TRIES_FOR_REFIT)
     while True:
@@ -97,6 +103,8 @@ def _fill_pool(
             count = int(min(missing[pool], len(pool.points)))
         exploration.extend(pool, count, bar)
         tries[pool] = _tries_needed(vectors_of(pool.points), pool.log_weights)
+        if min(tries.values()) > hopeless:
+            return None
 
 
 def _tries_needed(z: np.ndarray, log_weights: np.ndarray) -> float:

@@ -11,7 +11,8 @@ from spartan_bayes.solvers.vecchia.groups import GroupedVecchia
 
 # Limits on the values that fields at points have as unknowns of the joint sparse system.
 MOST_LATENT_VALUES = 3000
-_MOST_BESIDE_GROUPS = 500
+# As without groups, Vecchia takes over where it is the cheaper, and later for a cutoff.
+_MOST_BESIDE_GROUPS, _MOST_WITH_A_CUTOFF = 300, 500
 _MOST_FOR_CROWDED_SITES = 2000
 
 
@@ -29,10 +30,12 @@ def plan_solver(
     of_fields = [own for each, own in zip(components, loadings, strict=True) if each in fields]
     # Where a site's rows load differently, one unknown a site and field is far fewer than the rows.
     is_crowded = len(weighted_repeats(of_fields).sites) > 1.5 * unknowns
+    has_cutoff = any(each.example.band_limit is not None for each in fields)
+    beside_groups = _MOST_WITH_A_CUTOFF if has_cutoff else _MOST_BESIDE_GROUPS
     limit = {
         "vecchia": 0,
         "exact": MOST_LATENT_VALUES,
-        "auto": _MOST_FOR_CROWDED_SITES if is_crowded else _MOST_BESIDE_GROUPS,
+        "auto": _MOST_FOR_CROWDED_SITES if is_crowded else beside_groups,
     }[request]
     if (has_groups or is_crowded) and unknowns <= limit:
         return SparseSolver(components, loadings)

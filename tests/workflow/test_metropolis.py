@@ -20,6 +20,8 @@ from spartan_bayes.inference.proposal import Proposal
 from spartan_bayes.inference.run import Run
 from spartan_bayes.inference.screening import Screened
 from spartan_bayes.inference.target import ByDifferences, Point, Target
+from spartan_bayes.model.arguments import as_inputs
+from spartan_bayes.model.building import build_model
 
 RUN = Run(4, 50, 500, 0, False, None)
 NUTS_STATISTICS = {
@@ -130,6 +132,20 @@ def test_counts_fall_back_on_gibbs_where_estimates_are_noisy(quick_fit, square_g
     assert (usual.info["method"], other.info["method"]) == ("metropolis", "gibbs")
     assert list(usual.idata["posterior"]) == list(other.idata["posterior"])
     assert set(usual.idata["sample_stats"]) >= set(other.idata["sample_stats"])
+
+
+def test_no_time_goes_on_new_proposals_for_estimates_with_heavy_tails(monkeypatch):
+    judged = []
+    monkeypatch.setattr(metropolis, "_tries_needed", lambda *_: judged.append(1) or 12.0)
+    assert sample_metropolis(Given(lambda z: z @ z / 2, 2, noise=0.1), RUN) is None
+    assert len(judged) == 1
+
+
+@pytest.mark.parametrize(("trials", "method"), [(1, "gibbs"), (5, "metropolis")])
+def test_presences_go_straight_to_gibbs(soil, trials, method):
+    data = soil.assign(found=soil["wet"].round(), trials=trials)
+    inputs = as_inputs("found ~ 1", data, coords=["x", "y"], family="binomial", trials="trials")
+    assert build_model(inputs).engine.default_method == method
 
 
 def assert_agree(ours, theirs):

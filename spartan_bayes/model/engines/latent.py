@@ -32,7 +32,8 @@ from spartan_bayes.solvers.sparse.solver import Conditioned, SparseSolver
 _NUMBERS_A_CHUNK = 2**21
 _ALL_DRAWS = 4000
 _WHITE = "_white"
-_MOST_WHITE_FOR_METROPOLIS = 600  # with more, independent draws of the effects seldom fit
+# Independent draws seldom fit more effects, or those that a single yes or no leaves skewed.
+_MOST_WHITE_FOR_METROPOLIS, _LEAST_TRIALS_AN_EFFECT = 600, 2
 # Leave-one-out takes the other rows' linear predictors as known to within this variance.
 _CAVITY_NOISE = 1e-8
 
@@ -83,7 +84,8 @@ class LatentEngine(Engine):
 
     @property
     def default_method(self) -> str:
-        return "metropolis" if self.white_size <= _MOST_WHITE_FOR_METROPOLIS else "gibbs"
+        most = min(_MOST_WHITE_FOR_METROPOLIS, self.likelihood.trials / _LEAST_TRIALS_AN_EFFECT)
+        return "metropolis" if self.white_size <= most else "gibbs"
 
     @property
     def loo_size(self) -> int:

@@ -114,6 +114,11 @@ class Likelihood(abc.ABC):
     def first_stand_ins(self, y: np.ndarray) -> StandIns:
         """From each row alone."""
 
+    @property
+    def trials(self) -> float:
+        """How many outcomes of yes or no the data amount to, if they are no more than that."""
+        return np.inf
+
     def extra_variance(self, values: Values) -> Real:
         """What the parameters add to the variance of every stand-in."""
         return 0.0

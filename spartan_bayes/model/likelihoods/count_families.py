@@ -102,6 +102,10 @@ class Binomial(Counts):
             "Correct those rows." if column else "Name the column of trials with trials=...",
         )
 
+    @property
+    def trials(self) -> float:
+        return float(self.response.sizes.sum())
+
     def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
         return y * eta - self.response.sizes * array_module(eta).logaddexp(0.0, eta)
 
