@@ -18,7 +18,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from spartan_bayes._types import Real
-from spartan_bayes.execution.program import Program
+from spartan_bayes.execution.program import Program, fixed_size
 
 Map: TypeAlias = Callable[[jax.Array], jax.Array]
 
@@ -73,6 +73,12 @@ class SoftHalfNormal(dist.Distribution):
         return log_slope + math.log(self._SD * math.sqrt(2 / math.pi)) - self.value(value) ** 2 / 2
 
 
+@fixed_size  # even where the rest of a prior is not, since it is hundreds of scalar operations
+def _half_normal(z: jax.Array) -> jax.Array:
+    below = math.sqrt(2) * erfinv(ndtr(jnp.minimum(z, 0.0)))
+    return jnp.where(z < 0, below, -ndtri(ndtr(-jnp.maximum(z, 0.0)) / 2))
+
+
 def normal_form(prior: dist.Distribution) -> tuple[Map, Map] | None:
     """The maps from z to the value and back, for priors that have them in closed form."""
     links = {
@@ -87,14 +93,9 @@ def normal_form(prior: dist.Distribution) -> tuple[Map, Map] | None:
             lambda x: (back(x) - prior.loc) / prior.scale,
         )
     if type(prior) is dist.HalfNormal:
-        scale = prior.scale * math.sqrt(2)
         return (
-            lambda z: jnp.where(
-                z < 0,
-                scale * erfinv(ndtr(jnp.minimum(z, 0.0))),
-                -prior.scale * ndtri(ndtr(-jnp.maximum(z, 0.0)) / 2),
-            ),
-            lambda x: ndtri(erf(x / scale)),
+            lambda z: prior.scale * _half_normal(z),
+            lambda x: ndtri(erf(x / (prior.scale * math.sqrt(2)))),
         )
     if type(prior) is dist.Uniform:
         width = prior.high - prior.low
