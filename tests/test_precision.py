@@ -1,6 +1,7 @@
 """Using an object in float32 leaves no trace on its float64 results."""
 
-from tests.forked import output_of
+import subprocess
+import sys
 
 SCRIPT = """
 import sys, jax, numpy as np, spartan_bayes as sb
@@ -18,4 +19,5 @@ print([float(value) for value in values])
 
 
 def test_float32_first_changes_nothing():
-    assert output_of(SCRIPT, 0) == output_of(SCRIPT, 1) != ""
+    commands = [[sys.executable, "-W", "ignore", "-c", SCRIPT, skipped] for skipped in "01"]
+    assert subprocess.check_output(commands[0]) == subprocess.check_output(commands[1])

@@ -2,6 +2,8 @@
 
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -10,7 +12,6 @@ import pytest
 import xarray as xr
 
 import spartan_bayes as sb
-from tests.forked import output_of
 
 WITHOUT_CHECKSUM = Path(__file__).parents[1] / "workflow" / "saved" / "format-1.nc"
 
@@ -25,9 +26,9 @@ def content(path):
     arrays = [each.to_dict() for each in (fit._posterior, fit._stats)]
     return repr([arrays, fit._record, fit._model.spec, fit._model.inputs.source.table.to_dict()])
 
-whole, copy = map(Path, sys.argv[1:3])
+whole, copy = map(Path, sys.argv[1:])
 expected, outcomes = content(whole), {}
-for bit in map(int, sys.argv[3:]):
+for bit in json.load(sys.stdin):
     damaged = bytearray(whole.read_bytes())
     damaged[bit // 8] ^= 1 << bit % 8
     copy.write_bytes(damaged)
@@ -42,7 +43,9 @@ print(json.dumps(outcomes))
 
 
 def outcomes_of_flipping(bits, path, folder):
-    return json.loads(output_of(LOAD_EACH, path, folder / "damaged.nc", *bits))
+    command = [sys.executable, "-c", LOAD_EACH, path, folder / "damaged.nc"]
+    listed = json.dumps([int(bit) for bit in bits])
+    return json.loads(subprocess.check_output(command, input=listed, text=True, timeout=600))
 
 
 @pytest.fixture(scope="module")

@@ -57,7 +57,6 @@ def outcomes(path):
     if path.is_dir():
         shutil.rmtree(path)
     before, ample = files(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    gc.freeze()  # so that a collection scans only what a failed write left
     for fraction in [0.9] if path.name == "demo.png" else [0, 0.1, 0.5, 0.9, 0.999]:
         resource.setrlimit(resource.RLIMIT_FSIZE, (int(fraction * size), ample[1]))
         try:

@@ -15,7 +15,6 @@ import spartan_bayes as sb
 from spartan_bayes import _parallel
 from spartan_bayes._parallel import cores
 from spartan_bayes.inference import arviz_bridge, nuts
-from tests.forked import output_of
 
 PRIORS = {"variance": dist.LogNormal(0, 1), "scale": 20.0, "noise_sd": dist.HalfNormal(1.0)}
 
@@ -134,16 +133,16 @@ def test_chains_run_side_by_side_and_warnings_say_what_to_do(soil, monkeypatch, 
 
 
 def test_jax_is_left_as_it_was():
-    importing = "import sys, spartan_bayes; assert 'jax' not in sys.modules"
-    subprocess.run([sys.executable, "-c", importing], check=True)
     script = """
-import jax, numpy as np, spartan_bayes as sb
+import sys, numpy as np, spartan_bayes as sb
+assert "jax" not in sys.modules
+import jax
 data = dict(zip("xz", np.random.default_rng(0).random((2, 20), np.float32)))
 fit = sb.fit("z ~ 1", data, "x", field="exponential", chains=2, warmup=10, draws=10)
 assert fit.predict()["mean"].dtype == fit.idata["log_likelihood"]["y"].values.dtype == np.float64
-print(jax.config.jax_enable_x64)
+assert not jax.config.jax_enable_x64
 """
-    assert output_of(script) == "False\n"
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True, timeout=300)
 
 
 @pytest.mark.parametrize(

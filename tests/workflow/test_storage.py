@@ -1,5 +1,7 @@
 import dataclasses
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -15,7 +17,6 @@ from spartan_bayes.io.packing import pack, unpack
 from spartan_bayes.model.priors.defaults import DEFAULTS
 from spartan_bayes.results.storage import stored_priors
 from spartan_bayes.space.lonlat import Projection
-from tests.forked import output_of
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -52,7 +53,7 @@ def test_string_ids_in_a_new_process(quick_fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     script = "import sys, spartan_bayes as sb; fit = sb.load(sys.argv[1])"
     script += "; print(fit.predict()['upper'].values.tolist())"
-    printed = output_of(script, tmp_path / "fit.nc")
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.nc"])
     np.testing.assert_allclose(json.loads(printed), fit.predict()["upper"], rtol=1e-9)
 
 
@@ -323,7 +324,7 @@ fit, write = sb.load(sys.argv[1]), xr.Dataset.to_netcdf
 xr.Dataset.to_netcdf = lambda *args, **options: (write(*args, **options), os._exit(9))
 fit.save(sys.argv[1])
 """
-    output_of(script, path, exit_code=9)
+    assert subprocess.run([sys.executable, "-c", script, path]).returncode == 9
     assert path.read_bytes() == (SAVED / "format-1.nc").read_bytes()
 
 
