@@ -106,5 +106,9 @@ class Continuous(Component):
     example: Kernel
     resolution: int = 1
 
+    @property
+    def has_cutoff(self) -> bool:
+        return self.example.band_limit is not None
+
     def contribution(self, effects: Array, fitted: Loading) -> Array:
         return effects * fitted.weights[:, 0]

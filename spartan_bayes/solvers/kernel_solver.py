@@ -62,7 +62,7 @@ class KernelSolver(Solver):
         self.repeats = weighted_repeats(loadings)
         self._weights = None if weights is None else weights[self.repeats.first_rows]
         self._is_intrinsic = any(each.example.drift_order >= 0 for each in components)
-        has_cutoff = any(each.example.band_limit is not None for each in components)
+        has_cutoff = any(each.has_cutoff for each in components)
         self.distinct = for_distinct_sites(
             loadings[0].where[self.repeats.first_rows],
             weights is None and components[0].example.is_markov,

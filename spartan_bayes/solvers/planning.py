@@ -30,7 +30,7 @@ def plan_solver(
     of_fields = [own for each, own in zip(components, loadings, strict=True) if each in fields]
     # Where a site's rows load differently, one unknown a site and field is far fewer than the rows.
     is_crowded = len(weighted_repeats(of_fields).sites) > 1.5 * unknowns
-    has_cutoff = any(each.example.band_limit is not None for each in fields)
+    has_cutoff = any(each.has_cutoff for each in fields)
     beside_groups = _MOST_WITH_A_CUTOFF if has_cutoff else _MOST_BESIDE_GROUPS
     limit = {
         "vecchia": 0,
