@@ -48,7 +48,10 @@ def fit(
     solver: str = "auto",
     neighbors: int = 20,
     lonlat: bool = False,
+    flexible: bool = False,
     anisotropy: bool = False,
+    warp: bool | None = None,
+    varying_sd: bool | str | Sequence[str] | None = None,
     covariates: Mapping[str, RasterLike] | None = None,
     chains: int = 4,
     warmup: int | None = None,
@@ -70,9 +73,10 @@ def fit(
         graph: For areas, an `sb.Graph`.
         id: The column whose labels match the rows to the graph's nodes.
         field: On points "spartan" (the default), "spartan-band", "bessel-lommel", "bg",
-            "bg-band", "matern", "exponential" or "power", or a list of them for their sum. On a
-            grid also "bg-lattice" or "spartan-lattice". On a graph "leroux" (the default),
-            "besag" or "bym2". "none" leaves the field out.
+            "bg-band", "matern", "exponential" or "power", or a list of them for their sum; or
+            "multiscale", which learns its spectrum. On a grid also "bg-lattice" or
+            "spartan-lattice". On a graph "leroux" (the default), "besag" or "bym2". "none" leaves
+            the field out.
         family: "gaussian", "poisson", "negative-binomial" or "binomial".
         exposure: For counts, the column of expected counts or populations.
         trials: For "binomial", the column of numbers of trials.
@@ -80,13 +84,21 @@ def fit(
             left side. It comes on top of noise_sd.
         priors: From a parameter's name to a NumPyro distribution, or to a number that fixes it.
         method: "metropolis" (independent proposals), "nuts", "laplace" (importance sampling
-            from the mode), "svi", for counts "gibbs", or "auto", which chooses by size. Where
-            "metropolis" finds no good proposal, "nuts" or "gibbs" takes over.
+            from the mode), "hmc" (for the many parameters of a flexible fit), "svi", for counts
+            "gibbs", or "auto", which chooses by size. Where "metropolis" finds no good proposal,
+            "nuts" or "gibbs" takes over.
         solver: "exact", "vecchia" or "auto".
         neighbors: For the Vecchia approximation.
         lonlat: Whether the coordinates are longitude and latitude, in degrees. Lengths are then
             in kilometres. Data with a CRS need not say.
+        flexible: The best automatic map. It turns on those of field="multiscale", `anisotropy`,
+            `warp` and `varying_sd` that suit the data, and the fit says what each found. A `field`,
+            `warp` or `varying_sd` that you give stands.
         anisotropy: Whether to infer a direction of longer correlation.
+        warp: Whether to infer a monotone transform under which the response is Gaussian. Results
+            stay on the scale of the formula's left side.
+        varying_sd: True lets the sd about the trend change smoothly over the region. With names of
+            covariates, such as ["depth", "log(dist)"], it also depends on those.
         covariates: From a name in the formula to a raster, or its path, to read at the sites.
         chains: Run in parallel.
         warmup: Iterations of each chain spent on tuning. The default suits the model.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Annotated, NamedTuple, TypeAlias, get_type_hints
 
 Column: TypeAlias = Hashable | None
+SdDrivers: TypeAlias = bool | tuple[str, ...] | None  # the place alone, or also these covariates
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,10 @@ class Spec:
     trials: Annotated[Column, "The column of binomial trials."] = None
     error: Annotated[Column, "The column of each value's known measurement sd."] = None
     lonlat: Annotated[bool, "The coordinates are degrees."] = False
+    flexible: Annotated[bool, "Let the field, the skew and the spread adapt to the data."] = False
     anisotropy: Annotated[bool, "Infer a direction of longer correlation."] = False
+    warp: Annotated[bool | None, "Infer a monotone transform of the response."] = None
+    varying_sd: Annotated[SdDrivers, "Let the sd change smoothly over the region."] = None
     solver: Annotated[str, "auto, exact or vecchia."] = "auto"
     neighbors: Annotated[int, "For the Vecchia approximation."] = 20
     resolution: int | None = None  # of the kernel tables; None lets the priors decide

@@ -72,7 +72,11 @@ def _from_sketch(target: Target, rng: np.random.Generator, bar: tqdm | None) -> 
 
 
 def climb(
-    target: Target, start: Point, bar: tqdm | None = None, frame: np.ndarray | None = None
+    target: Target,
+    start: Point,
+    bar: tqdm | None = None,
+    frame: np.ndarray | None = None,
+    most_steps: int = 300,
 ) -> Point:
     """`frame` is a square root of about the covariance at the peak."""
     axes = np.eye(target.size) if frame is None else frame
@@ -93,7 +97,8 @@ def climb(
         best = min(best, point, key=lambda p: p.potential)
         return point.potential - start.potential, point.gradient @ axes
 
-    options = {"ftol": 1e-8, "gtol": 1e-2 if frame is None else 0.1, "maxfun": 300, "maxcor": 30}
+    tolerance = 1e-2 if frame is None else 0.1
+    options = {"ftol": 1e-8, "gtol": tolerance, "maxfun": most_steps, "maxcor": 30}
     minimize(objective, np.zeros(target.size), jac=True, method="L-BFGS-B", options=options)
     return best
 

@@ -15,6 +15,7 @@ from spartan_bayes.inference import diagnostics
 from spartan_bayes.inference.cluster import Cluster
 from spartan_bayes.inference.density import Density, MarginalDensity
 from spartan_bayes.inference.gibbs import joint_density, sample_gibbs
+from spartan_bayes.inference.hmc import sample_hmc
 from spartan_bayes.inference.importance_sampling import sample_by_importance
 from spartan_bayes.inference.latent_density import ParameterDensity
 from spartan_bayes.inference.metropolis import sample_metropolis
@@ -35,6 +36,7 @@ SAMPLERS: dict[str, Callable[[Target, Run], Sampled]] = {
     "metropolis": lambda target, run: (
         sample_metropolis(target, run) or _instead("nuts", sample_nuts, target, run)
     ),
+    "hmc": sample_hmc,
     "nuts": sample_nuts,
     "svi": sample_svi,
     "laplace": sample_by_importance,
@@ -97,7 +99,7 @@ def sample_posterior(model: Model, method: str, run: Run) -> Posterior:
             f"{review.table_shift:.2g}. Bound kc with a prior, or use a field without a cutoff.",
         )
     at_prior = diagnostics.left_at_prior(model.declared.priors, sampled.draws)
-    facts = {**model.declared.facts, **review.facts}
+    facts = {**model.declared.facts, **review.facts, **model.findings(draws)}
     method = sampled.method or method
     return Posterior(model, method, run.chains, draws, sampled, facts, warnings, at_prior)
 

@@ -16,11 +16,13 @@ from spartan_bayes.io.overlay import with_covariates
 from spartan_bayes.io.sources import Source, as_source
 from spartan_bayes.io.types import Data, RasterLike
 from spartan_bayes.io.vectors import locations
+from spartan_bayes.model.flexible import with_parts_chosen
 from spartan_bayes.model.inputs import Inputs
 from spartan_bayes.model.priors.declaration import GivenPrior, PriorSource
 from spartan_bayes.model.spaces.areas import Areas
 from spartan_bayes.model.spaces.points import Points
 from spartan_bayes.model.terms.fields import NO_FIELD, fields_on
+from spartan_bayes.model.terms.multiscale_field import MULTISCALE
 from spartan_bayes.options import OPTIONS, Spec
 from spartan_bayes.space.graph import Graph
 
@@ -46,7 +48,10 @@ def as_inputs(
         if option.type is bool and getattr(spec, name) not in (True, False):
             raise ValueError(f"{name} must be True or False; got {getattr(spec, name)!r}.")
     source = as_source(data, coords)
-    fields = _fields(field, graph is not None or _has_own_areas(source, coords))
+    has_areas = graph is not None or _has_own_areas(source, coords)
+    if spec.flexible and field is None and not has_areas:
+        field = MULTISCALE
+    fields = _fields(field, has_areas)
     if graph is None:
         graph = graph_of_polygons(source, coords, fields, spec.id)
     if graph is None and not source.coords:
@@ -74,13 +79,9 @@ def as_inputs(
     if graph is not None:
         check_graph(graph)
         source, outlines = _with_outlines(replace(source, coords=None), graph, spec.id)
-    spec = replace(
-        spec,
-        fields=fields,
-        lonlat=lonlat,
-        anisotropy=bool(spec.anisotropy),
-        neighbors=check_count("neighbors", spec.neighbors),
-    )
+    neighbors = check_count("neighbors", spec.neighbors)
+    spec = replace(spec, fields=fields, lonlat=lonlat, neighbors=neighbors)
+    spec = with_parts_chosen(spec, source)
     # A copy, so that editing the table later does not change the fit.
     source = replace(source, table=source.table.copy(), polygons=None, notices=tuple(notices))
     if priors is not None and not isinstance(priors, Mapping):

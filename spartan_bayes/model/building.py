@@ -6,6 +6,7 @@ from spartan_bayes.model import ignored
 from spartan_bayes.model.coded_columns import coded_column_notices
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.engines.table import engine_for
+from spartan_bayes.model.flexible import reshaped
 from spartan_bayes.model.formula.specials import TermCall
 from spartan_bayes.model.inputs import Inputs
 from spartan_bayes.model.likelihoods.table import family_for
@@ -40,13 +41,15 @@ def build_model(inputs: Inputs) -> Model:
     setting = Setting(table, design, source, likelihood.spread, family.has_dispersion, spec, space)
     field = FIELD_KINDS[names[0]].build(names, setting, "") if names else None
     others = [TERM_KINDS[each.function].build(each, setting) for each in design.specials]
-    predictor = LinearPredictor(coefficients, [field, *others] if field else others)
+    likelihood, varying_sd = reshaped(likelihood, spec, table, space, source)
+    predictor = LinearPredictor(coefficients, [field, *others] if field else others, varying_sd)
     if len(predictor.terms) == 1 and not design.terms:
         raise ValueError("There is nothing to fit: the model has no term. Add an intercept.")
 
     of_terms = [term.declared for term in predictor.terms[1:]]
     parts = [space.declared, *of_terms, likelihood.declared, coefficients.declared]
     declared = Declared.joined(source, parts)
+    declared.priors.refuse_unknown()
     engine = engine_kind(predictor, likelihood, spec, table)
     notices = [
         *inputs.source.notices,

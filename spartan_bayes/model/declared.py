@@ -19,9 +19,11 @@ class Declared:
         columns: The columns of the table that it reads, as the user spelt them.
         amounts: Those among them that it takes for numbers, in which -999 would do harm.
         shown: Its parameters, in the order in which users read them.
+        unlisted: Its parameters that mean nothing one by one, which summaries omit.
         dims: The dimensions of each variable that is not a scalar, and `coords` their labels.
         facts: Lines for the fit's header.
         notices: What to warn the user of when fitting.
+        has_many_parameters: Whether it has too many for a sampler without gradients.
     """
 
     priors: Priors
@@ -32,6 +34,8 @@ class Declared:
     coords: Mapping[str, np.ndarray | Sequence[Hashable]] = field(default_factory=dict)
     facts: Mapping[str, str] = field(default_factory=dict)
     notices: Sequence[str] = ()
+    unlisted: Sequence[str] = ()
+    has_many_parameters: bool = False
 
     @classmethod
     def joined(cls, source: PriorSource, parts: Sequence["Declared"]) -> "Declared":
@@ -44,6 +48,8 @@ class Declared:
             {dim: labels for part in parts for dim, labels in part.coords.items()},
             {name: fact for part in parts for name, fact in part.facts.items()},
             _distinct(part.notices for part in parts),
+            _distinct(part.unlisted for part in parts),
+            any(part.has_many_parameters for part in parts),
         )
 
 

@@ -55,6 +55,10 @@ class Model:
         """The variables with an entry for each site, area, level or knot. Summaries omit them."""
         return [term.effect_name for term in self.predictor.terms[1:]]
 
+    def findings(self, draws: Draws) -> dict[str, str]:
+        """What the flexible parts found, in words."""
+        return (self.field.findings(draws) if self.field else {}) | self.likelihood.findings(draws)
+
     @property
     def is_multimodal(self) -> bool:
         return any(term.is_multimodal for term in self.predictor.terms)
@@ -65,8 +69,8 @@ class Model:
 
     def choose_method(self, method: str, target_accept: float | None = None) -> str:
         """Resolve "auto", and refuse a method that cannot serve this model."""
-        if method == "laplace" and method not in self.engine.methods:
-            raise ValueError("method='laplace' is for Gaussian data. For counts, leave it at auto.")
+        if method in ("laplace", "hmc") and method not in self.engine.methods:
+            raise ValueError(f"method={method!r} is for Gaussian data. For counts, leave it at auto.")
         check_choice("method", method, ["auto", *self.engine.methods])
         if method != "auto":
             return method

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from spartan_bayes._checks import check_choice
 from spartan_bayes.model.predictor import LinearPredictor, Targets
 from spartan_bayes.model.terms.base import Loader, Term
 from spartan_bayes.model.terms.field import FIELD
+from spartan_bayes.model.varying_sd import VaryingSd
 from spartan_bayes.solvers.components import Loading
 
 TREND = "trend"
@@ -22,11 +23,13 @@ class Part:
 
     Attributes:
         columns: Those, where they are not simply the columns of its terms.
+        varying_sd: The model's, which counts unless all these terms belong to the trend.
     """
 
     loaders: Mapping[Term, Loader]
     offset: Callable[[pd.DataFrame], np.ndarray] | None = None
     columns: Sequence[Hashable] | None = None
+    varying_sd: VaryingSd | None = None
 
     @property
     def is_kriged(self) -> bool:
@@ -34,27 +37,36 @@ class Part:
 
     @property
     def needs_places(self) -> bool:
-        return any(term.needs_places for term in self.loaders)
+        has_bumps = self._sd is not None and len(self._sd.centres) > 0
+        return has_bumps or any(term.needs_places for term in self.loaders)
 
     def covariates(self, new_groups: bool = False) -> list[Hashable]:
         """The columns that targets need, other than those of their place."""
+        of_sd = self._sd.declared.columns if self._sd else ()
         if self.columns is not None:
-            return list(self.columns)
+            return list(dict.fromkeys([*self.columns, *of_sd]))
         needed = [
             name
             for term in self.loaders
             for name in term.declared.columns
             if not (new_groups and name in term.group_columns)
         ]
-        return list(dict.fromkeys(needed))
+        return list(dict.fromkeys([*needed, *of_sd]))
 
     def at(self, terms: Sequence[Term], table: pd.DataFrame, rows: np.ndarray) -> Targets:
         """Rows that miss a covariate are left out."""
         loadings = tuple(self.loaders.get(term, _unloaded(term))(table) for term in terms)
         offset = np.zeros(len(table)) if self.offset is None else self.offset(table)
-        is_complete = ~np.isnan(offset + sum(each.weights.sum(axis=1) for each in loadings))
-        targets = Targets(table, rows, offset, loadings)
+        sd_basis = self._sd.basis(table) if self._sd else np.empty((len(table), 0))
+        numbers = [sd_basis, *(each.weights for each in loadings)]
+        is_complete = ~np.isnan(offset + sum(each.sum(axis=1) for each in numbers))
+        targets = Targets(table, rows, offset, loadings, sd_basis)
         return targets if is_complete.all() else targets.take(is_complete)
+
+    @property
+    def _sd(self) -> VaryingSd | None:
+        is_whole = self.offset is not None and self.columns is None  # its noise has the factor too
+        return self.varying_sd if is_whole or not all(t.is_trend for t in self.loaders) else None
 
 
 def whole(predictor: LinearPredictor, new_groups: bool = False, warn_beyond: bool = True) -> Part:
@@ -62,7 +74,7 @@ def whole(predictor: LinearPredictor, new_groups: bool = False, warn_beyond: boo
     coefficients = predictor.coefficients
     loaders = {t: t.in_new_groups if new_groups else t.loading for t in predictor.terms}
     loaders[coefficients] = functools.partial(coefficients.loading, warn_beyond=warn_beyond)
-    return Part(loaders, coefficients.design.offset_at)
+    return Part(loaders, coefficients.design.offset_at, varying_sd=predictor.varying_sd)
 
 
 def shown_as(label: str, term: Term) -> str:
@@ -77,6 +89,7 @@ def summands(predictor: LinearPredictor, new_groups: bool = False) -> dict[str, 
         shown_as(label, term): Part(
             {term: term.in_new_groups if new_groups and term.group_columns else loader},
             columns=term.part_columns(label),
+            varying_sd=predictor.varying_sd,
         )
         for term in sorted(predictor.terms, key=lambda term: term.label == FIELD)
         for label, loader in term.parts().items()
@@ -90,7 +103,9 @@ def slopes(predictor: LinearPredictor) -> dict[str, Part]:
     coefficients = predictor.coefficients
     return {
         f"coefficient({label})": Part(
-            {term: loader, coefficients: functools.partial(coefficients.slope, label)}, columns=()
+            {term: loader, coefficients: functools.partial(coefficients.slope, label)},
+            columns=(),
+            varying_sd=predictor.varying_sd,
         )
         for term in predictor.terms
         for label, loader in term.slopes().items()
@@ -98,10 +113,11 @@ def slopes(predictor: LinearPredictor) -> dict[str, Part]:
 
 
 def surfaces(predictor: LinearPredictor) -> dict[str, Part]:
-    """The parts that depend on the place alone."""
-    return slopes(predictor) | {
-        label: part for label, part in summands(predictor).items() if label == FIELD
-    }
+    """The parts that depend on the place alone. A varying sd's covariates count as typical."""
+    fields = {label: part for label, part in summands(predictor).items() if label == FIELD}
+    by_place = predictor.varying_sd and predictor.varying_sd.by_place_alone()
+    each = slopes(predictor) | fields
+    return {label: replace(part, varying_sd=by_place) for label, part in each.items()}
 
 
 def named_parts(predictor: LinearPredictor, new_groups: bool = False) -> dict[str, Part]:
@@ -136,7 +152,9 @@ def stacked(each: Sequence[Targets]) -> Targets:
         for of_term in zip(*(targets.loadings for targets in each), strict=True)
     )
     rows = np.arange(len(offset))
-    return Targets(pd.DataFrame(index=rows), rows, offset, loadings)
+    width = max(targets.sd_basis.shape[1] for targets in each)
+    bases = [np.pad(own.sd_basis, ((0, 0), (0, width - own.sd_basis.shape[1]))) for own in each]
+    return Targets(pd.DataFrame(index=rows), rows, offset, loadings, np.vstack(bases))
 
 
 def _unloaded(term: Term) -> Loader:

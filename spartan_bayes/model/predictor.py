@@ -15,7 +15,9 @@ import pandas as pd
 from spartan_bayes._types import Array, Real, Values
 from spartan_bayes.model.terms.base import Term
 from spartan_bayes.model.terms.coefficients import Coefficients
+from spartan_bayes.model.varying_sd import VaryingSd
 from spartan_bayes.solvers.components import Levels, Loading, Prior
+from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.solvers.trend import Trend
 
 _MOST_GROUP_EFFECTS_AS_COLUMNS = 64
@@ -28,10 +30,12 @@ class Targets(NamedTuple):
     rows: np.ndarray  # their positions among all the places asked for
     offset: np.ndarray
     loadings: tuple[Loading, ...]  # one a term
+    sd_basis: np.ndarray  # (rows, 0) where the sd is that of a typical row
 
     def take(self, chosen: np.ndarray | slice) -> "Targets":
         loadings = tuple(loading.take(chosen) for loading in self.loadings)
-        return Targets(self.table.iloc[chosen], self.rows[chosen], self.offset[chosen], loadings)
+        table, rows, offset = self.table.iloc[chosen], self.rows[chosen], self.offset[chosen]
+        return Targets(table, rows, offset, loadings, self.sd_basis[chosen])
 
 
 class Layout(NamedTuple):
@@ -47,13 +51,21 @@ class LinearPredictor:
     """eta = shift + basis @ gamma + the solver's terms.
 
     Attributes:
+        varying_sd: It gives a factor on every term but those of the trend.
+        is_trend: Whether each column of the basis belongs to the trend.
         terms: The coefficients, and then the others.
         components: Those of the terms `in_solver`. If there are none, an empty one tells the
             solver how many rows there are.
         fitted: The layout of the fitted rows.
     """
 
-    def __init__(self, coefficients: Coefficients, others: Sequence[Term]) -> None:
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        others: Sequence[Term],
+        varying_sd: VaryingSd | None = None,
+    ) -> None:
+        self.varying_sd = varying_sd
         self.coefficients, self.terms = coefficients, (coefficients, *others)
         self._columns = {
             term: term.component
@@ -66,6 +78,7 @@ class LinearPredictor:
         self._slices = dict(
             zip(self._columns, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
         )
+        self.is_trend = np.repeat([term.is_trend for term in self._columns], np.diff(ends))
         # Measuring from least squares keeps the Gram matrix from cancelling.
         self._origin = np.pad(coefficients.estimate, (0, ends[-1] - ends[1]))
         self.fitted = self.lay_out(coefficients.design.offset, [t.fitted for t in self.terms])
@@ -124,7 +137,18 @@ class LinearPredictor:
         """All of eta that a draw's columns give."""
         return layout.shift + layout.basis @ self.gamma(draw)
 
-    def new_columns(self, values: Values, key: jax.Array) -> Array:
+    def sd_factor(self, basis: np.ndarray, values: Values) -> Array | None:
+        if self.varying_sd is None or not basis.shape[1]:
+            return None
+        log_factor = self.varying_sd.log_factor(basis, values)
+        return array_module(log_factor).exp(log_factor)
+
+    def with_factor(self, eta: np.ndarray, layout: Layout, factor: Array, draw: Values) -> np.ndarray:
+        """From eta as it would be without the factor."""
+        trend = layout.shift + layout.basis @ (self.gamma(draw) * self.is_trend)
+        return np.asarray(trend + factor * (eta - trend))
+
+    def new_columns(self, values: Values, key: jax.Array, factor: Real = 1.0) -> Array:
         """`known_part` at the fitted rows, with new effects but for a trend that `values` holds."""
         total: Array = self.coefficients.design.offset
         for number, (term, levels) in enumerate(self._columns.items()):
@@ -137,7 +161,8 @@ class LinearPredictor:
                 effects = _of_levels(term, values).colour(white)
             else:
                 continue
-            total = total + levels.contribution(effects, term.fitted)
+            own = levels.contribution(effects, term.fitted)
+            total = total + (own if term.is_trend else factor * own)
         return total
 
     def new_level_variance(self, layout: Layout, draw: Values) -> np.ndarray:

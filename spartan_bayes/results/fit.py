@@ -477,9 +477,8 @@ class Fit:
         return self._summarise(0.95)
 
     def _summarise(self, prob: float) -> pd.DataFrame:
-        return summary_table(
-            self._posterior.drop_vars(self._model.effect_names, errors="ignore"), prob
-        )
+        omitted = [*self._model.effect_names, *self._model.declared.unlisted]
+        return summary_table(self._posterior.drop_vars(omitted, errors="ignore"), prob)
 
     @functools.cached_property
     @in_float64

@@ -33,6 +33,20 @@ class Problem(NamedTuple):
 JointSampler: TypeAlias = Callable[[Problem, np.ndarray, np.random.Generator], np.ndarray]
 
 
+class Abridged(NamedTuple):
+    """The density of some of the rows, given others.
+
+    Attributes:
+        gram: As `Solver.gram`, with the noise and the columns at `rows` alone.
+        rows: Those that it reads.
+        is_counted: Which of those it is the density of.
+    """
+
+    gram: Callable[[Priors, Array, Array], tuple[jax.Array, jax.Array]]
+    rows: np.ndarray
+    is_counted: np.ndarray
+
+
 SITE_STEPS = 250, 4000, 20_000  # of `Effort.at`, for sites
 
 
@@ -102,6 +116,10 @@ class Solver(abc.ABC):
 
     def sketch(self) -> "Solver | None":
         """One whose `gram` estimates this one's for far less work, if there is one."""
+        return None
+
+    def abridged(self) -> Abridged | None:
+        """A likelihood of which a sampler can afford thousands of gradients, if `gram` is not."""
         return None
 
     @abc.abstractmethod

@@ -13,8 +13,11 @@ from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array
 from spartan_bayes.execution.program import Program
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.kernels.ladder import Ladder
+from spartan_bayes.solvers.abridged import abridged
 from spartan_bayes.solvers.base import (
     SITE_STEPS,
+    Abridged,
     Effort,
     JointSampler,
     Priors,
@@ -62,6 +65,7 @@ class KernelSolver(Solver):
         self.repeats = weighted_repeats(loadings)
         self._weights = None if weights is None else weights[self.repeats.first_rows]
         self._is_intrinsic = any(each.example.drift_order >= 0 for each in components)
+        self._is_ladder = weights is None and isinstance(components[0].example, Ladder)
         has_cutoff = any(each.has_cutoff for each in components)
         self.distinct = for_distinct_sites(
             loadings[0].where[self.repeats.first_rows],
@@ -93,6 +97,10 @@ class KernelSolver(Solver):
         )
         other._of_rows = over_rows(thinned, self.repeats)
         return other
+
+    def abridged(self) -> Abridged:
+        is_ladder = self._is_ladder and jax.default_backend() == "cpu"
+        return abridged(self.distinct, self.repeats, self._weights, is_ladder)
 
     def covariance(
         self, priors: Priors, target_weights: np.ndarray | None = None

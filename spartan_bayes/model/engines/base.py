@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import pandas as pd
 
-from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes._types import Array, Draws, Real, Values
 from spartan_bayes.model.draws import thin
 from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.predictor import LinearPredictor, Targets
@@ -76,11 +76,20 @@ class Engine(abc.ABC):
         """At the fitted rows, with new fields and groups that owe nothing to the data."""
         first, second = jax.random.split(key)
         of_solver = self.solver.prior_draw(self.predictor.priors(values), first)
-        return of_solver + self.predictor.new_columns(values, second)
+        factor: Real | None = None
+        if varying_sd := self.predictor.varying_sd:
+            factor = self.predictor.sd_factor(varying_sd.fitted, values)
+        factor = 1.0 if factor is None else factor
+        return factor * of_solver + self.predictor.new_columns(values, second, factor)
 
     def parameters_of(self, draw: Mapping[str, T]) -> dict[str, T]:
         """A draw without the effects of groups, smooths and fields."""
         return {name: value for name, value in draw.items() if name not in self._effect_names}
+
+    @property
+    def has_many_parameters(self) -> bool:
+        parts = [self.likelihood.declared, *(term.declared for term in self.predictor.terms)]
+        return any(part.has_many_parameters for part in parts)
 
     @property
     def loo_size(self) -> int:
@@ -131,7 +140,9 @@ class Engine(abc.ABC):
 
         def sample(draw: Values, rng: np.random.Generator) -> np.ndarray:
             surface = of_solver(draw, rng) + predictor.new_level_draw(layout, draw, rng)
-            return surface + predictor.known_part(layout, draw)
+            eta = surface + predictor.known_part(layout, draw)
+            factor = predictor.sd_factor(targets.sd_basis, draw)
+            return eta if factor is None else predictor.with_factor(eta, layout, factor, draw)
 
         return sample
 

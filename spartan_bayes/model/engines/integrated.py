@@ -1,6 +1,10 @@
 """Gaussian data, with the effects of every term integrated out."""
 
+import functools
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +12,18 @@ import numpy as np
 import pandas as pd
 
 from spartan_bayes._parallel import thread_map
-from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes._types import Array, Draws, Real, Values
 from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import each_draw, one_draw, runs_of_equal, thin
 from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
 from spartan_bayes.model.engines.ties import check_noise_free_rows, find_ties
 from spartan_bayes.model.likelihoods.base import Likelihood
+from spartan_bayes.model.likelihoods.gaussian import NOISE_SD, Gaussian
 from spartan_bayes.model.predictor import Layout, LinearPredictor, Targets
 from spartan_bayes.options import Spec
-from spartan_bayes.solvers.base import Problem, Review
+from spartan_bayes.solvers.base import Abridged, Problem, Review
 from spartan_bayes.solvers.components import Levels, Loading
+from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.solvers.planning import plan_solver
 from spartan_bayes.solvers.pooling import Repeats
 
@@ -28,12 +34,28 @@ _MOST_COLUMNS_RECORDED = 64
 # Kriging holds a number for each draw, column and target of a chunk.
 _COLUMNS_KRIGED_AT_ONCE = 768
 _NUMBERS_A_TILE = 2**22
+_MOST_NUMBERS_IN_COLUMNS = 2**24
+_MOST_IN_A_FLEXIBLE_MIXTURE = 40  # each draw costs several kernels
+
+
+class Observations(NamedTuple):
+    """The data as the algebra takes them at some parameters, divided by any factor on their sd.
+
+    Attributes:
+        columns: As `Engine.columns`.
+        noise_var: With the jitter that the algebra needs.
+        log_slope: Of the first column in the response.
+    """
+
+    columns: Array
+    noise_var: Array
+    log_slope: Real
 
 
 class IntegratedEngine(Engine):
     """The algebra is with K, the covariance of the solver's terms plus the noise."""
 
-    methods = ("metropolis", "nuts", "svi", "laplace")
+    methods = ("metropolis", "nuts", "svi", "laplace", "hmc")
     hamiltonian_method = "nuts"
     default_warmup = 50
     default_draws = 400
@@ -45,19 +67,21 @@ class IntegratedEngine(Engine):
         super().__init__(predictor, likelihood, spec, table)
         loadings = predictor.fitted.for_solver
         self._columns = np.asarray(self.columns(self.design.response))
-        self._known_var = np.asarray(likelihood.first_stand_ins(self.design.response).variance)
+        self._gaussian = cast(Gaussian, likelihood)
+        known_var = self._gaussian.known_errors**2
         parts = [part for loading in loadings for part in loading]
         places = Repeats(np.column_stack(parts))
-        if all(p.is_fixed and p.value == 0 for p in likelihood.declared.priors.declared.values()):
-            check_noise_free_rows(
-                self.design, places, self._known_var == 0, bool(predictor.in_solver)
-            )
-        self._ties = find_ties(self.design, table, places, self._columns, self._known_var)
+        noise = likelihood.declared.priors[NOISE_SD]
+        if noise.is_fixed and noise.value == 0:
+            check_noise_free_rows(self.design, places, known_var == 0, bool(predictor.in_solver))
+        self._ties = find_ties(self.design, table, places, self._columns, known_var)
         self.notices = self._ties.notices
         self.solver = plan_solver(predictor.components, loadings, spec.solver, spec.neighbors)
         self._has_solver_levels = any(isinstance(t.component, Levels) for t in predictor.in_solver)
         self.mixture_size = self.solver.effort.mixture_size
-        self._compiled_gram = Program(self._gram_of_readings)
+        if self.has_many_parameters:
+            self.mixture_size = min(self.mixture_size, _MOST_IN_A_FLEXIBLE_MIXTURE)
+        self._compiled_gram = Program(lambda draw, y: self._gram_of_readings(draw, y)[1])
         self._precision_terms = Program(self._traced_precision_terms)
 
     @classmethod
@@ -66,6 +90,8 @@ class IntegratedEngine(Engine):
 
     @property
     def default_method(self) -> str:
+        if self.has_many_parameters:
+            return "hmc"
         return "metropolis" if self.solver.effort.is_cheap else "laplace"
 
     def stored_effects(self) -> int:
@@ -79,19 +105,24 @@ class IntegratedEngine(Engine):
 
     def log_likelihood(self, values: Values, response: Array) -> jax.Array:
         """The response is an argument so that calibration can fit many with one compilation."""
-        log_det, gram = self._gram_of_readings(values, self.columns(jnp.asarray(response)))
-        if len(gram) <= _MOST_COLUMNS_RECORDED:
+        some = self._abridged
+        log_det, gram = self._gram_of_readings(values, jnp.asarray(response), some)
+        if len(gram) <= _MOST_COLUMNS_RECORDED or self._is_partial:
             recorded({_GRAM: gram})
-        trend, count = self.predictor.trend(values), len(response)
+        trend = self.predictor.trend(values)
+        count = len(response) if some is None else int(some.is_counted.sum())
         recorded({MISFIT: jnp.log(jnp.fmax(trend.integrated(log_det, gram)[0] / count, 1e-10))})
         return trend.log_likelihood(log_det, gram, count)
 
-    def noise_var(self, values: Values) -> Array:
-        """Of each fitted row, with the jitter that the algebra needs."""
-        common = self.likelihood.extra_variance(values) + self.predictor.jitter(values)
-        return common + self._known_var
+    def observations(self, draw: Values) -> Observations:
+        """Of all the fitted rows."""
+        if self._gaussian.is_plain:
+            return Observations(self._columns, self._noise_var(draw, self._gaussian.known_errors**2), 0.0)
+        return self._observations(draw, self.design.response, slice(None))
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        if self._is_partial:
+            draws = self._with_whole_grams(draws)
         runs = runs_of_equal(draws)
         streams = rng.spawn(len(runs))
 
@@ -105,19 +136,29 @@ class IntegratedEngine(Engine):
 
     def review(self, draws: Draws) -> Review:
         each = each_draw(thin(draws, max(self.mixture_size // 2, 8)))
-        return self.solver.review(list(map(self._problem, each)), list(map(self._residual, each)))
+        review = self.solver.review(list(map(self._problem, each)), list(map(self._residual, each)))
+        if not self._is_partial:
+            return review
+        fact = (
+            f"the field's parameters rest on {cast(Abridged, self._abridged).is_counted.sum():,} rows, "
+            "chosen across all distances; maps and coefficients use every row"
+        )
+        return replace(review, facts={**review.facts, "likelihood": fact})
 
     def cavity(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
-        terms = self._precision_terms(self.parameters_of(draw), self._columns)
-        error, variance = self.predictor.trend(draw).leave_one_out(
-            self._columns, *map(np.asarray, terms)
-        )
-        noise_var = np.asarray(self.likelihood.extra_variance(draw)) + self._known_var
-        return self.design.response - error, np.maximum(variance - noise_var, 0.0)
+        columns, noise_var, _ = map(np.asarray, self.observations(draw))
+        terms = self._precision_terms(self.parameters_of(draw), noise_var, columns)
+        error, variance = self.predictor.trend(draw).leave_one_out(columns, *map(np.asarray, terms))
+        own = self._gaussian.reading(self.design.response, self.likelihood.response.sizes, draw)
+        variance = np.maximum(variance - self.likelihood.extra_variance(draw) - own.variance, 0.0)
+        factor = 1.0 if own.sd_factor is None else own.sd_factor
+        return np.asarray(own.value - factor * error), np.asarray(factor**2 * variance)
 
     def predictive(self, targets: Targets, draws: Draws) -> Iterator[Predictive]:
         each = each_draw(draws)
         group = max(1, _COLUMNS_KRIGED_AT_ONCE // self._columns.shape[1])
+        if not self._gaussian.is_plain:  # each draw then has columns of its own
+            group = max(1, min(math.isqrt(group), _MOST_NUMBERS_IN_COLUMNS // self._columns.size))
         if len(each) <= group:
             yield from self._predictive_at_once(targets, each)
             return
@@ -135,36 +176,78 @@ class IntegratedEngine(Engine):
         sample = self.solver.sampler(targets)
         return lambda draw, rng: sample(self._problem(draw), self._residual(draw), rng)
 
+    @functools.cached_property
+    def _abridged(self) -> Abridged | None:
+        """Not before sampling, since a saved fit has no need of it."""
+        return self.solver.abridged() if self.has_many_parameters else None
+
+    @property
+    def _is_partial(self) -> bool:
+        return self._abridged is not None and self._abridged.is_counted.sum() < len(self._columns)
+
+    def _observations(self, values: Values, response: Array, rows: np.ndarray | slice) -> Observations:
+        shift, basis = (each[rows] for each in self.predictor.fitted[:2])
+        own = self._gaussian.reading(response[rows], self.likelihood.response.sizes[rows], values)
+        xp = array_module(own)
+        columns = xp.column_stack([own.value - shift, basis])
+        if own.sd_factor is not None:
+            inverse, is_trend = 1 / own.sd_factor[:, None], np.append(True, self.predictor.is_trend)
+            columns = columns * (inverse if is_trend.all() else xp.where(is_trend, inverse, 1.0))
+        return Observations(columns, self._noise_var(values, own.variance), own.log_slope)
+
+    def _noise_var(self, values: Values, known_var: Array) -> Array:
+        return self.likelihood.extra_variance(values) + self.predictor.jitter(values) + known_var
+
     def _problem(self, draw: Values) -> Problem:
-        return Problem(self.predictor.priors(draw), np.asarray(self.noise_var(draw)))
+        return Problem(self.predictor.priors(draw), np.asarray(self.observations(draw).noise_var))
 
     def _residual(self, draw: Values) -> np.ndarray:
-        return self.design.response - self.predictor.known_part(self.predictor.fitted, draw)
+        return np.asarray(self.observations(draw).columns) @ np.append(1, -self.predictor.gamma(draw))
 
-    def _gram_of_readings(self, values: Values, columns: Array) -> tuple[jax.Array, jax.Array]:
-        """The solver's `gram`, with a reading that is listed several times counted once."""
-        priors, noise_var = self.predictor.priors(values), jnp.asarray(self.noise_var(values))
-        if not self._ties.void_rows.size:
-            return self.solver.gram(priors, noise_var, columns)
+    def _gram_of_readings(
+        self, values: Values, response: Array, some: Abridged | None = None
+    ) -> tuple[jax.Array, jax.Array]:
+        """The solver's `gram`, with a reading that is listed several times counted once.
+
+        The log determinant is that of the responses themselves, before any warp or factor.
+        """
+        rows = slice(None) if some is None or len(some.rows) == len(response) else some.rows
+        columns, noise_var, log_slope = self._observations(values, response, rows)
+        is_counted = np.ones(len(columns)) if some is None else some.is_counted
+        void, noise_var = is_counted * self._ties.void_shares[rows], jnp.asarray(noise_var)
         # The mean of m rows with m times the variance weighs as much as one row.
-        log_det, gram = self.solver.gram(priors, noise_var * self._ties.listings, columns)
-        return log_det - jnp.log(noise_var[self._ties.void_rows]).sum(), gram
+        widened = noise_var * self._ties.listings[rows] if void.any() else noise_var
+        log_det, gram = (some or self.solver).gram(self.predictor.priors(values), widened, columns)
+        if void.any():
+            log_det -= void @ jnp.log(jnp.where(void > 0, noise_var, 1.0))
+        if not self._gaussian.is_plain:
+            log_det -= 2 * (is_counted - void) @ jnp.asarray(log_slope)
+        return log_det, gram
 
-    def _traced_precision_terms(self, draw: Values, columns: Array) -> tuple[jax.Array, jax.Array]:
-        priors, noise_var = self.predictor.priors(draw), jnp.asarray(self.noise_var(draw))
-        return self.solver.precision_terms(priors, noise_var, columns)
+    def _with_whole_grams(self, draws: Draws) -> Draws:
+        """The rows that the sampler left out add to each draw what they add to a central one."""
+        each = np.column_stack([own.reshape(len(own), -1) for own in draws.values()])
+        scores = (each - np.median(each, axis=0)) / (each.std(axis=0) + 1e-300)
+        draw = one_draw(draws, int(np.argmin(np.sum(scores**2, axis=1))))
+        whole = np.asarray(self._compiled_gram(draw, self.design.response))
+        return draws | {_GRAM: draws[_GRAM] + (whole - draw[_GRAM])}
+
+    def _traced_precision_terms(
+        self, draw: Values, noise_var: Array, columns: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        return self.solver.precision_terms(self.predictor.priors(draw), noise_var, columns)
 
     def _draw_effects(self, draws: Draws, run: slice, rng: np.random.Generator) -> Draws:
         """Of every term but the fields, for a run of draws that share their parameters."""
         draw, predictor = one_draw(draws, run.start), self.predictor
-        gram = draw[_GRAM] if _GRAM in draw else self._compiled_gram(draw, self._columns)[1]
+        gram = draw[_GRAM] if _GRAM in draw else self._compiled_gram(draw, self.design.response)
         mean, root = predictor.trend(draw).posterior(np.asarray(gram))
         gammas = mean + rng.standard_normal((run.stop - run.start, root.shape[1])) @ root.T
         effects = predictor.record(gammas)
         if self._has_solver_levels:
-            priors, noise_var = self._problem(draw)
-            residuals = self._columns[:, :1] - self._columns[:, 1:] @ gammas.T
-            problem = Problem(priors, noise_var * self._ties.listings)
+            columns, noise_var, _ = map(np.asarray, self.observations(draw))
+            residuals = columns[:, :1] - columns[:, 1:] @ gammas.T
+            problem = Problem(predictor.priors(draw), noise_var * self._ties.listings)
             for position, levels in self.solver.draw_levels(problem, residuals, rng).items():
                 term = predictor.in_solver[position]
                 effects[term.effect_name] = term.record(levels)
@@ -175,16 +258,25 @@ class IntegratedEngine(Engine):
     ) -> Iterator[Predictive]:
         layout = self.predictor.lay_out(targets.offset, targets.loadings)
         problems = list(map(self._problem, draws))
-        grams, chunks = self.solver.krige(problems, self._columns, layout.for_solver)
+        columns, width = self._columns, self._columns.shape[1]
+        owns = [slice(None)] * len(draws)
+        if not self._gaussian.is_plain:
+            columns = np.hstack([self.observations(draw).columns for draw in draws])
+            owns = [slice(at * width, (at + 1) * width) for at in range(len(draws))]
+        grams, chunks = self.solver.krige(problems, columns, layout.for_solver)
         trends = list(map(self.predictor.trend, draws))
         for rows, kriged, spread in chunks:
-            here = _take(layout, rows)
+            here, sd_basis = _take(layout, rows), targets.sd_basis[rows]
             means, variances = np.empty((2, len(draws), len(rows)))
-            for at, (draw, trend) in enumerate(zip(draws, trends, strict=True)):
-                means[at], variances[at] = trend.krige(
-                    grams[at], kriged[at], spread[at], here.basis
-                )
+            for at, (draw, trend, own) in enumerate(zip(draws, trends, owns, strict=True)):
+                basis, factor = here.basis, self.predictor.sd_factor(sd_basis, draw)
+                if factor is not None:
+                    basis = np.where(self.predictor.is_trend, basis / factor[:, None], basis)
+                gram, simple = grams[at][own, own], kriged[at][:, own]
+                means[at], variances[at] = trend.krige(gram, simple, spread[at], basis)
                 variances[at] += self.predictor.new_level_variance(here, draw)
+                if factor is not None:
+                    means[at], variances[at] = factor * means[at], factor**2 * variances[at]
             yield Predictive(rows, means + here.shift, variances)
 
 

@@ -29,6 +29,13 @@ class Ties(NamedTuple):
     void_rows: np.ndarray
     notices: list[str]
 
+    @property
+    def void_shares(self) -> np.ndarray:
+        """The void contrasts, shared out among the rows that are tied."""
+        shares = 1 - 1 / self.listings
+        shares = shares if shares.any() else np.ones(len(shares))
+        return shares * len(self.void_rows) / shares.sum()
+
 
 def check_noise_free_rows(
     design: Design, places: Repeats, is_exact: np.ndarray, has_places: bool

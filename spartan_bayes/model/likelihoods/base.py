@@ -161,13 +161,25 @@ class Likelihood(abc.ABC):
     ) -> np.ndarray:
         """Draw new responses."""
 
-    def expected(self, mean: np.ndarray, variance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def expected(
+        self, mean: np.ndarray, variance: np.ndarray, sizes: np.ndarray, values: Values
+    ) -> np.ndarray:
         """The mean response, for a Gaussian eta."""
         return mean
 
-    def surface(self, eta: np.ndarray) -> np.ndarray:
+    def surface(self, eta: np.ndarray, values: Values) -> np.ndarray:
         """What a map without noise shows."""
         return eta
+
+    def means_without_and_with_noise(
+        self, eta: np.ndarray, sizes: np.ndarray, values: Values, request: Request
+    ) -> tuple[float, float]:
+        """Totals over a map. Noise averages out, but through a curve it moves the mean."""
+        return 0.0, 0.0
+
+    def findings(self, draws: Draws) -> dict[str, str]:
+        """As for a term."""
+        return {}
 
     @property
     def surface_label(self) -> str:

@@ -197,10 +197,12 @@ class Counts(Likelihood):
         known = np.broadcast_to(np.nan_to_num(sizes), eta.shape)
         return self.draw(known, self.mean(known, eta), values, rng) + 0 * sizes
 
-    def expected(self, mean: np.ndarray, variance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def expected(
+        self, mean: np.ndarray, variance: np.ndarray, sizes: np.ndarray, values: Values
+    ) -> np.ndarray:
         return sizes * self.link.moments(mean, variance)[0]
 
-    def surface(self, eta: np.ndarray) -> np.ndarray:
+    def surface(self, eta: np.ndarray, values: Values) -> np.ndarray:
         return self.link.inverse(eta)
 
     @property

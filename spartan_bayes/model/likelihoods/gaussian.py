@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,20 @@ from spartan_bayes.model.likelihoods.known_error import known_errors
 from spartan_bayes.model.priors.declaration import Priors, PriorSource
 
 NOISE_SD = "noise_sd"
+
+
+class Reading(NamedTuple):
+    """Responses as Gaussian observations of eta, whose scatter about the trend has a factor.
+
+    Attributes:
+        variance: From the known error, in units of the squared factor.
+        log_slope: Of value / sd_factor in the response, which the density needs.
+    """
+
+    value: Array
+    variance: Array
+    sd_factor: Array | None = None
+    log_slope: Real = 0.0
 
 
 class Gaussian(Likelihood):
@@ -66,6 +80,19 @@ class Gaussian(Likelihood):
         notices = list(_of_large_errors(response, residual_sd))
         declared = Declared(priors, columns, columns, [NOISE_SD], notices=notices)
         return cls(response, declared, residual_sd)
+
+    @property
+    def known_errors(self) -> np.ndarray:
+        """Of the fitted rows."""
+        return self.response.sizes
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a `reading` is the same whatever the parameters."""
+        return True
+
+    def reading(self, y: Array, sizes: np.ndarray, values: Values) -> Reading:
+        return Reading(y, sizes**2)
 
     def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
         variance = self._variance(self.response.sizes, values)
@@ -128,10 +155,27 @@ class Gaussian(Likelihood):
     def observe(
         self, eta: np.ndarray, sizes: np.ndarray, values: Values, rng: np.random.Generator
     ) -> np.ndarray:
-        return eta + np.sqrt(self._variance(sizes, values)) * rng.standard_normal(eta.shape)
+        noise = np.sqrt(self.noise_at(eta, sizes, values)) * rng.standard_normal(eta.shape)
+        return self.surface(eta + noise, values)
+
+    def noise_at(self, eta: np.ndarray, sizes: np.ndarray, values: Values) -> np.ndarray:
+        """The variance of new observations, on the scale of eta."""
+        return np.asarray(self._variance(sizes, values))
+
+    def means_without_and_with_noise(
+        self, eta: np.ndarray, sizes: np.ndarray, values: Values, request: Request
+    ) -> tuple[float, float]:
+        if (transform := self.transform_to_undo(request)) is None:
+            return 0.0, 0.0
+        noise_var = self.noise_at(eta, self._without_errors(sizes), values)
+        return float(transform.inverse(eta).sum()), float(transform.moments(eta, noise_var)[0].sum())
 
     def transform_to_undo(self, request: Request) -> Transform | None:
         return self.response.design.transform if request.original_scale else None
+
+    def _without_errors(self, sizes: np.ndarray) -> np.ndarray:
+        """A known error is no part of the truth."""
+        return np.zeros_like(sizes)
 
     def _variance(self, errors: np.ndarray, values: Values) -> Array:
         return self.extra_variance(values) + errors**2

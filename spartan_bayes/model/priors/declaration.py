@@ -205,7 +205,6 @@ class Priors:
 
     @classmethod
     def joined(cls, source: PriorSource, parts: Sequence["Priors"]) -> "Priors":
-        """Those of a whole model. Names that no part has are refused."""
         whole = cls(source)
         for part in parts:
             if shared := [name for name in part.declared if name in whole.declared]:
@@ -217,13 +216,16 @@ class Priors:
             whole.described |= part.described
             whole.settled |= part.settled
             whole.known += part.known
-        known = list(dict.fromkeys(whole.known))
-        if unknown := [name for name in source.given if name not in known]:
+        return whole
+
+    def refuse_unknown(self) -> None:
+        """For those of a whole model: names that the user gave, and no part has."""
+        known = list(dict.fromkeys(self.known))
+        if unknown := [name for name in self.given if name not in known]:
             raise ValueError(
                 f"priors names {unknown[0]!r}, which this model lacks."
                 f"{suggestion(unknown[0], known)} It has {', '.join(known)}."
             )
-        return whole
 
 
 def site_of(name: str) -> str:

@@ -48,6 +48,10 @@ class Space(abc.ABC):
         """Of the fitted rows, for measuring distances."""
         raise ValueError("This fit has no coordinates. Fit again with coords.")
 
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        """The coordinates of any rows, (rows, d). Without coordinates d is zero."""
+        return np.empty((len(table), 0))
+
     def markers(self, table: pd.DataFrame) -> np.ndarray | None:
         """Where a map should mark these rows, east first, if it should."""
         return None

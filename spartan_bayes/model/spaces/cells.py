@@ -81,6 +81,9 @@ class Cells(Space):
     def sites(self) -> np.ndarray:
         return self._centres(self.fitted)
 
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        return self._centres(self.locate(table))
+
     def _centres(self, cells: np.ndarray) -> np.ndarray:
         index = np.column_stack(np.unravel_index(cells, self.grid.shape))
         return np.add(self.grid.origin, index * self.grid.spacing)

@@ -85,6 +85,9 @@ class Points(Space):
     def sites(self) -> np.ndarray:
         return self.fitted
 
+    def positions(self, table: pd.DataFrame) -> np.ndarray:
+        return self.locate(table)
+
     def markers(self, table: pd.DataFrame) -> np.ndarray:
         names = self.columns
         return read_sites(table, east_then_north(names) if len(names) == 2 else names)

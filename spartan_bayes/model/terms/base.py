@@ -141,6 +141,10 @@ class Term(abc.ABC):
         """Put the term's parameters in the form that summaries need."""
         return draws
 
+    def findings(self, draws: Draws) -> dict[str, str]:
+        """What its parameters say, in words, if a summary of them does not."""
+        return {}
+
     @property
     def is_multimodal(self) -> bool:
         """Whether chains should start from the prior instead of near one mode."""

@@ -14,6 +14,7 @@ from spartan_bayes.model.terms.base import Setting
 from spartan_bayes.model.terms.field import FieldTerm
 from spartan_bayes.model.terms.graph_field import GRAPH_FIELDS
 from spartan_bayes.model.terms.lattice_field import LATTICE_FIELDS, LatticeField
+from spartan_bayes.model.terms.multiscale_field import MULTISCALE, MultiscaleField
 from spartan_bayes.model.terms.point_field import PointField
 
 NO_FIELD = "none"
@@ -28,6 +29,7 @@ class FieldKind(NamedTuple):
 # The first on each space is the default there.
 FIELD_KINDS = {
     **{name: FieldKind(Points, PointField.build, bool(f.range_name)) for name, f in FIELDS.items()},
+    MULTISCALE: FieldKind(Points, MultiscaleField.build),
     **{name: FieldKind(Cells, LatticeField.build) for name in LATTICE_FIELDS},
     **{name: FieldKind(Areas, term.build) for name, term in GRAPH_FIELDS.items()},
 }
@@ -41,7 +43,7 @@ def own_fields(names: Sequence[str]) -> list[str]:
     """The names that `field=` gives, checked. There are none for a model without a field."""
     for name in names:
         check_choice("field", name, [*FIELD_KINDS, NO_FIELD])
-        if len(names) > 1 and name not in fields_on(Points):
+        if len(names) > 1 and name not in FIELDS:
             raise ValueError(f"Only kernels on points can be summed; {name!r} must stand alone.")
     return [name for name in names if name != NO_FIELD]
 

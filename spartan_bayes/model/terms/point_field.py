@@ -42,26 +42,13 @@ class PointField(FieldTerm):
     @classmethod
     def build(cls, names: Sequence[str], setting: Setting, suffix: str = "") -> Self:
         space, priors = setting.space, Priors(setting.priors)
-        assert isinstance(space, Points)
-        if space.extent == 0:
-            raise ValueError(
-                "There is nothing to fit: all the sites are in the same place. Check that coords "
-                f"({', '.join(map(str, space.columns))}) names the right columns."
-            )
-        dim, scales = space.fitted.shape[1], Scales(space.spacing, space.extent, setting.spread)
+        dim, scales = space.fitted.shape[1], checked_scales(setting)
         summands = [
             KernelPriors(name, FIELDS[name], dim, scales, priors, (index, len(names)), suffix)
             for index, name in enumerate(names)
         ]
-        anisotropy = None
-        if setting.spec.anisotropy:
-            if space.projection is not None and dim == 3:
-                raise ValueError(
-                    "anisotropy=True needs a region: across a continent or the globe no direction "
-                    "is common to all sites. Drop it, or project the coordinates yourself."
-                )
-            anisotropy = AnisotropyPriors(dim, priors)
-        radians = max(each.likely_cutoff for each in summands) * space.extent
+        anisotropy = AnisotropyPriors(dim, priors) if setting.spec.anisotropy else None
+        radians = max(each.likely_cutoff for each in summands) * scales.diameter
         needed = min(max(math.ceil(radians / _RADIANS_A_RESOLUTION), 1), _MAX_FIRST_RESOLUTION)
         resolution = setting.spec.resolution or int(priors.settle("resolution" + suffix, needed))
         ones: Draws = {each.key(name): np.ones(()) for each in summands for name in each.arguments}
@@ -108,6 +95,23 @@ class PointField(FieldTerm):
     def tidy(self, draws: Draws) -> Draws:
         has_angle = self.anisotropy is not None and ANGLE in draws
         return draws | ({ANGLE: about_axial_mean(draws[ANGLE])} if has_angle else {})
+
+
+def checked_scales(setting: Setting) -> Scales:
+    """Those of the sites, if a field can lie on them."""
+    space = setting.space
+    assert isinstance(space, Points)
+    if space.extent == 0:
+        raise ValueError(
+            "There is nothing to fit: all the sites are in the same place. Check that coords "
+            f"({', '.join(map(str, space.columns))}) names the right columns."
+        )
+    if setting.spec.anisotropy and space.projection is not None and space.fitted.shape[1] == 3:
+        raise ValueError(
+            "anisotropy=True needs a region: across a continent or the globe no direction "
+            "is common to all sites. Drop it, or project the coordinates yourself."
+        )
+    return Scales(space.spacing, space.extent, setting.spread)
 
 
 def _kernel(

@@ -12,6 +12,7 @@ from spartan_bayes.model.formula.specials import TermCall
 from spartan_bayes.model.terms.base import FAR_FROM_ZERO, Loader, Setting, Term
 from spartan_bayes.model.terms.field import FieldTerm
 from spartan_bayes.model.terms.fields import FIELD_KINDS, fields_on
+from spartan_bayes.model.terms.multiscale_field import MULTISCALE
 from spartan_bayes.model.terms.names import stem_of
 from spartan_bayes.solvers.components import Loading, Prior
 
@@ -86,7 +87,9 @@ def _field_name(call: TermCall, setting: Setting) -> str:
     choices = [name for name in fields_on(type(setting.space)) if FIELD_KINDS[name].has_level]
     if not choices:
         raise ValueError(f"The term {call.label} needs to know where the rows lie. Give coords.")
-    default = next(name for name in (*setting.spec.fields, *choices) if name in choices)
+    # The data seldom tell the spectrum of a slope, which would double the parameters.
+    own = [name for name in setting.spec.fields if name != MULTISCALE]
+    default = next(name for name in (*own, *choices) if name in choices)
     name = str(call.options.get("field", default))
     if name not in choices:
         raise ValueError(

@@ -78,7 +78,7 @@ def score_rows(
 ) -> pd.DataFrame:
     samples = _SAMPLES if len(sizes) < 10_000 else _SAMPLES // 5
     copies = -(-samples // len(mixture.mean))
-    own = {name: np.tile(each, (copies, 1)) for name, each in likelihood.by_row(draws).items()}
+    own = {name: np.concatenate([each] * copies) for name, each in likelihood.by_row(draws).items()}
     size, parts = _NUMBERS_A_CHUNK // (copies * len(mixture.mean)), []
     for start in range(0, len(sizes), size):
         rows = slice(start, start + size)
@@ -86,7 +86,9 @@ def score_rows(
         weights = weights / weights.sum(axis=0)
         eta = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
         values = likelihood.observe(eta, sizes[rows], own, rng)
-        centre = np.sum(weights * likelihood.expected(mean, variance, sizes[rows]), axis=0)
+        once = mixture.mean[:, rows], mixture.variance[:, rows]
+        expected = likelihood.expected(*once, sizes[rows], likelihood.by_row(draws))
+        centre = np.sum(weights * np.tile(expected, (copies, 1)), axis=0)
         parts.append(_score(observed[rows], centre, values, weights, prob, rng))
     return pd.concat(parts, ignore_index=True)
 

@@ -13,7 +13,6 @@ from spartan_bayes._types import Draws
 from spartan_bayes.inference.cluster import Cluster, Worker
 from spartan_bayes.io.sources import Source
 from spartan_bayes.model.draws import count_draws, one_draw
-from spartan_bayes.model.formula.response import Transform
 from spartan_bayes.model.likelihoods import mixture
 from spartan_bayes.model.likelihoods.base import STATISTICS, Request
 from spartan_bayes.model.likelihoods.mixture import Summary
@@ -101,22 +100,22 @@ def simulate(
         warn(notice)
     for notice in likelihood.target_notices(targets.table) if request.noise else ():
         warn(notice)
-    sizes = likelihood.sizes_at(targets.table) if request.noise else np.empty(0)
+    some = slice(None, None, 1 + len(targets.rows) // _PLACES_TO_JUDGE_THE_NUGGET)
+    needs_sizes = request.noise or likelihood.is_gaussian
+    sizes = likelihood.sizes_at(targets.table) if needs_sizes else np.empty(0)
     maps, means = np.full((count, len(places.table)), np.nan), np.zeros((count, 2))
     sampler = model.engine.surface_sampler(targets) if len(targets.rows) else lambda *_: np.empty(0)
 
     def fill(index: int) -> None:
         draw, rng = one_draw(draws, index), np.random.default_rng([seed, 3, index])
         eta = sampler(draw, rng)
-        values = (
-            likelihood.observe(eta, sizes, draw, rng) if request.noise else likelihood.surface(eta)
-        )
-        if transform is not None:
-            if not request.noise:
-                noise_var = float(likelihood.extra_variance(draw))
-                means[index] = _sums_without_and_with_noise(transform, values, noise_var)
-            values = transform.inverse(values)
-        maps[index, targets.rows] = values
+        if request.noise:
+            values = likelihood.observe(eta, sizes, draw, rng)
+        else:
+            values = likelihood.surface(eta, draw)
+            own = eta[some], sizes[some], draw, request
+            means[index] = likelihood.means_without_and_with_noise(*own)
+        maps[index, targets.rows] = values if transform is None else transform.inverse(values)
 
     with showing_set_up(progress), progress_bar("Simulating", count, progress) as bar:
         thread_map(fill, [0], bar)  # alone, since it compiles
@@ -127,15 +126,6 @@ def simulate(
     if without and abs(with_noise / without - 1) > 1e-9:
         attrs[NUGGET_FACTOR] = float(with_noise / without)
     return dataset["value"].assign_attrs(attrs)
-
-
-def _sums_without_and_with_noise(
-    transform: Transform, surface: np.ndarray, noise_var: float
-) -> tuple[float, float]:
-    """Noise averages out on the fitted scale, but through a curved transform it moves the mean."""
-    some = surface[:: 1 + len(surface) // _PLACES_TO_JUDGE_THE_NUGGET]
-    noisy = transform.moments(some, np.full_like(some, noise_var))[0]
-    return float(transform.inverse(some).sum()), float(noisy.sum())
 
 
 def _check_size(layers: int, places: int, what: str, remedy: str) -> None:

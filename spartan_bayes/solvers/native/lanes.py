@@ -23,6 +23,7 @@ _Definition: TypeAlias = tuple[_Compiler, Callable[..., _Compiler]]  # a signatu
 intrinsic: Callable[[Callable[..., _Definition]], Callable[..., Lanes]] = numba.extending.intrinsic
 
 WIDTH = 16
+_ROUNDER = 1.5 * 2.0**52 + 1023  # adding it rounds to a whole number, and biases it as an exponent
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _VECTOR, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT64, WIDTH)
 _TWO, _FOUR, _HALF = (ir.VectorType(_DOUBLE, count) for count in (2, 4, WIDTH // 2))
@@ -161,6 +162,29 @@ def log(positive: Lanes) -> Lanes:
     low = (2 + s * (2 / 3)) + q * (2 / 5 + s * (2 / 7))
     high = (2 / 9 + s * (2 / 11)) + q * (2 / 13 + s * (2 / 15))
     return z * (low + q * q * high) + power * math.log(2.0)
+
+
+@intrinsic
+def _power_of_two(_typing: _Compiler, shifted: _Compiler) -> _Definition:
+    """2^k, from k + `_ROUNDER`, whose last bits are then the exponent's."""
+
+    def build(builder: _Compiler, vector: _Compiler) -> _Compiler:
+        bits = builder.shl(builder.bitcast(vector, _BITS), _BITS([52] * WIDTH))
+        return builder.bitcast(bits, _VECTOR)
+
+    return _LANES(shifted), _operation(build)
+
+
+@numba.njit(inline="always")
+def decay(x: Lanes) -> Lanes:
+    """exp(-x) for x >= 0, to 1e-14 of itself or 1e-86, by Taylor's series about a power of two."""
+    x = if_greater(x, 200.0, 200.0, x)  # Products of smaller results would be subnormal, and slow.
+    shifted = x * (-1 / math.log(2.0)) + _ROUNDER
+    t = (_ROUNDER - shifted) * math.log(2.0) - x
+    series = (t * (1 / 39916800) + 1 / 3628800) * t + 1 / 362880
+    series = ((series * t + 1 / 40320) * t + 1 / 5040) * t + 1 / 720
+    series = ((series * t + 1 / 120) * t + 1 / 24) * t + 1 / 6
+    return (((series * t + 0.5) * t + 1.0) * t + 1.0) * _power_of_two(shifted)
 
 
 def _pointer(

@@ -96,11 +96,37 @@ def _solve_transposed(factor: np.ndarray, inverse: np.ndarray, vector: np.ndarra
 
 
 @_compiled
-def _solve_weights(factor: np.ndarray, inverse: np.ndarray, weights: np.ndarray) -> None:
+def solve_weights(factor: np.ndarray, inverse: np.ndarray, weights: np.ndarray) -> None:
     _factorise(factor, inverse)
     for a in range(len(inverse) - 1):
         put(weights, a, get(factor, len(factor) - len(inverse) + a))
     _solve_transposed(factor, inverse, weights)
+
+
+@_compiled
+def pull_back_weights(
+    factor: np.ndarray, inverse: np.ndarray, w: np.ndarray, v: np.ndarray
+) -> None:
+    """The adjoint of `solve_weights`, from the cotangents of the weights and the variance in v.
+
+    With w = (-b, 1) and u = (K_NN^-1 for_weights, 0), the cotangent of K is the symmetric part of
+    v w', where v becomes u + for_variance w.
+    """
+    size = len(inverse)
+    for a in range(size - 1):
+        entry = get(v, a)
+        for b in range(a):
+            entry = entry - get(factor, a * (a + 1) // 2 + b) * get(v, b)
+        put(v, a, entry * get(inverse, a))
+    _solve_transposed(factor, inverse, v)
+    for a in range(size - 1):
+        put(w, a, -get(w, a))
+        put(v, a, get(v, a) + get(v, size - 1) * get(w, a))
+    put(w, size - 1, spread(1.0))
+    for a in range(size):  # K's cotangent takes the place of its factor
+        for b in range(a):
+            put(factor, a * (a + 1) // 2 + b, get(v, a) * get(w, b) + get(v, b) * get(w, a))
+        put(factor, a * (a + 3) // 2, get(v, a) * get(w, a))
 
 
 @_compiled
@@ -114,7 +140,7 @@ def _pivots_exceed(inverse: np.ndarray, least_variance: float) -> bool:
 
 
 @compiled(fastmath={"contract"})
-def _subtract_predictions(
+def subtract_predictions(
     members: np.ndarray, weights: np.ndarray, columns: np.ndarray, residuals: np.ndarray
 ) -> None:
     """Four columns at a time share their loads. The last stands in for any that are lacking."""
@@ -171,11 +197,11 @@ def regress(
             matrices.combine(field, terms, members, term_weights, entries)
             if has_empty:
                 matrices.void_empty_places(block, factor)
-            _solve_weights(factor, inverse, solved)
+            solve_weights(factor, inverse, solved)
             if not is_short or _pivots_exceed(inverse, shortcut.least_variance):
                 break
             is_short, misses = False, misses + 1
-        _subtract_predictions(members, solved, columns, residuals[start : start + WIDTH])
+        subtract_predictions(members, solved, columns, residuals[start : start + WIDTH])
         for lane in range(len(block)):
             variances[start + lane] = factor[len(factor) - 1, lane]
             for a in range(weights.shape[1]):
@@ -191,9 +217,6 @@ def pull_back(
     for_variances: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The adjoint of the weights and variances of `regress`.
-
-    With w = (-b, 1) and u = (K_NN^-1 for_weights, 0), the cotangent of K is the symmetric part of
-    (u + for_variance w) w'.
 
     Returns:
         The weights; the cotangent of the tables; and for each member of each set, those of its
@@ -216,27 +239,14 @@ def pull_back(
         matrices.combine(field, terms, members, term_weights, entries)
         if has_empty:
             matrices.void_empty_places(block, factor)
-        _solve_weights(factor, inverse, w)
+        solve_weights(factor, inverse, w)
         for a in range(size):
             put(v, a, spread(0.0))
         for lane in range(len(block)):
             v[size - 1, lane] = for_variances[start + lane]
             for a in range(size - 1):
                 v[a, lane], weights[start + lane, a] = for_weights[start + lane, a], w[a, lane]
-        for a in range(size - 1):
-            entry = get(v, a)
-            for b in range(a):
-                entry = entry - get(factor, a * (a + 1) // 2 + b) * get(v, b)
-            put(v, a, entry * get(inverse, a))
-        _solve_transposed(factor, inverse, v)
-        for a in range(size - 1):
-            put(w, a, -get(w, a))
-            put(v, a, get(v, a) + get(v, size - 1) * get(w, a))
-        put(w, size - 1, spread(1.0))
-        for a in range(size):  # K's cotangent takes the place of its factor
-            for b in range(a):
-                put(factor, a * (a + 1) // 2 + b, get(v, a) * get(w, b) + get(v, b) * get(w, a))
-            put(factor, a * (a + 3) // 2, get(v, a) * get(w, a))
+        pull_back_weights(factor, inverse, w, v)
         if terms is not None:
             matrices.pull_back_terms(terms, term_weights, entries, to_terms)
         for f in range(factors):

@@ -12,7 +12,7 @@ import numpy as np
 from spartan_bayes._checks import check_count
 from spartan_bayes._numerics import is_traced, safe_sqrt
 from spartan_bayes._types import Array, Real
-from spartan_bayes.solvers.covariance import Covariance, CovarianceLike
+from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, Points
 from spartan_bayes.solvers.covariance_tables import CovarianceTables
 from spartan_bayes.solvers.dense.solver import check_size, jittered_cholesky
 from spartan_bayes.solvers.points import Kriged, PointSolver, Sampler
@@ -80,6 +80,11 @@ class VecchiaSolver(PointSolver):
             self._sets = self._ordered.earlier_neighbors(self._ranks, self.neighbors)
         return self._sets
 
+    @property
+    def ranks(self) -> np.ndarray:
+        """The place in the max-min order of each row of `sets`."""
+        return self._ranks
+
     def with_neighbors(self, neighbors: int) -> Self:
         """The same sites and order with another number of neighbours.
 
@@ -120,6 +125,12 @@ class VecchiaSolver(PointSolver):
         covariance = Covariance.of(kernel)
         sites = covariance.at_sites(self._centred)
         return self._route(self.sets, covariance, sites, noise_var, columns, with_weights)
+
+    def some_regressions(
+        self, sets: np.ndarray, kernel: Covariance, sites: Points, noise_var: Array, columns: Array
+    ) -> Rows:
+        """`regressions` without weights, for sets among some of the sites, which are centred."""
+        return self._route(sets, kernel, sites, noise_var, columns, False)
 
     def gram(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> _Pair:
         return self.gram_of(self.regressions(kernel, noise_var, columns, with_weights=False))

@@ -1,0 +1,161 @@
+"""`warp=True`: a monotone map from the response to the scale on which it is Gaussian.
+
+Data that are never negative first pass through log(exp(y / knee) - 1), which is a logarithm below
+the knee and a straight line above it. Two hyperbolas then bend the lower and the upper part. Each
+step has an inverse on the whole line that grows no faster than a line, so every moment is finite.
+Last, the result gets the data's own mean and sd, so that the other priors keep their meaning.
+"""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import numpyro.distributions as dist
+
+from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes.execution.program import fixed_size
+from spartan_bayes.model.declared import Declared
+from spartan_bayes.model.draws import thin
+from spartan_bayes.model.formula.design import Design
+from spartan_bayes.model.priors.declaration import Priors, PriorSource
+from spartan_bayes.solvers.covariance import array_module
+
+SKEW, TAILS, KNEE = "warp_skew", "warp_tails", "warp_knee"
+E = lambda k, v: float(os.environ.get(k, v))
+_SKEW_SD, _TAILS_SD = E("SKEW", 0.4), E("TAILS", 0.4)
+_KNEE, _KNEE_SD = E("KNEE", 0.4), E("KNEESD", 1.5)  # its median over the data's, and the sd of its logarithm
+_SHIFT = E("SHIFT", 0.1)  # added to data with zeros, in medians of the others
+_REFERENCES = 33
+_KNOTS = -1.0, 1.0  # in sds from the mean
+_WORTH_NAMING = 1.25
+
+
+class Curve(NamedTuple):
+    """The warp at some parameters, which broadcast against its arguments.
+
+    Attributes:
+        inner: The mean and sd that standardise values for the bends.
+        bends: For each, the cosh and the sinh of half of what it adds to the log of the slope.
+        outer: The intercept and the slope after them.
+    """
+
+    knee: Array | None
+    inner: tuple[Array, Array]
+    bends: tuple[tuple[Array, Array], ...]
+    outer: tuple[Array, Array]
+
+    def forward(self, y: Array) -> tuple[Array, Array]:
+        """The warped values, and the slope at each."""
+        xp = array_module(self, y)
+        x, slope = _softened(y, self.knee)
+        x, slope = (x - self.inner[0]) / self.inner[1], slope * (self.outer[1] / self.inner[1])
+        for knot, (cosh, sinh) in zip(_KNOTS, self.bends, strict=True):
+            x = x - knot
+            root = xp.sqrt(1 + x * x)
+            x, slope = cosh * x + sinh * root + (knot - sinh), slope * (cosh + sinh * x / root)
+        return self.outer[0] + self.outer[1] * x, slope
+
+    def inverse(self, warped: np.ndarray) -> np.ndarray:
+        x = (warped - self.outer[0]) / self.outer[1]
+        for knot, (cosh, sinh) in zip(_KNOTS[::-1], self.bends[::-1], strict=True):
+            x = x - (knot - sinh)
+            x = cosh * x - sinh * np.sqrt(1 + x * x) + knot
+        x = self.inner[0] + self.inner[1] * x
+        if self.knee is None:
+            return np.asarray(x)
+        softened = np.maximum(x, 0.0) + self.knee * np.log1p(np.exp(-np.abs(x) / self.knee))
+        return np.maximum(softened, 1e-250 * self.knee)
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """A `Curve` acts on the response plus `shift`.
+
+    Attributes:
+        references: Quantiles of those sums, whose mean and sd the warp keeps.
+        floor: The least value of a response: 0 or -inf.
+    """
+
+    declared: Declared
+    references: np.ndarray
+    shift: float
+    floor: float
+
+    @classmethod
+    def build(cls, design: Design, source: PriorSource) -> Self:
+        priors, y = Priors(source), design.response
+        floor, shift, typical = -math.inf, 0.0, float(np.median(y[y > 0])) if y.max() > 0 else 0.0
+        if y.min() >= 0 and not _is_logged(design):
+            floor, shift = 0.0, _SHIFT * typical * (y.min() == 0)
+        has_floor, shift = priors.settle("warp_floor", np.array([floor == 0, shift]))
+        levels = (np.arange(_REFERENCES) + 0.5) / _REFERENCES
+        references = np.quantile(y, levels)
+        if np.ptp(references) == 0:
+            raise ValueError(
+                f"Nearly every value of {design.label} is {references[0]:g}, and no warp can make "
+                "that Gaussian. Pass warp=False, or fit the other values with family='binomial'."
+            )
+        references = priors.settle("warp_references", references + shift)
+        priors.declare(SKEW, dist.Normal(0.0, _SKEW_SD), -math.inf)
+        priors.declare(TAILS, dist.Normal(0.0, _TAILS_SD), -math.inf)
+        if has_floor:
+            priors.declare(KNEE, dist.LogNormal(math.log(_KNEE * (typical or 1.0)), _KNEE_SD))
+        declared = Declared(priors, shown=list(priors.declared))
+        return cls(declared, references, float(shift), 0.0 if has_floor else -math.inf)
+
+    def curve(self, values: Values) -> Curve:
+        return fixed_size(self._curve)({name: values[name] for name in self.declared.shown})
+
+    def unwarped(self, curve: Curve, warped: np.ndarray) -> np.ndarray:
+        """On the response's own scale. Where the data have zeros, zero gets all that lies below."""
+        return np.maximum(curve.inverse(warped) - self.shift, self.floor)
+
+    def findings(self, draws: Draws) -> dict[str, str]:
+        curve = self.curve({name: each[:, None] for name, each in thin(draws, 400).items()})
+        low, middle, high = np.asarray(curve.forward(self.references[[1, _REFERENCES // 2, -2]])[1]).T
+        skew, tails = (
+            np.quantile(each, [0.025, 0.5, 0.975]) for each in (low / high, middle / (low * high) ** 0.5)
+        )
+        found = []
+        if skew[0] > 1 and skew[1] > _WORTH_NAMING:
+            found.append(f"high values scatter {skew[1]:.1f} times as widely as low ones")
+        if skew[2] < 1 and skew[1] < 1 / _WORTH_NAMING:
+            found.append(f"low values scatter {1 / skew[1]:.1f} times as widely as high ones")
+        if tails[0] > 1 and tails[1] > _WORTH_NAMING:
+            found.append("the tails are heavier than a Gaussian's")
+        if tails[2] < 1 and tails[1] < 1 / _WORTH_NAMING:
+            found.append("the tails are lighter than a Gaussian's")
+        found = found or ["no clear skew or heavy tail"]
+        return {"warp": "; ".join(found + ["predictions are never negative"] * (self.floor == 0))}
+
+    def _curve(self, values: Values) -> Curve:
+        xp, (skew, tails) = array_module(values), (values[SKEW], values[TAILS])
+        knee, halves = values.get(KNEE), ((tails - skew) / 2, (-tails - skew) / 2)
+        bends = tuple((xp.cosh(each), xp.sinh(each)) for each in halves)
+        references = self.references.reshape(-1, *[1] * xp.ndim(skew))
+        softened = _softened(references, knee)[0]
+        unit = xp.zeros(()), xp.ones(())
+        curve = Curve(knee, (softened.mean(axis=0), softened.std(axis=0)), bends, unit)
+        bent = curve.forward(references)[0]
+        slope = self.references.std() / bent.std(axis=0)
+        level = self.references.mean() - self.shift
+        return curve._replace(outer=(level - slope * bent.mean(axis=0), slope))
+
+
+def _softened(y: Array, knee: Array | None) -> tuple[Array, Array | float]:
+    """The first step and its slope."""
+    if knee is None:
+        return y, 1.0
+    xp = array_module(y, knee)
+    share = -xp.expm1(-y / knee)
+    return y + knee * xp.log(share), 1 / share
+
+
+def _is_logged(design: Design) -> bool:
+    """Whether the left side may be negative, though these values happen not to be."""
+    try:
+        return bool(np.isinf(design.transform.forward(np.zeros(1))[0]))
+    except ValueError:
+        return False

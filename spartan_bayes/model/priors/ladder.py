@@ -1,0 +1,112 @@
+"""The priors of `field="multiscale"`: each rung's sd and anisotropy are tied to its neighbours'.
+
+All are Gaussian in the logarithm. Many data fix the short rungs and leave the long ones loose, and
+a total sd with shares would bend that ridge.
+"""
+
+import math
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from spartan_bayes._types import Array, Values
+from spartan_bayes.model.priors.anisotropy import (
+    ANGLE,
+    RATIO,
+    SCALES,
+    AnisotropyPriors,
+    as_anisotropy,
+    from_logarithms,
+)
+from spartan_bayes.model.priors.declaration import Priors
+from spartan_bayes.model.priors.kernel_priors import Scales
+from spartan_bayes.space.anisotropy import Anisotropy
+
+SCALE_SD = "scale_sd"
+E = lambda k, v: float(os.environ.get(k, v))
+_SHORTEST, _LONGEST = E("LO", 0.7), E("HI", 0.3)  # in spacings, and in extents
+_STEP, _RUNGS = E("STEP", 3.0), (4, 8)
+# The log sds are a level, a slope in the log length, and a curve with this reach in the log length.
+_LEVEL, _SLOPE, _CURVE, _REACH = E("LEVEL", 0.7), E("SLOPE", 0.3), E("CURVE", 0.7), E("REACH", 1.0)
+_MEAN_SLOPE = E("MSLOPE", 0.3)
+_DRIFT = E("DRIFT", 0.25)  # of the log anisotropy, over a factor of e in length
+
+
+def rung_lengths(scales: Scales) -> np.ndarray:
+    longest = _LONGEST * scales.diameter
+    shortest = min(_SHORTEST * scales.spacing, longest / 10)
+    count = 1 + round(math.log(longest / shortest, _STEP))
+    return np.geomspace(shortest, longest, np.clip(count, *_RUNGS))
+
+
+class SpectrumPriors:
+    """The sd of each rung. A prior on `sd` sets their total, and leaves their shares."""
+
+    def __init__(self, lengths: np.ndarray, spread: float, priors: Priors, suffix: str) -> None:
+        self._priors, self._suffix = priors, suffix
+        logs = np.log(lengths) - np.log(lengths).mean()
+        curve = np.exp(-((logs[:, None] - logs) ** 2) / (2 * _REACH**2))
+        covariance = _LEVEL**2 + _SLOPE**2 * np.outer(logs, logs) + _CURVE**2 * curve
+        typical = np.exp(_MEAN_SLOPE * logs)
+        typical *= E("TYP", 0.7) * spread / np.linalg.norm(typical)
+        self._typical = priors.settle(SCALE_SD + suffix, typical)
+        self._root = priors.settle(f"{SCALE_SD}_root{suffix}", _root(covariance))
+        priors.described[SCALE_SD + suffix] = (
+            f"LogNormal about {self._typical[0]:.3g} at the shortest length and "
+            f"{self._typical[-1]:.3g} at the longest, and smooth between lengths"
+        )
+        if priors.take("sd" + suffix) is not None:
+            priors.declare("sd" + suffix, math.nan)
+
+    def sample(self) -> dict[str, Array]:
+        z = numpyro.sample(f"_{SCALE_SD}{self._suffix}", dist.Normal().expand(self._typical.shape))
+        sds, name = self._typical * jnp.exp(self._root @ z), "sd" + self._suffix
+        total = jnp.sqrt(jnp.sum(sds**2))
+        if name in self._priors.declared:
+            given = self._priors.sample(name)
+            sds, total = sds * given / total, given
+        return {SCALE_SD + self._suffix: sds, name: total}
+
+
+class RungAnisotropies:
+    """The anisotropy drifts from rung to rung as a random walk, unless it has the user's priors."""
+
+    def __init__(self, lengths: np.ndarray, dim: int, priors: Priors) -> None:
+        self._common, self._dim = AnisotropyPriors(dim, priors), dim
+        self.is_shared = self._common.is_given
+        if self.is_shared:
+            return
+        logs = np.log(lengths)
+        walk, centring = -np.abs(logs[:, None] - logs) / 2, np.eye(len(logs)) - 1 / len(logs)
+        covariance = (self._common.scale * E("COMMON", 1)) ** 2 + _DRIFT**2 * centring @ walk @ centring
+        self._root = priors.settle("anisotropy_root", _root(covariance))
+        priors.described[RATIO if dim == 2 else SCALES] += ", and it drifts between lengths"
+
+    def sample(self) -> dict[str, Array]:
+        if self.is_shared:
+            return self._common.sample()
+        shape = len(self._root), max(2, self._dim - 1)
+        z = jnp.asarray(numpyro.sample("_anisotropy", dist.Normal().expand(shape)))
+        return from_logarithms(self._root @ z, self._dim)
+
+    def anisotropies(self, values: Values) -> list[Anisotropy]:
+        if self.is_shared:
+            return [as_anisotropy(values, self._dim)]
+        own = {name: values[name] for name in self.names}
+        return [
+            as_anisotropy(jax.tree.map(lambda each, rung=rung: each[rung], own), self._dim)
+            for rung in range(len(self._root))
+        ]
+
+    @property
+    def names(self) -> list[str]:
+        return [ANGLE, RATIO] if self._dim == 2 else [SCALES]
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    sizes, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.maximum(sizes, 0.0)) @ axes.T

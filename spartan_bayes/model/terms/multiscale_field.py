@@ -1,0 +1,119 @@
+"""A field at scattered sites whose spectrum is learned, as a sum over a ladder of lengths."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes.execution.program import fixed_size
+from spartan_bayes.kernels.ladder import Ladder
+from spartan_bayes.model.declared import Declared
+from spartan_bayes.model.priors.anisotropy import ANGLE, RATIO, SCALES, about_axial_mean
+from spartan_bayes.model.priors.declaration import Priors
+from spartan_bayes.model.priors.ladder import (
+    SCALE_SD,
+    RungAnisotropies,
+    SpectrumPriors,
+    rung_lengths,
+)
+from spartan_bayes.model.spaces.points import Points
+from spartan_bayes.model.terms.base import Setting
+from spartan_bayes.model.terms.field import FIELD, NODE, FieldTerm, unweighted
+from spartan_bayes.model.terms.point_field import PointField, checked_scales
+from spartan_bayes.solvers.components import Continuous
+
+MULTISCALE = "multiscale"
+_LENGTH = "length"
+_SHARE_WORTH_NAMING = 0.05
+_CLEAR_DIRECTION = 0.75  # the mean resultant length of the doubled angle, about 20 degrees of sd
+
+
+@dataclass(frozen=True, eq=False)
+class MultiscaleField(FieldTerm):
+    """`lengths` are the rungs' Matérn scales."""
+
+    jitter_share: ClassVar[float] = PointField.jitter_share
+
+    lengths: np.ndarray
+    spectrum: SpectrumPriors
+    anisotropy: RungAnisotropies | None
+
+    @classmethod
+    def build(cls, names: Sequence[str], setting: Setting, suffix: str = "") -> Self:
+        space, priors, scales = setting.space, Priors(setting.priors), checked_scales(setting)
+        dim, axis = space.fitted.shape[1], _LENGTH + suffix
+        lengths = priors.settle(axis, rung_lengths(scales))
+        spectrum = SpectrumPriors(lengths, scales.spread, priors, suffix)
+        anisotropy = RungAnisotropies(lengths, dim, priors) if setting.spec.anisotropy else None
+        by_rung = (axis,) if anisotropy and not anisotropy.is_shared else ()
+        dims = {SCALE_SD + suffix: (axis,), FIELD + suffix: (NODE,)}
+        if anisotropy:
+            dims |= {ANGLE: by_rung, RATIO: by_rung, SCALES: (*by_rung, "axis")}
+        declared = Declared(
+            priors,
+            shown=["sd" + suffix, SCALE_SD + suffix, ANGLE, RATIO, SCALES],
+            dims=dims,
+            coords={
+                axis: [float(f"{length:.3g}") for length in lengths],
+                "axis": list(map(str, space.columns)),
+                NODE: setting.design.rows,
+            },
+            has_many_parameters=True,
+        )
+        ones = np.ones(len(lengths) if by_rung else ())
+        example = {SCALE_SD + suffix: lengths, RATIO: ones, ANGLE: ones}
+        example[SCALES] = np.ones((*ones.shape, dim))
+        component = Continuous(_ladder(example[SCALE_SD + suffix], example, lengths, dim, anisotropy))
+        parts = FIELD, FIELD + suffix, declared, component, unweighted(space.fitted), space, suffix
+        return cls(*parts, lengths, spectrum, anisotropy)
+
+    def sample(self) -> dict[str, Array]:
+        return self.spectrum.sample() | (self.anisotropy.sample() if self.anisotropy else {})
+
+    def prior(self, values: Values) -> Ladder:
+        def ladder(sds: Array, own: Values) -> Ladder:
+            return _ladder(sds, own, self.lengths, self.space.fitted.shape[1], self.anisotropy)
+
+        own = {name: values[name] for name in (self.anisotropy.names if self.anisotropy else ())}
+        return fixed_size(ladder)(values[SCALE_SD + self.suffix], own)
+
+    def tidy(self, draws: Draws) -> Draws:
+        has_angle = self.anisotropy is not None and ANGLE in draws
+        return draws | ({ANGLE: about_axial_mean(draws[ANGLE])} if has_angle else {})
+
+    def findings(self, draws: Draws) -> dict[str, str]:
+        variances = draws[SCALE_SD + self.suffix] ** 2
+        shares = np.mean(variances / variances.sum(axis=1, keepdims=True), axis=0)
+        named = np.flatnonzero(shares >= _SHARE_WORTH_NAMING)
+        each = ", ".join(f"{shares[rung]:.0%} at {self._named(rung)}" for rung in named)
+        found = {"scales": f"the field's variance by length: {each}"}
+        if self.anisotropy and ANGLE in draws:
+            found["direction"] = self._direction(draws)
+        return found
+
+    def _direction(self, draws: Draws) -> str:
+        shape = len(draws[ANGLE]), len(self.lengths)
+        angles, ratios = (
+            np.broadcast_to(draws[name].reshape(shape[0], -1), shape) for name in (ANGLE, RATIO)
+        )
+        agreement = np.abs(np.exp(2j * np.deg2rad(angles)).mean(axis=0))
+        if not (clear := np.flatnonzero(agreement > _CLEAR_DIRECTION)).size:
+            return "no direction stands out"
+        each = [
+            f"{np.median(ratios[:, rung]):.1f} times as far along "
+            f"{np.median(angles[:, rung]) % 180:.0f} degrees at length {self._named(rung)}"
+            for rung in dict.fromkeys(clear[[0, -1]])
+        ]
+        return f"correlation reaches {', and '.join(each)}"
+
+    def _named(self, rung: int) -> str:
+        is_in_km = isinstance(self.space, Points) and self.space.projection is not None
+        return f"{float(f'{self.lengths[rung]:.2g}'):,g}" + " km" * is_in_km
+
+
+def _ladder(
+    sds: Array, values: Values, lengths: np.ndarray, dim: int, priors: RungAnisotropies | None
+) -> Ladder:
+    return Ladder(sds, lengths, dim, priors.anisotropies(values) if priors else [None])

@@ -1,0 +1,121 @@
+"""The exact likelihood of a ladder."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spartan_bayes._compiled import compiled
+from spartan_bayes._types import Array
+from spartan_bayes.kernels.ladder import Ladder
+from spartan_bayes.solvers.dense.matrix import Cholesky
+from spartan_bayes.solvers.ladder.pairs import Pairs
+from spartan_bayes.solvers.native import lapack
+from spartan_bayes.solvers.native.host import host_fill
+
+_Pair = tuple[jax.Array, jax.Array]
+_Outputs = Sequence[np.ndarray]
+_NO_DRIFT = np.empty((0, 0))
+
+
+class DenseLadder:
+    """Its pairs are the lower triangle, packed by rows."""
+
+    def __init__(self, sites: np.ndarray) -> None:
+        first, second = np.tril_indices(len(sites))
+        self._pairs = Pairs(sites[first] - sites[second])
+        self._spare: list[np.ndarray] = []  # as in `HostAlgebra`
+
+    def gram(self, ladder: Ladder, noise_var: Array, columns: Array) -> _Pair:
+        """As `PointSolver.gram`."""
+        shapes: list[tuple[int, ...]] = [(), (columns.shape[1],) * 2]
+        of_inputs = [(self._pairs.size,), noise_var.shape, columns.shape]
+
+        def value(*inputs: jax.Array) -> tuple[jax.Array, ...]:
+            return host_fill(self._forward, shapes, *inputs)
+
+        def forward(*inputs: jax.Array) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
+            found = host_fill(self._forward, [*shapes, of_inputs[0], columns.shape[::-1]], *inputs)
+            return found[:2], found[2:]
+
+        def backward(saved: _Pair, cotangents: _Pair) -> tuple[jax.Array, ...]:
+            return host_fill(_backward, of_inputs, *saved, *cotangents)
+
+        call = jax.custom_vjp(value)
+        call.defvjp(forward, backward)
+        inputs = (jnp.asarray(each, float) for each in (noise_var, columns))
+        log_det, gram = call(self._pairs.covariances(ladder), *inputs)
+        return log_det, gram
+
+    def _forward(
+        self, outputs: _Outputs, values: np.ndarray, noise_var: np.ndarray, columns: np.ndarray
+    ) -> None:
+        """log det K and the Gram matrix; and if asked, K^-1 packed and (K^-1 columns)'."""
+        try:
+            matrix = self._spare.pop()
+        except IndexError:
+            matrix = np.zeros((len(columns), len(columns)))
+        _unpack(values, matrix)
+        if (factor := Cholesky.of(matrix, noise_var, _NO_DRIFT)) is None:
+            for output, failed in zip(outputs, (np.inf, 0.0, 0.0, 0.0), strict=False):
+                output[...] = failed
+        else:
+            white = factor.whiten(columns)
+            outputs[0][...], outputs[1][...] = factor.log_det, white @ white.T
+            if len(outputs) > 2:
+                lapack.solve_rows(matrix, white, transpose=True)
+                lapack.invert_from_factor(matrix)
+                _pack(matrix, outputs[2])
+                outputs[3][...] = white
+        self._spare.append(matrix)
+
+
+def _backward(
+    outputs: _Outputs,
+    inverse: np.ndarray,
+    solved: np.ndarray,
+    for_log_det: np.ndarray,
+    for_gram: np.ndarray,
+) -> None:
+    mixed = (for_gram + for_gram.T) @ solved
+    _cotangent(inverse, solved, mixed, float(for_log_det), outputs[0], outputs[1])
+    outputs[2][...] = mixed.T
+
+
+@compiled()
+def _unpack(packed: np.ndarray, matrix: np.ndarray) -> None:
+    for i in range(len(matrix)):
+        row, own = packed[i * (i + 1) // 2 :], matrix[i]
+        for j in range(i + 1):
+            own[j] = row[j]
+
+
+@compiled()
+def _pack(matrix: np.ndarray, packed: np.ndarray) -> None:
+    packed[len(matrix) * (len(matrix) + 1) // 2 :] = 0.0
+    for i in range(len(matrix)):
+        row, own = packed[i * (i + 1) // 2 :], matrix[i]
+        for j in range(i + 1):
+            row[j] = own[j]
+
+
+@compiled(fastmath={"contract"})
+def _cotangent(
+    inverse: np.ndarray,
+    solved: np.ndarray,
+    mixed: np.ndarray,
+    for_log_det: float,
+    to_values: np.ndarray,
+    to_noise: np.ndarray,
+) -> None:
+    """K's is for_log_det K^-1 - mixed' solved / 2. A pair off the diagonal counts twice."""
+    for pair in range(len(inverse)):
+        to_values[pair] = 2 * for_log_det * inverse[pair]
+    for i in range(len(to_noise)):
+        row = to_values[i * (i + 1) // 2 :]
+        for column in range(len(solved)):
+            amount, other = mixed[column, i], solved[column]
+            for j in range(i + 1):
+                row[j] -= amount * other[j]
+        to_noise[i] = row[i] = row[i] / 2
