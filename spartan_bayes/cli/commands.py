@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from spartan_bayes._version import __version__
-from spartan_bayes.options import OPTIONS, Column
+from spartan_bayes.options import OPTIONS, Column, SdDrivers
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -66,7 +66,7 @@ def _with_model_flags(command: Callable[..., None]) -> Callable[..., None]:
     added = []
     for name, option in OPTIONS.items():
         names = ["--" + name.replace("_", "-")] if option.default is False else []
-        kind = str | None if option.type == Column else option.type
+        kind = {Column: str | None, SdDrivers: bool | None}.get(option.type, option.type)
         annotation = Annotated[kind, Option(*names, help=option.help)]  # type: ignore[valid-type]
         added.append(own[-1].replace(name=name, default=option.default, annotation=annotation))
     at = [each.name for each in own].index("field") + 1
@@ -122,8 +122,8 @@ def fit(
         list[str] | None,
         Option(
             help="On points: spartan (default), spartan-band, bessel-lommel, bg, bg-band, matern, "
-            "exponential or power; repeat it for a sum. On a grid also bg-lattice or "
-            "spartan-lattice. On areas: leroux (default), besag or bym2. For no field: none."
+            "exponential or power; repeat it for a sum; or multiscale. On a grid also bg-lattice "
+            "or spartan-lattice. On areas: leroux (default), besag or bym2. For no field: none."
         ),
     ] = None,
     graph: Annotated[
@@ -145,7 +145,10 @@ def fit(
         Option(help="Such as 'sd_station=HalfNormal(2)', or eta1=2 to fix it. Repeatable."),
     ] = None,
     covariate: Covariates = None,
-    method: Annotated[str, Option(help="auto, metropolis, nuts, laplace or svi.")] = "auto",
+    sd_covariate: Annotated[
+        list[str] | None, Option(help="A covariate with which the sd varies too. Repeatable.")
+    ] = None,
+    method: Annotated[str, Option(help="auto, metropolis, nuts, hmc, laplace or svi.")] = "auto",
     chains: Annotated[int, Option(help="How many run side by side.")] = 4,
     warmup: Annotated[int | None, Option(help="Tuning iterations of each chain.")] = None,
     draws: Annotated[int | None, Option(help="Draws kept from each chain.")] = None,

@@ -33,9 +33,8 @@ def run_demo(
     cells = truth.to_dataframe().reset_index()
     is_sampled = np.zeros(len(cells), bool)
     is_sampled[np.random.default_rng(seed).choice(len(cells), _SITES, replace=False)] = True
-    result = fit(
-        "elevation ~ 1", cells[is_sampled], ["east_km", "north_km"], seed=seed, progress=progress
-    )
+    sample, coords = cells[is_sampled], ["east_km", "north_km"]
+    result = fit("elevation ~ 1", sample, coords, flexible=True, seed=seed, progress=progress)
     print(result)
     predicted = result.predict(truth)
     left_out = ~is_sampled.reshape(truth.shape)

@@ -37,6 +37,7 @@ _PHRASES = {
         "draw maps with the command simulate, and average each over the polygon"
     ),
     " as text there.": " as text there, by naming it with --labels.",
+    "varying_sd=['depth']": "--sd-covariate depth",
     "The table's index": "The row number",
     "pairs has a missing label": "--graph has a missing label",
     "ids repeats": "The areas' labels repeat",
@@ -55,7 +56,7 @@ _WORD_START = r"(?<![^\s(])"
 _BEFORE_A_NAME = r"Drop |Raise |Check that |inside |\((?=\w+\))"
 _AFTER_A_NAME = r" (?:must|can|names|matches|goes|puts|fixes|has both|is an empty|is ignored)\b"
 _NEXT_SENTENCE = r"\. [A-Z][a-z]+ [a-z]+ [a-z]"
-_JARGON = ("coords", "lonlat", "warmup", "dayfirst", "header_line", "target_accept")
+_JARGON = ("coords", "lonlat", "warmup", "dayfirst", "header_line", "target_accept", "varying_sd")
 
 
 class Flag(NamedTuple):

@@ -1,6 +1,8 @@
 """XLA's executables, each compiled once on a machine and shared by all that compute the same."""
 
 import functools
+import itertools
+import math
 import os
 import platform
 import sys
@@ -8,6 +10,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +38,8 @@ from spartan_bayes.execution.fingerprint import fingerprint
 
 CACHE_VARIABLE = "SPARTAN_BAYES_CACHE"
 
+_MOST_PACKED = 100  # numbers in an array
+
 _LOADED: dict[str, jax.stages.Compiled] = {}
 _LOCK = threading.Lock()
 
@@ -47,34 +52,46 @@ def shared_operation(jaxpr: Jaxpr) -> Operation:
 
     def packed(*arrays: jax.Array) -> tuple[jax.Array, ...]:
         results = jaxpr_as_fun(general)(*inputs.unpack(arrays))
-        return tuple(outputs.pack(results, lambda scalars: jnp.array(scalars, float)))
+        return tuple(outputs.pack(results, jnp))
 
     forms = [jax.ShapeDtypeStruct(*form) for form in inputs.packed_forms]
-    executable = _executable(fingerprint(general), packed, forms, len(outputs.packed_forms))
+    name = f"{fingerprint(general)}, packed up to {_MOST_PACKED}"
+    executable = _executable(name, packed, forms, len(outputs.packed_forms))
 
     def run(*arguments: Value) -> list[Value]:
-        results = executable(*inputs.pack((*arguments, *constants), np.array))
+        results = executable(*inputs.pack((*arguments, *constants), np))
         return outputs.unpack([np.asarray(result) for result in results])
 
     return run
 
 
 class _Packing:
-    """Each array that enters or leaves XLA costs microseconds, so real scalars share one."""
+    """Each array that enters or leaves XLA costs microseconds, so small real ones share one."""
 
     def __init__(self, forms: Sequence[Form]) -> None:
-        are_packed = [form == ((), np.float64) for form in forms]
-        self._scalars = [at for at, is_packed in enumerate(are_packed) if is_packed]
-        self._others = [at for at, is_packed in enumerate(are_packed) if not is_packed]
-        self._places = np.argsort(self._scalars + self._others).tolist()
-        vector = Form((len(self._scalars),), np.dtype(np.float64))
+        sizes = [math.prod(form.shape) for form in forms]
+        small = [at for at, form in enumerate(forms) if form.dtype == np.float64]
+        small = [at for at in small if sizes[at] <= _MOST_PACKED]
+        self._scalars = [at for at in small if not forms[at].shape]
+        self._arrays = [at for at in small if forms[at].shape]
+        self._others = [at for at in range(len(forms)) if at not in small]
+        self._places = np.argsort(self._scalars + self._arrays + self._others).tolist()
+        ends = np.cumsum([len(self._scalars), *(sizes[at] for at in self._arrays)]).tolist()
+        spans = itertools.starmap(slice, itertools.pairwise(ends))
+        self._spans = list(zip(spans, (forms[at].shape for at in self._arrays), strict=True))
+        vector = Form((ends[-1],), np.dtype(np.float64))
         self.packed_forms = [vector, *(forms[at] for at in self._others)]
 
-    def pack(self, values: Sequence[Value], stack: Operation) -> list[Value]:
-        return [stack([values[at] for at in self._scalars]), *[values[at] for at in self._others]]
+    def pack(self, values: Sequence[Value], xp: ModuleType) -> list[Value]:
+        vector = xp.array([values[at] for at in self._scalars], float)
+        if self._arrays:
+            vector = xp.concatenate([vector, *[values[at].ravel() for at in self._arrays]])
+        return [vector, *[values[at] for at in self._others]]
 
     def unpack(self, arrays: Sequence[Value]) -> list[Value]:
-        values = [*arrays[0], *arrays[1:]]
+        vector = arrays[0]
+        small = [vector[span].reshape(shape) for span, shape in self._spans]
+        values = [*vector[: len(self._scalars)], *small, *arrays[1:]]
         return [values[place] for place in self._places]
 
 

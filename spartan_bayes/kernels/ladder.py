@@ -3,6 +3,10 @@
 from collections.abc import Sequence
 from typing import cast
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
 from spartan_bayes._types import Array
 from spartan_bayes.kernels.base import Sum
 from spartan_bayes.kernels.matern import Matern
@@ -31,3 +35,16 @@ class Ladder(Sum):
     @property
     def rungs(self) -> tuple[Matern, ...]:
         return cast(tuple[Matern, ...], self.terms)
+
+    def metrics(self, dim: int) -> jax.Array:
+        """For each rung, M M' for its anisotropy's `matrix` M, in a few operations for them all."""
+        each = [rung.anisotropy for rung in self.terms if rung.anisotropy is not None]
+        if not each:
+            return jnp.eye(dim)[None]
+        scales, angles = jax.tree.leaves(jax.tree.map(lambda *own: jnp.stack(own), *each))
+        rates, turned = scales**-2, 2 * jnp.deg2rad(angles)[:, None, None]
+        half_gap = (rates[:, 0] - rates[:, 1])[:, None, None] / 2
+        along, across = np.zeros((2, dim, dim))
+        along[:2, :2], across[:2, :2] = [[1, 0], [0, -1]], [[0, 1], [1, 0]]
+        rotation = (jnp.cos(turned) - 1) * along + jnp.sin(turned) * across
+        return rates[:, None] * np.eye(dim) + half_gap * rotation

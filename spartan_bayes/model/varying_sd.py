@@ -35,6 +35,8 @@ BUMPS, SLOPES = "log_sd_bumps", "log_sd_beta"
 E = lambda k, v: float(os.environ.get(k, v))
 _BUMP_SD, _SLOPE_SD = E("BUMP", 0.4), 0.3
 _BUMPS_BY_ROWS = (100, 10_000), (E("QLO", 9), E("QHI", 20))
+# Of a bump. A few wild values would otherwise widen the intervals of a whole region without limit.
+_HIGHEST = E("CAP", 1.5)
 _WIDTH = E("WIDTH", 0.5)  # of a bump, in distances to the next
 _MOST_SITES_FOR_CENTRES, _ROUNDS = 5000, 15
 _WORTH_NAMING = 1.2
@@ -97,7 +99,8 @@ class VaryingSd:
 
     def sample(self) -> dict[str, Array]:
         z = jnp.asarray(numpyro.sample("_log_sd", dist.Normal().expand(self.fitted.shape[1:])))
-        both = dict(zip((BUMPS, SLOPES), jnp.split(z / self.moments[1], [len(self.centres)]), strict=True))
+        bumps, slopes = jnp.split(z / self.moments[1], [len(self.centres)])
+        both = {BUMPS: _HIGHEST * jnp.tanh(bumps / _HIGHEST), SLOPES: slopes}
         return {name: both[name] for name in self.names}
 
     def basis(self, table: pd.DataFrame) -> np.ndarray:

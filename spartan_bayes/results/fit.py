@@ -35,9 +35,11 @@ from spartan_bayes.results.prediction.parts import (
     warn_of_free_level,
 )
 from spartan_bayes.results.prediction.places import NewPlaces
+from spartan_bayes.results.prediction.relative_sd import relative_sd, sd_alone
 from spartan_bayes.results.prediction.zarr_maps import write_zarr
 from spartan_bayes.results.record import Record
 from spartan_bayes.results.report import display
+from spartan_bayes.results.spectrum import spectrum_table
 from spartan_bayes.results.storage.writing import write_fit
 
 if TYPE_CHECKING:
@@ -48,6 +50,7 @@ if TYPE_CHECKING:
 Option: TypeAlias = Any  # a keyword of `predict`, passed on to it
 
 _MAX_LOG_TERMS = 250_000_000
+_DRAWS_FOR_THE_SD = 400
 
 
 class Fit:
@@ -204,6 +207,32 @@ class Fit:
         All are on the scale of the linear predictor.
         """
         return {label: view.table for label, view in self._views(prob).items()}
+
+    @in_float64
+    def spectrum(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """The field's spectral density by wavenumber and wavelength: median, lower and upper.
+
+        It is that of `Kernel.spectral_density`, with any anisotropy undone.
+        """
+        prediction.check_prob(prob)
+        return spectrum_table(self._model, self._draws, prob)
+
+    @in_float64
+    def relative_sd(
+        self,
+        new: NewPlaces = None,
+        *,
+        prob: float = 0.95,
+        covariates: Mapping[str, RasterLike] | None = None,
+        clip: Outline | None = None,
+    ) -> xr.Dataset:
+        """The map of `varying_sd`: the factor on `sd` and `noise_sd`, which is 1 at a typical row.
+
+        The statistics and the arguments are those of `predict`, and `plot_map` draws the result.
+        """
+        prediction.check_prob(prob)
+        where = places.as_places(self._model, new, covariates, sd_alone(self._model))
+        return relative_sd(self._model, thin(self._draws, _DRAWS_FOR_THE_SD), where, clip, prob)
 
     def predict_to_zarr(
         self,
@@ -408,6 +437,17 @@ class Fit:
         """Draw the posterior band of the variogram over that of the residuals from the trend."""
         prediction.check_prob(prob)
         return _figures().plot_variogram(self._model, self._draws, bins, prob, ax)
+
+    def plot_spectrum(self, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw `spectrum` with its band."""
+        units = "km" if self._model.spec.lonlat else ""
+        return _figures().bands.plot_spectrum(self.spectrum(prob=prob), prob, units, ax)
+
+    @in_float64
+    def plot_warp(self, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw the warp over the range of the data, with its band."""
+        prediction.check_prob(prob)
+        return _figures().plot_warp(self._model, self._draws, prob, ax)
 
     def __repr__(self) -> str:
         return display.fit_text(*self._shown())

@@ -26,8 +26,8 @@ from spartan_bayes.solvers.pooling import Pooling, Repeats
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 
 import os
-MOST_TERMS = int(os.environ.get("TERMS", 6000))
-_TERMS_A_PATCH = int(os.environ.get("PATCH", 8))  # Sets in a patch share their sites and pairs.
+MOST_TERMS = int(os.environ.get("TERMS", 3000))
+_TERMS_A_PATCH = int(os.environ.get("PATCH", 3))  # Sets in a patch share their sites and pairs.
 
 _Pair = tuple[jax.Array, jax.Array]
 

@@ -7,7 +7,6 @@ from typing import ClassVar, Self
 import numpy as np
 
 from spartan_bayes._types import Array, Draws, Values
-from spartan_bayes.execution.program import fixed_size
 from spartan_bayes.kernels.ladder import Ladder
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.priors.anisotropy import ANGLE, RATIO, SCALES, about_axial_mean
@@ -56,7 +55,7 @@ class MultiscaleField(FieldTerm):
             shown=["sd" + suffix, SCALE_SD + suffix, ANGLE, RATIO, SCALES],
             dims=dims,
             coords={
-                axis: [float(f"{length:.3g}") for length in lengths],
+                axis: [f"{float(f'{length:.3g}'):g}" for length in lengths],
                 "axis": list(map(str, space.columns)),
                 NODE: setting.design.rows,
             },
@@ -73,11 +72,8 @@ class MultiscaleField(FieldTerm):
         return self.spectrum.sample() | (self.anisotropy.sample() if self.anisotropy else {})
 
     def prior(self, values: Values) -> Ladder:
-        def ladder(sds: Array, own: Values) -> Ladder:
-            return _ladder(sds, own, self.lengths, self.space.fitted.shape[1], self.anisotropy)
-
-        own = {name: values[name] for name in (self.anisotropy.names if self.anisotropy else ())}
-        return fixed_size(ladder)(values[SCALE_SD + self.suffix], own)
+        sds, dim = values[SCALE_SD + self.suffix], self.space.fitted.shape[1]
+        return _ladder(sds, values, self.lengths, dim, self.anisotropy)
 
     def tidy(self, draws: Draws) -> Draws:
         has_angle = self.anisotropy is not None and ANGLE in draws

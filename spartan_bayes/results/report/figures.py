@@ -12,17 +12,21 @@ from numpy.typing import ArrayLike
 from spartan_bayes._checks import listing, warn
 from spartan_bayes._types import Draws
 from spartan_bayes.classical.variogram import empirical_variogram
-from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.kernels.base import Kernel, Sum
 from spartan_bayes.model.draws import each_draw, thin
+from spartan_bayes.model.likelihoods.gaussian import Gaussian
+from spartan_bayes.model.likelihoods.reshaped import ReshapedGaussian
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import find_part
-from spartan_bayes.plots import checks, maps, terms, variogram
+from spartan_bayes.plots import bands, checks, maps, terms, variogram
 from spartan_bayes.results.checks.replicates import prior_draws
 from spartan_bayes.results.prediction.parts import TermView
 from spartan_bayes.results.prediction.places import NewPlaces, default_region
+from spartan_bayes.solvers.covariance_tables import stretch_of
 from spartan_bayes.solvers.table import evaluate
 
 _MAX_VARIOGRAM_SITES = 10_000
+_DIRECTIONS = 10
 
 
 def plot_map(
@@ -78,28 +82,61 @@ def plot_variogram(
             f"plot_variogram needs Gaussian data on points, and a field. Try {remedy}."
         )
     typical = {name: np.median(each, axis=0) for name, each in draws.items()}
-    residual = model.design.response - model.design.offset
+    gaussian = cast(Gaussian, likelihood)
+    reading = gaussian.reading(model.design.response, likelihood.response.sizes, typical)
+    factor = 1.0 if reading.sd_factor is None else reading.sd_factor
+    residual = (reading.value - model.design.offset) / factor
     for term in predictor.terms:
         if term.effect_name in typical:
-            effects = term.effects(typical[term.effect_name])
-            residual = residual - term.component.contribution(effects, term.fitted)
+            own = term.component.contribution(term.effects(typical[term.effect_name]), term.fitted)
+            residual = residual - (own / factor if term.is_trend else own)
     fields = [term for term in predictor.terms if term.component.is_kriged]
-    sites = np.asarray(cast(Kernel, fields[0].prior(typical)).isotropic_coords(model.space.sites()))
-    empirical, draws = _empirical(sites, residual, bins), thin(draws, 200)
+    first, sites = cast(Kernel, fields[0].prior(typical)), model.space.sites()
+    has_frame = not isinstance(first, Sum) or first.shares_anisotropy
+    sites = np.asarray(first.isotropic_coords(sites)) if has_frame else sites
+    empirical, draws = _empirical(sites, np.asarray(residual), bins), thin(draws, 200)
     distances = np.linspace(0, empirical["upper"].max(), 300)
     nugget = likelihood.extra_variance(likelihood.by_row(draws))
-    curves = np.asarray(nugget + np.mean(likelihood.response.sizes**2))
+    curves = np.asarray(nugget + np.mean(reading.variance))
     for field in fields:
         kernels = [cast(Kernel, field.prior(draw)) for draw in each_draw(draws)]
-        values = np.array([evaluate(kernel.with_anisotropy(None), distances) for kernel in kernels])
+        values = np.array([_radial(kernel, distances, sites.shape[1]) for kernel in kernels])
         # That of a varying coefficient is for a covariate with no pattern in space.
         weights = field.fitted.weights
         curves = curves + np.mean(weights**2) * values[:, :1] - weights.mean() ** 2 * values
     ax = variogram.plot_variogram(empirical, distances, curves, prob, ax)
     units = " (km)" if model.spec.lonlat else ""
-    frame = ", with the anisotropy undone" if model.spec.anisotropy else ""
-    ax.set(xlabel=f"distance{units}{frame}", title=f"{model.design.label}, less its trend")
+    frame = ", with the anisotropy undone" if has_frame else ", in all directions"
+    title = f"{likelihood.eta_label}, less its trend" + ", at a typical sd" * bool(predictor.varying_sd)
+    ax.set(xlabel=f"distance{units}{frame * model.spec.anisotropy}", title=title)
     return ax
+
+
+def _radial(kernel: Kernel, distances: np.ndarray, dim: int) -> np.ndarray:
+    """The covariance with its anisotropy undone; or if it has several, averaged over directions."""
+    if not isinstance(kernel, Sum) or kernel.shares_anisotropy:
+        return evaluate(kernel.with_anisotropy(None), distances)
+    angles = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    if dim > 2:
+        directions = np.random.default_rng(0).standard_normal((4 * _DIRECTIONS, dim))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    total = np.zeros(len(distances))
+    for term in kernel.terms:
+        rates = np.linalg.norm(directions @ stretch_of(term, dim), axis=1)
+        total += evaluate(term.with_anisotropy(None), np.outer(rates, distances)).mean(axis=0)
+    return total
+
+
+def plot_warp(model: Model, draws: Draws, prob: float, ax: Axes | None) -> Axes:
+    likelihood, response = model.likelihood, model.design.response
+    if not isinstance(likelihood, ReshapedGaussian) or (warp := likelihood.warp) is None:
+        raise ValueError("This fit has no warp. Fit again with warp=True.")
+    values = np.union1d(
+        np.quantile(response, np.linspace(0, 1, 100)), np.linspace(response.min(), response.max())
+    )
+    curves = warp.curve(likelihood.by_row(thin(draws, 400))).forward(values + warp.shift)[0]
+    return bands.plot_warp(values, np.asarray(curves), model.design.label, prob, ax)
 
 
 def plot_residuals(

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spartan_bayes._compiled import compiled
-from spartan_bayes.execution.program import fixed_size
 from spartan_bayes.kernels.ladder import Ladder
-from spartan_bayes.solvers.covariance_tables import stretch_of, writable
+from spartan_bayes.solvers.covariance_tables import writable
 from spartan_bayes.solvers.native import lanes
 from spartan_bayes.solvers.native.host import host_call, host_fill
 from spartan_bayes.solvers.native.lanes import WIDTH, get, if_greater, put, spread
@@ -51,17 +50,15 @@ class Pairs:
             lambda rungs: (value(rungs), rungs),
             lambda rungs, cotangent: host_call(pull_back, [rungs.shape], rungs, cotangent),
         )
-        return call(fixed_size(lambda kernel: _rungs(kernel, self._dim))(ladder))
+        return call(_rungs(ladder, self._dim))
 
 
 def _rungs(ladder: Ladder, dim: int) -> jax.Array:
     """For each, the coefficients of its squared distance, and last its variance."""
-    stretches = jnp.stack([stretch_of(rung, dim) for rung in ladder.terms])
-    lengths, variances = jnp.array([[rung.scale, rung.variance] for rung in ladder.rungs]).T
-    metrics = (stretches[:, :, None] * stretches[:, None]).sum(axis=-1)
     first, second = np.tril_indices(dim)
-    coefficients = metrics[:, first, second] * (2 - (first == second)) / lengths[:, None] ** 2
-    return jnp.column_stack([coefficients, variances])
+    lengths, variances = jnp.array([[rung.scale, rung.variance] for rung in ladder.rungs]).T
+    coefficients = ladder.metrics(dim)[:, first, second] * (2.0 - (first == second))
+    return jnp.column_stack([coefficients / lengths[:, None] ** 2, variances])
 
 
 @_compiled
