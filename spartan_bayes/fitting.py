@@ -18,6 +18,7 @@ from spartan_bayes.model.building import build_model
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.priors.declaration import GivenPrior
 from spartan_bayes.options import OPTIONS
+from spartan_bayes.results.checks.misfit import misfit_warnings
 from spartan_bayes.results.fit import Fit
 from spartan_bayes.results.record import Record
 from spartan_bayes.results.report import display
@@ -168,7 +169,12 @@ def as_fit(posterior: Posterior, run: Run) -> Fit:
         info,
         _header(model, method, run, posterior.facts, sampled.facts),
         model.declared.priors.descriptions(),
-        [*model.notices, *posterior.warnings, *diagnostics.prior_warnings(posterior.at_prior)],
+        [
+            *model.notices,
+            *posterior.warnings,
+            *diagnostics.prior_warnings(posterior.at_prior),
+            *misfit_warnings(model, posterior.draws),
+        ],
     )
     draws, stats = (model.as_dataset(each, run.chains) for each in (posterior.draws, sampled.stats))
     return Fit(model, draws, stats, record, run.progress)

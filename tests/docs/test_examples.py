@@ -13,7 +13,9 @@ from nbclient import NotebookClient
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 # The examples' data are clean, so nothing may be said of how they were read.
-OF_THE_POSTERIOR = "data say little|Left out|Pareto k|R-hat|diverge|Vecchia approximation|k-hat"
+OF_THE_POSTERIOR = (
+    "data say little|Left out|Pareto k|R-hat|diverge|Vecchia approximation|k-hat|does not suit"
+)
 
 
 def blocks(page, language):

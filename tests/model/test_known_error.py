@@ -58,7 +58,9 @@ def test_against_dense_algebra(name, noise_sd):
     prior, noise_var = of_field + BETA_SD**2 * MATRIX @ MATRIX.T, noise_sd**2 + rows["lab_sd"] ** 2
     total = prior[FITTED, FITTED] + np.diag(noise_var[FITTED])
     expected = stats.multivariate_normal(cov=total).logpdf(z)
-    assert all("too short" in warning for warning in fit.warnings)
+    # These data are not drawn from the model, and with no noise to absorb that the fit notices.
+    allowed = ["too short", *["does not suit"] * (noise_sd == 0)]
+    assert all(any(phrase in warning for phrase in allowed) for warning in fit.warnings)
     np.testing.assert_allclose(fit.idata.sample_stats["lp"], expected, atol=1e-4)
 
     precision = np.linalg.inv(total)
