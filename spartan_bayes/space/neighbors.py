@@ -1,6 +1,5 @@
 """The max-min ordering of sites, and each site's nearest neighbours among those before it."""
 
-import functools
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,13 +11,11 @@ from spartan_bayes.space.tree import build_tree, farthest_first, nearest_allowed
 NEAREST = (0.0,)
 _STEPS_A_CALL = 20_000  # compiled code does not see Ctrl-C, so it returns this often
 _TICKS = 2.0**24
-_MOST_GAP_POINTS = 1024
-_GAP_CANDIDATES = 2**14
-_GAP_IN_SPACINGS = 4.0
+_SITES_FOR_A_MEDIAN = 2000
 
 
 class SearchFrame(NamedTuple):
-    """Coordinates in which neighbours are sought: centred, scaled and rounded.
+    """Coordinates in which neighbours are sought: centred, stretched, scaled and rounded.
 
     On a regular grid many distances tie. Rounding makes the ties fall the same way whatever the
     units and the origin.
@@ -26,19 +23,25 @@ class SearchFrame(NamedTuple):
 
     origin: np.ndarray
     scale: float
+    stretch: np.ndarray | None = None  # of determinant one; distances are those of sites @ stretch
 
     @classmethod
-    def of(cls, sites: np.ndarray) -> Self:
+    def of(cls, sites: np.ndarray, stretch: np.ndarray | None = None) -> Self:
         origin = np.median(sites, axis=0)
         reach = np.linalg.norm(sites - origin, axis=1)
         typical = np.median(reach) or reach.max() or 1.0
-        return cls(origin, _TICKS / typical)
+        return cls(origin, _TICKS / typical, stretch)
 
     def __call__(self, sites: np.ndarray) -> np.ndarray:
-        return np.round((sites - self.origin) * self.scale)
+        ticks = np.round((sites - self.origin) * self.scale)
+        if self.stretch is None:
+            return ticks
+        # Not by BLAS, whose rounding of one row may depend on the number of rows.
+        return np.round((ticks[:, :, None] * self.stretch).sum(axis=1))
 
     def invert(self, points: np.ndarray) -> np.ndarray:
-        return points / self.scale + self.origin
+        ticks = points if self.stretch is None else points @ np.linalg.inv(self.stretch)
+        return ticks / self.scale + self.origin
 
 
 def max_min_order(
@@ -149,8 +152,8 @@ class OrderedSearch:
 class OrderedSites:
     """Sites in max-min order, ready for searches. Results are rows of `sites`."""
 
-    def __init__(self, sites: np.ndarray) -> None:
-        self.sites, self.frame = sites, SearchFrame.of(sites)
+    def __init__(self, sites: np.ndarray, stretch: np.ndarray | None = None) -> None:
+        self.sites, self.frame = sites, SearchFrame.of(sites, stretch)
         points = self.frame(sites)
         order, self._spacing = max_min_order(points)
         self._points = points[order]
@@ -175,30 +178,9 @@ class OrderedSites:
         """The distance from each query to the nearest site, in the search frame."""
         return np.linalg.norm(framed - self._points[self._search.nearest(framed, 1)[:, 0]], axis=1)
 
-    @functools.cached_property
-    def gap_points(self) -> np.ndarray:
-        """Points that span the wide gaps within the sites' bounding box, the widest gap first."""
-        candidates = self.frame(_box_filling(self.sites))
-        count = min(_MOST_GAP_POINTS, len(self.sites))
-        order, gaps = max_min_order(candidates, self.gaps(candidates), count)
-        spacings = self._spacing[1:][self._spacing[1:] > 0]
-        least = _GAP_IN_SPACINGS * np.median(spacings) if len(spacings) else np.inf
-        return self.frame.invert(candidates[order[gaps > least]])
-
-
-def _box_filling(sites: np.ndarray) -> np.ndarray:
-    """Points spread evenly over the sites' bounding box, or over the sphere if they lie on one."""
-    from scipy.stats import qmc  # late, since it takes half a second
-
-    unit = qmc.Halton(sites.shape[1], scramble=False).random(_GAP_CANDIDATES)
-    points = sites.min(axis=0) + unit * np.ptp(sites, axis=0)
-    if sites.shape[1] != 3 or len(sites) < 10:
-        return points
-    size = np.ptp(sites, axis=0).max() or 1.0
-    scaled = np.column_stack([2 * sites / size, np.ones(len(sites))])
-    fitted, misfit, *_ = np.linalg.lstsq(scaled, ((sites / size) ** 2).sum(axis=1))
-    if not (misfit.size and misfit[0] < 1e-16 * len(sites)):
-        return points
-    centre = size * fitted[:3]
-    outward = (points - centre) / np.linalg.norm(points - centre, axis=1, keepdims=True)
-    return centre + np.linalg.norm(sites[0] - centre) * outward
+    def typical_radius(self, count: int) -> float:
+        """The median radius about a site that holds `count` other places, in the search frame."""
+        distinct = int(np.count_nonzero(self._spacing))
+        some = self._points[: distinct : -(-distinct // _SITES_FOR_A_MEDIAN)]
+        found = self._search.nearest(some, min(count + 1, distinct), np.full(len(some), distinct))
+        return float(np.median(np.linalg.norm(some - self._points[found[:, -1]], axis=1)))

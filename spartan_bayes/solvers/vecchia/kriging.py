@@ -1,12 +1,10 @@
-"""Prediction under the Vecchia approximation, joint across wide gaps.
+"""Prediction under the Vecchia approximation.
 
-A target in a gap learns little from its nearest data, which all lie on one shore. Conditioning it
-on other targets mends that, but makes it depend on what else is predicted. So the gaps get
-anchors: a bounded set of points, fixed by the data alone, whose joint distribution is found
-first. Each target is then conditioned on data and on anchors, and on no other target. An anchor
-has the weights and the time of its nearest site, so it is the kind of value that the data tell of.
+A target among the data is conditioned on its nearest ones. A target in a wide gap is served as
+`gap_layout` describes. Neither depends on what else is predicted. In a joint draw each target is
+also conditioned on earlier ones, and in a gap the draws vary about the kriged mean.
 
-Points are numbered in one sequence: the data, the anchors, the targets.
+Points are numbered in one sequence: the data, the anchors if they are needed, the targets.
 """
 
 import functools
@@ -18,58 +16,97 @@ import jax.numpy as jnp
 import numpy as np
 
 from spartan_bayes._compiled import compiled
+from spartan_bayes._numerics import in_float64
+from spartan_bayes._parallel import one_blas_thread, thread_map
 from spartan_bayes._types import Array
-from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, Points, array_module
+from spartan_bayes.kernels.base import Kernel, radial_terms
+from spartan_bayes.solvers import host_kernels
+from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, Points
 from spartan_bayes.solvers.native.triangular import solve_lower
 from spartan_bayes.solvers.points import Kriged, Sampler
-from spartan_bayes.solvers.vecchia.rows import ConcreteRows, Rows, TracedRows, jitter
-from spartan_bayes.space.neighbors import NEAREST, OrderedSearch, OrderedSites, max_min_order
+from spartan_bayes.solvers.vecchia.gap_kriging import GapKriging
+from spartan_bayes.solvers.vecchia.gap_layout import GapLayout, Placed, Sizes
+from spartan_bayes.solvers.vecchia.gap_traced import InGaps, Known, krige_in_gaps
+from spartan_bayes.solvers.vecchia.metric import search_stretch
+from spartan_bayes.solvers.vecchia.rows import ConcreteRows, TracedRows, jitter
+from spartan_bayes.solvers.vecchia.set_matrices import SetMatrices
+from spartan_bayes.space.neighbors import OrderedSearch, OrderedSites, max_min_order
 
-_ANCHOR_SCALES = (0.0, 0.125, 0.25, 0.5, 1.0)
 _TARGET_SCALES = (0.0, 0.5)
-_MOST_FOR_AN_ANCHOR = 240
 _NUMBERS_A_CHUNK = 2**22
-# Anchors are hypothetical observations. A little noise keeps a smooth kernel from extrapolating
-# their small errors.
-_ANCHOR_NOISE = 0.01
-
-
-class _Stage(NamedTuple):
-    """Regressions of new points on data, and in the last `latent` places on earlier new points."""
-
-    sets: np.ndarray
-    latent: int
-
-    def links(self, data_count: int) -> np.ndarray:
-        """Those earlier points, numbered from the first anchor. An empty place has weight 0."""
-        return np.maximum(self.sets[:, -1 - self.latent : -1] - data_count, 0)
-
-    def link_weights(self, rows: Rows) -> Array:
-        return rows.weights[:, rows.weights.shape[1] - self.latent :]
+_CHUNKS_IN_GAPS = 4  # their results are held at once, since each pass finds the anchors anew
+_MOST_ANCHORS, _MOST_TRACED_ANCHORS = 2**14, 2**12
+_PREDICTORS_KEPT = 3
+_MANY_SCALES = 3  # terms
 
 
 class _Chain(NamedTuple):
-    """The order in which targets are drawn."""
+    """The order in which targets are drawn, and their regressions."""
 
+    in_gaps: np.ndarray  # the rows of those targets
+    layout: GapLayout | None  # one for all of them
+    first: int  # the number of the first that is drawn
     targets: np.ndarray  # which are drawn, in order
-    stages: list[_Stage]
-    places: np.ndarray  # of every target among the anchors and those drawn
+    sets: np.ndarray
+    latent: int  # how many of a set's last neighbours are anchors or targets
+    places: np.ndarray  # of every target among those drawn
+
+    def links(self, weights: Array) -> tuple[np.ndarray, Array]:
+        """Each one's earlier targets, and their weights. Any other place has weight 0."""
+        earlier = self.sets[:, -1 - self.latent : -1] - self.first
+        return np.maximum(earlier, 0), weights[:, -self.latent :] * (earlier >= 0)
+
+
+class Predictors:
+    """A `Predictor` in the metric that suits some covariances. The last few are kept."""
+
+    def __init__(self, ordered: OrderedSites) -> None:
+        self._ordered = ordered
+        self._kept: list[tuple[object, Predictor]] = []
+
+    def suiting(
+        self, covariances: Sequence[Covariance], neighbors: int, in_jax: bool = False
+    ) -> "Predictor":
+        ordered, stretch = self._ordered, None
+        if len(ordered.sites) > _nearest_count(neighbors):
+            stretch = search_stretch(covariances, ordered)
+        terms = sum(len(radial_terms(kernel)) for kernel in covariances[0].kernels)
+        most_anchors = _MOST_TRACED_ANCHORS if in_jax else _MOST_ANCHORS
+        sizes = Sizes(neighbors, most_anchors, terms >= _MANY_SCALES)
+        key = sizes, None if stretch is None else stretch.tolist()
+        for own_key, predictor in self._kept:
+            if own_key == key:
+                return predictor
+        ordered = ordered if stretch is None else OrderedSites(ordered.sites, stretch)
+        predictor = Predictor(ordered, sizes)
+        self._kept = [(key, predictor), *self._kept][:_PREDICTORS_KEPT]
+        return predictor
+
+    def sampler(self, targets: np.ndarray, neighbors: int) -> Sampler:
+        """The first covariance that it draws from sets the metric for all."""
+        chosen: list[Sampler] = []
+
+        def draw(
+            kernel: CovarianceLike,
+            noise_var: np.ndarray,
+            residual: np.ndarray,
+            rng: np.random.Generator,
+        ) -> np.ndarray:
+            if not chosen:
+                chosen.append(self.suiting([Covariance.of(kernel)], neighbors).sampler(targets))
+            return chosen[0](kernel, noise_var, residual, rng)
+
+        return draw
 
 
 class Predictor:
     """Kriging from ordered sites. Targets are in the same coordinates as `ordered.sites`."""
 
-    def __init__(self, ordered: OrderedSites, neighbors: int) -> None:
-        self._ordered, self._neighbors, self._count = ordered, neighbors, len(ordered.sites)
-        self._anchors = ordered.gap_points
-        self._anchor_sites = ordered.nearest(ordered.frame(self._anchors), 1, NEAREST)[:, 0]
-        self._search = None
-        if len(self._anchors):
-            self._search = OrderedSearch(ordered.frame(self._anchors))
-        for_anchor = max(min(6 * neighbors, _MOST_FOR_AN_ANCHOR), neighbors + 1)
-        self._anchor_stage = self._stage(
-            self._anchors, 0, for_anchor, _ANCHOR_SCALES, self._search, for_anchor // 4
-        )
+    def __init__(self, ordered: OrderedSites, sizes: Sizes) -> None:
+        self._ordered, self._neighbors, self._count = ordered, sizes.neighbors, len(ordered.sites)
+        # A margin brings every edge into the anchors' system, so only targets out there pay for it.
+        self._inner, self._outer = (GapLayout(ordered, sizes, each) for each in (False, True))
+        self._last_used: dict[GapLayout, GapKriging] = {}
 
     def krige_chunks(
         self,
@@ -78,39 +115,32 @@ class Predictor:
         columns: np.ndarray,
         targets: np.ndarray,
     ) -> Iterator[Kriged]:
-        n, stage, known = self._count, self._anchor_stage, self._count + len(self._anchors)
-        noise_vars = np.broadcast_to(noise_vars, (len(covariances), n))
-        everywhere = self._points(covariances[0], targets, slice(None))
-        routes = ConcreteRows.for_each(covariances, self._ordered.sites, everywhere)
-        used, sets = _compact(stage.sets, known)
-        anchors = []
-        for route, noise_var in zip(routes, noise_vars, strict=True):
-            points = self._points(route.covariance, targets, slice(0), used[used < n])
-            rows = route(sets, points, self._noise(noise_var, 0)[used], _padded(columns, used))
-            chain = stage.links(n), np.ascontiguousarray(stage.link_weights(rows))
-            anchors.append((_accumulate(*chain, -rows.residuals), chain, rows.variances))
-        width = max(len(covariances) * (columns.shape[1] + 1), 4 * self._neighbors)
-        size = max(256, _NUMBERS_A_CHUNK // width)
-        for start in range(0, len(targets), size):
-            chunk = slice(start, min(start + size, len(targets)))
-            result = Kriged.empty(chunk, len(covariances), columns.shape[1])
-            stage = self._target_stage(targets[chunk])
-            used, sets = _compact(stage.sets, known + len(result.rows), always=slice(n, known))
-            of_data, values = used[used < n], _padded(columns, used)
-            for index, (mean, chain, variances) in enumerate(anchors):
-                values[len(of_data) : len(of_data) + len(mean)] = mean
-                points = self._points(covariances[index], targets, chunk, of_data)
-                noise_var = self._noise(noise_vars[index], len(result.rows))[used]
-                rows = routes[index](sets, points, noise_var, values)
-                links = stage.links(n), np.ascontiguousarray(stage.link_weights(rows))
-                spread = _quadratic_forms(*links, _covariance(*chain, variances))
-                result.mean[index] = -rows.residuals
-                result.variance[index] = np.maximum(rows.variances + spread, 0.0)
-            yield result
+        noise_vars = np.broadcast_to(noise_vars, (len(covariances), self._count))
+        in_gaps, sites = self._in_gaps(targets), self._ordered.sites
+        layouts = [layout for layout, _ in self._by_layout(targets[in_gaps])]
+        everywhere = self._points(covariances[0], targets, slice(None), None)
+        anchors = [layout.at_anchors(covariances[0]) for layout in layouts]
+        routes = ConcreteRows.for_each(covariances, sites, Points.joined(everywhere, *anchors))
+        numbers = len(covariances) * (columns.shape[1] + 1)
+        size = max(256, _NUMBERS_A_CHUNK // max(numbers, 4 * self._neighbors))
+        for run in _runs(in_gaps, size, max(1, _CHUNKS_IN_GAPS * _NUMBERS_A_CHUNK // numbers)):
+            rows = run.start + np.flatnonzero(in_gaps[run])
+            far = self._krige_in_gaps(routes, noise_vars, columns, targets, rows)
+            for start in range(run.start, run.stop, size):
+                chunk = slice(start, min(start + size, run.stop))
+                result = Kriged.empty(chunk, len(routes), columns.shape[1])
+                own = slice(*np.searchsorted(rows, [chunk.start, chunk.stop]))
+                result.mean[:, in_gaps[chunk]] = far.mean[:, own]
+                result.variance[:, in_gaps[chunk]] = far.variance[:, own]
+                self._krige_near(routes, noise_vars, columns, targets, ~in_gaps[chunk], result)
+                yield result
 
     def sampler(self, targets: np.ndarray) -> Sampler:
+        n = self._count
         chain_for = functools.cache(functools.partial(self._chain, targets))
+        place = functools.cache(lambda layout: self._place(layout, targets[self._in_gaps(targets)]))
 
+        @in_float64
         def draw(
             kernel: CovarianceLike,
             noise_var: np.ndarray,
@@ -118,20 +148,28 @@ class Predictor:
             rng: np.random.Generator,
         ) -> np.ndarray:
             covariance = Covariance.of(kernel).in_numpy()
-            chain = chain_for(_is_by_place(covariance))
-            points = self._points(covariance, targets, chain.targets)
+            chain, noise = chain_for(_is_by_place(covariance)), np.broadcast_to(noise_var, n)
+            points = self._points(covariance, targets, chain.targets, chain.layout)
             (route,) = ConcreteRows.for_each([covariance], self._ordered.sites, points)
-            noise = self._noise(np.broadcast_to(noise_var, self._count), len(chain.targets))
-            values = np.append(residual, np.zeros(len(noise) - self._count))[:, None]
-            for stage in chain.stages:
-                rows, own = route(stage.sets, points, noise, values), stage.sets[:, -1]
-                shocks = np.sqrt(rows.variances) * rng.standard_normal(len(own))
-                weights = np.ascontiguousarray(stage.link_weights(rows))
-                # Earlier stages are in `values` already, and so in the residuals.
-                links = stage.links(own[0])
-                weights *= stage.sets[:, -1 - stage.latent : -1] >= own[0]
-                values[own] = _accumulate(links, weights, shocks[:, None] - rows.residuals)
-            return values[self._count + chain.places, 0]
+            # One column for the mean, and one for the departure from it.
+            values = np.zeros((len(points.coords), 2))
+            values[:n, 0], kriged = residual, np.empty((len(chain.in_gaps), 1))
+            if chain.layout is not None:
+                gap_kriging, placed = place(chain.layout)
+                matrices = SetMatrices(
+                    route, self._points(covariance, targets, chain.in_gaps, chain.layout)
+                )
+                with one_blas_thread():
+                    anchored = gap_kriging.anchor(matrices, noise, residual[:, None])
+                    gap_kriging.krige(matrices, anchored, placed.rows, kriged)
+                values[: chain.first, :1], noise = anchored.values, anchored.noise_var
+                values[n : chain.first, 1] = gap_kriging.fluctuation(anchored, rng)
+            rows = route(chain.sets, points, np.pad(noise, (0, len(chain.targets))), values)
+            steps = -rows.residuals
+            steps[:, 1] += np.sqrt(rows.variances) * rng.standard_normal(len(steps))
+            mean, departure = _accumulate(*chain.links(rows.weights), steps).T
+            mean[chain.places[chain.in_gaps]] = kriged[:, 0]
+            return (mean + departure)[chain.places]
 
         return draw
 
@@ -144,21 +182,23 @@ class Predictor:
         targets: np.ndarray,
     ) -> tuple[jax.Array, jax.Array]:
         """`krige_chunks` for one covariance, in JAX."""
-        points = self._points(covariance, targets, slice(None))
-        noise_var = jnp.maximum(self._noise(noise_var, len(targets)), jitter(covariance, points))
-        values = jnp.pad(columns, ((0, len(noise_var) - self._count), (0, 0)))
-        stage, spread = self._target_stage(targets), jnp.zeros(())
-        if len(self._anchors):
-            sets = self._anchor_stage.sets
-            rows = route(sets, covariance, points, noise_var, values)
-            mean, root = self._solve([self._anchor_stage], [rows])
-            values = values.at[sets[:, -1]].set(mean)
-        rows = route(stage.sets, covariance, points, noise_var, values)
-        if len(self._anchors):
-            links, weights = stage.links(self._count), stage.link_weights(rows)
-            of_links = (root @ root.T)[links[:, :, None], links[:, None, :]]
-            spread = jnp.einsum("ia,iab,ib->i", weights, of_links, weights)
-        return jnp.negative(rows.residuals), jnp.maximum(rows.variances + spread, 0.0)
+        in_gaps = self._in_gaps(targets)
+        mean, variance = jnp.zeros((len(targets), columns.shape[1])), jnp.zeros(len(targets))
+        for layout, own in self._by_layout(targets[in_gaps]):
+            rows = np.flatnonzero(in_gaps)[own]
+            points = self._points(covariance, targets, rows, layout)
+            far = _trace_in_gaps(
+                layout, route, covariance, points, noise_var, columns, targets[rows]
+            )[0]
+            mean, variance = mean.at[rows].set(far.mean), variance.at[rows].set(far.variance)
+        if len(rows := np.flatnonzero(~in_gaps)):
+            points = self._points(covariance, targets, rows, None)
+            noise_var = jnp.maximum(jnp.pad(noise_var, (0, len(rows))), jitter(covariance, points))
+            values = jnp.pad(columns, ((0, len(rows)), (0, 0)))
+            near = route(self._near_sets(targets[rows]), covariance, points, noise_var, values)
+            mean = mean.at[rows].set(-near.residuals)
+            variance = variance.at[rows].set(near.variances)
+        return mean, variance
 
     def joint(
         self,
@@ -169,81 +209,157 @@ class Predictor:
         targets: np.ndarray,
     ) -> tuple[jax.Array, jax.Array]:
         """The mean and covariance of `sampler`'s draws, in JAX."""
-        drawn, stages, places = self._chain(targets, _is_by_place(covariance))
-        points = self._points(covariance, targets, drawn)
-        noise_var = jnp.maximum(self._noise(noise_var, len(drawn)), jitter(covariance, points))
-        values = jnp.pad(residual, (0, len(noise_var) - self._count))[:, None]
-        parts = [route(stage.sets, covariance, points, noise_var, values) for stage in stages]
-        mean, root = self._solve(stages, parts)
-        return mean[places, 0], root[places] @ root[places].T
+        chain, values, far = self._chain(targets, _is_by_place(covariance)), residual[:, None], None
+        if chain.layout is not None:
+            points = self._points(covariance, targets, chain.in_gaps, chain.layout)
+            far, noise_var = _trace_in_gaps(
+                chain.layout, route, covariance, points, noise_var, values, targets[chain.in_gaps]
+            )
+            values = far.values
+        points, drawn = (
+            self._points(covariance, targets, chain.targets, chain.layout),
+            len(chain.sets),
+        )
+        noise_var = jnp.maximum(jnp.pad(noise_var, (0, drawn)), jitter(covariance, points))
+        rows = route(
+            chain.sets, covariance, points, noise_var, jnp.pad(values, ((0, drawn), (0, 0)))
+        )
+        own, identity = np.arange(drawn)[:, None], jnp.eye(drawn)
+        links, weights = chain.links(rows.weights)
+        inverse = solve_lower(identity.at[own, links].add(-weights), identity)[chain.places]
+        sd = jnp.sqrt(jnp.maximum(rows.variances, jnp.finfo(inverse.dtype).tiny))
+        mean, root = inverse @ -rows.residuals[:, 0], inverse * sd
+        if far is None:
+            return mean, root @ root.T
+        earlier = chain.sets[:, :-1] - self._count
+        on_anchors = jnp.zeros((drawn, len(far.root)))
+        on_anchors = on_anchors.at[own, np.where(earlier < 0, len(far.root), earlier)].add(
+            rows.weights, mode="drop"
+        )
+        root = jnp.hstack([root, inverse @ on_anchors @ far.root])
+        return mean.at[chain.in_gaps].set(far.mean[:, 0]), root @ root.T
 
-    def _solve(self, stages: list[_Stage], parts: list[Rows]) -> tuple[jax.Array, jax.Array]:
-        """The mean of the stages' points, and a square root of their covariance."""
-        chain = identity = jnp.eye(sum(len(stage.sets) for stage in stages))
-        for stage, rows in zip(stages, parts, strict=True):
-            own = stage.sets[:, -1:] - self._count
-            chain = chain.at[own, stage.links(self._count)].add(-stage.link_weights(rows))
-        inverse = solve_lower(chain, identity)
-        variances = jnp.concatenate([rows.variances for rows in parts])
-        sd = jnp.sqrt(jnp.maximum(variances, jnp.finfo(variances.dtype).tiny))
-        return inverse @ -jnp.concatenate([rows.residuals for rows in parts]), inverse * sd
+    def _in_gaps(self, targets: np.ndarray) -> np.ndarray:
+        if self._count <= _nearest_count(self._neighbors):
+            return np.zeros(len(targets), bool)
+        return self._inner.serves(targets)
+
+    def _by_layout(self, targets: np.ndarray) -> list[tuple[GapLayout, np.ndarray]]:
+        """For targets in gaps, each layout that they need and its rows. The outer one is last."""
+        are_outside = self._inner.gaps.are_outside(targets)
+        both = (self._inner, ~are_outside), (self._outer, are_outside)
+        return [(layout, np.flatnonzero(is_own)) for layout, is_own in both if is_own.any()]
+
+    def _place(self, layout: GapLayout, targets: np.ndarray) -> tuple[GapKriging, Placed]:
+        """Some callers come with the same targets for each draw."""
+        placed, found = layout.place(targets), self._last_used.get(layout)
+        if found is None or not np.array_equal(found.patches, placed.patches):
+            found = self._last_used[layout] = GapKriging(layout, placed.patches)
+        return found, placed
+
+    def _krige_in_gaps(
+        self,
+        routes: Sequence[ConcreteRows],
+        noise_vars: np.ndarray,
+        columns: np.ndarray,
+        targets: np.ndarray,
+        rows: np.ndarray,
+    ) -> Kriged:
+        result = Kriged.empty(slice(0, len(rows)), len(routes), columns.shape[1])
+
+        def krige(
+            layout: GapLayout, gap_kriging: GapKriging, own: list[np.ndarray], at: int
+        ) -> None:
+            points = self._points(routes[at].covariance, targets, rows, layout)
+            matrices = SetMatrices(routes[at], points)
+            anchored = gap_kriging.anchor(matrices, noise_vars[at], columns)
+            gap_kriging.krige(matrices, anchored, own, result.mean[at], result.variance[at])
+
+        for layout, own in self._by_layout(targets[rows]):
+            gap_kriging, placed = self._place(layout, targets[rows[own]])
+            one = functools.partial(krige, layout, gap_kriging, [own[each] for each in placed.rows])
+            with one_blas_thread():
+                thread_map(one, range(len(routes)))
+        return result
+
+    def _krige_near(
+        self,
+        routes: Sequence[ConcreteRows],
+        noise_vars: np.ndarray,
+        columns: np.ndarray,
+        targets: np.ndarray,
+        is_near: np.ndarray,
+        result: Kriged,
+    ) -> None:
+        if not len(rows := result.rows[is_near]):
+            return
+        used, sets = _compact(self._near_sets(targets[rows]), self._count + len(rows))
+        of_data, values = used[used < self._count], _padded(columns, used)
+        for at, route in enumerate(routes):
+            sites = route.covariance.at_sites(self._ordered.sites).take(of_data)
+            points = Points.joined(sites, route.covariance.at_targets(targets).take(rows))
+            near = route(sets, points, np.pad(noise_vars[at, of_data], (0, len(rows))), values)
+            result.mean[at, is_near], result.variance[at, is_near] = -near.residuals, near.variances
 
     def _points(
         self,
         covariance: Covariance,
         targets: np.ndarray,
-        of_targets: np.ndarray | slice,
-        of_data: np.ndarray | slice = slice(None),
+        rows: np.ndarray | slice,
+        layout: GapLayout | None,
     ) -> Points:
-        """Some of the data, all the anchors, and some of the targets."""
-        sites = covariance.at_sites(self._ordered.sites)
-        anchors = sites.take(self._anchor_sites)._replace(coords=self._anchors)
-        chosen = covariance.at_targets(targets).take(of_targets)
-        return Points.joined(sites.take(of_data), anchors, chosen)
+        """The data, the anchors of any layout, and some of the targets."""
+        chosen = covariance.at_targets(targets).take(rows)
+        anchors = [] if layout is None else [layout.at_anchors(covariance)]
+        return Points.joined(covariance.at_sites(self._ordered.sites), *anchors, chosen)
 
-    def _noise(self, noise_var: Array, targets: int) -> Array:
-        xp = array_module(noise_var)
-        of_anchors = xp.full(len(self._anchors), _ANCHOR_NOISE * xp.min(noise_var))
-        return xp.concatenate([noise_var, of_anchors, xp.zeros(targets)])
+    def _near_sets(self, targets: np.ndarray) -> np.ndarray:
+        near = self._nearest_data(self._ordered.frame(targets), _nearest_count(self._neighbors))
+        return np.column_stack([near, self._count + np.arange(len(targets), dtype=np.int32)])
 
-    def _target_stage(self, targets: np.ndarray) -> _Stage:
-        first, half = len(self._anchors), -(-self._neighbors // 2)
-        return self._stage(
-            targets, first, self._neighbors + half, _TARGET_SCALES, self._search, half
-        )
+    def _nearest_data(self, framed: np.ndarray, count: int) -> np.ndarray:
+        return self._ordered.nearest(framed, min(count, self._count), _TARGET_SCALES)
 
     def _chain(self, targets: np.ndarray, is_by_place: bool) -> _Chain:
         """The targets in max-min order. With `is_by_place`, those that coincide are drawn once."""
-        frame, first = self._ordered.frame, len(self._anchors)
+        frame, in_gaps = self._ordered.frame, np.flatnonzero(self._in_gaps(targets))
+        layout = self._by_layout(targets[in_gaps])[-1][0] if len(in_gaps) else None
+        anchors = targets[:0] if layout is None else layout.anchors
         distinct = copies = np.arange(len(targets))
         if is_by_place:
             _, distinct, copies = np.unique(targets, axis=0, return_index=True, return_inverse=True)
         framed = frame(targets[distinct])
         order = max_min_order(framed, self._ordered.gaps(framed))[0]
-        drawn = np.vstack([self._anchors, targets[distinct[order]]])
-        of_data = self._neighbors - (-self._neighbors // 2)
-        search = OrderedSearch(frame(drawn))
-        stage = self._stage(drawn[first:], first, of_data, _TARGET_SCALES, search, self._neighbors)
-        stages = [self._anchor_stage, stage] if first else [stage]
-        return _Chain(distinct[order], stages, first + np.argsort(order)[copies.ravel()])
+        framed, own = framed[order], len(anchors) + np.arange(len(order), dtype=np.int32)
+        search = OrderedSearch(np.vstack([frame(anchors), framed]))
+        latent = min(self._neighbors, search.count)
+        earlier = search.nearest(framed, latent, before=own)
+        of_latent = np.where(earlier >= 0, earlier + self._count, -1)
+        of_data = self._nearest_data(framed, self._neighbors // 2)
+        sets = np.column_stack([of_data, of_latent, own + self._count])
+        first, places = self._count + len(anchors), np.argsort(order)[copies.ravel()]
+        return _Chain(in_gaps, layout, first, distinct[order], sets, latent, places)
 
-    def _stage(
-        self,
-        points: np.ndarray,
-        first: int,
-        of_data: int,
-        scales: tuple[float, ...],
-        search: OrderedSearch | None,
-        latent: int,
-    ) -> _Stage:
-        """Sets for `points`, which are numbered from `first` among the new points."""
-        framed, own = self._ordered.frame(points), first + np.arange(len(points), dtype=np.int32)
-        parts = [self._ordered.nearest(framed, min(of_data, self._count), scales)]
-        latent = 0 if search is None else min(latent, search.count)
-        if search is not None:
-            earlier = search.nearest(framed, latent, before=own)
-            parts.append(np.where(earlier >= 0, earlier + self._count, -1))
-        return _Stage(np.column_stack([*parts, own + self._count]), latent)
+
+def _trace_in_gaps(
+    layout: GapLayout,
+    route: TracedRows,
+    covariance: Covariance,
+    points: Points,
+    noise_var: Array,
+    columns: Array,
+    targets: np.ndarray,
+) -> tuple[InGaps, Array]:
+    """With the noise variances of the data and the anchors."""
+    noise_var = layout.noise(noise_var, jitter(covariance, points))
+    known = Known(covariance, points, covariance.drift(route.sites)(points), noise_var)
+    of_kernel = Kernel.matrix if route.layout is None else host_kernels.matrix
+    return krige_in_gaps(layout, known, columns, layout.place(targets), of_kernel), noise_var
+
+
+def _nearest_count(neighbors: int) -> int:
+    """How many data a target outside the gaps is kriged from."""
+    return neighbors + -(-neighbors // 2)
 
 
 def _is_by_place(covariance: Covariance) -> bool:
@@ -251,12 +367,20 @@ def _is_by_place(covariance: Covariance) -> bool:
     return covariance.target_weights is None and covariance.target_times is None
 
 
-def _compact(
-    sets: np.ndarray, count: int, always: slice = slice(0)
-) -> tuple[np.ndarray, np.ndarray]:
-    """The points that the sets use or are `always` kept, and the sets renumbered among those."""
+def _runs(in_gaps: np.ndarray, size: int, most: int) -> Iterator[slice]:
+    """Runs of whole chunks of `size` targets, with about `most` of a run's in gaps."""
+    start = total = 0
+    for stop in range(size, len(in_gaps) + size, size):
+        total += int(np.count_nonzero(in_gaps[stop - size : stop]))
+        if total >= most or stop >= len(in_gaps):
+            yield slice(start, min(stop, len(in_gaps)))
+            start, total = stop, 0
+
+
+def _compact(sets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points that the sets use, and the sets renumbered among those."""
     is_used = np.zeros(count + 1, bool)
-    is_used[sets] = is_used[always] = True
+    is_used[sets] = True
     numbers = np.cumsum(is_used, dtype=np.int32) - 1
     numbers[-1] = -1
     return np.flatnonzero(is_used[:-1]), numbers[sets]
@@ -277,35 +401,3 @@ def _accumulate(links: np.ndarray, weights: np.ndarray, values: np.ndarray) -> n
             for column in range(values.shape[1]):
                 values[row, column] += weights[row, place] * values[links[row, place], column]
     return values
-
-
-@compiled(fastmath={"contract"})
-def _covariance(links: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """The covariance of what `_accumulate` makes of independent values."""
-    count = len(links)
-    covariance = np.zeros((count, count + 8))  # a width of 2^k would thrash the cache
-    for row in range(count):
-        own = covariance[row]
-        for place in range(links.shape[1]):
-            weight, other = weights[row, place], covariance[links[row, place]]
-            for column in range(row):
-                own[column] += weight * other[column]
-        for column in range(row):
-            covariance[column, row] = own[column]
-        total = variances[row]
-        for place in range(links.shape[1]):
-            total += weights[row, place] * own[links[row, place]]
-        own[row] = total
-    return covariance
-
-
-@compiled()
-def _quadratic_forms(links: np.ndarray, weights: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    forms = np.zeros(len(links))
-    for row in range(len(links)):
-        for a in range(links.shape[1]):
-            total, across = 0.0, covariance[links[row, a]]
-            for b in range(links.shape[1]):
-                total += weights[row, b] * across[links[row, b]]
-            forms[row] += weights[row, a] * total
-    return forms

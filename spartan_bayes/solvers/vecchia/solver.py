@@ -17,7 +17,7 @@ from spartan_bayes.solvers.covariance_tables import CovarianceTables
 from spartan_bayes.solvers.dense.solver import check_size, jittered_cholesky
 from spartan_bayes.solvers.points import Kriged, PointSolver, Sampler
 from spartan_bayes.solvers.table import TableLayout
-from spartan_bayes.solvers.vecchia.kriging import Predictor
+from spartan_bayes.solvers.vecchia.kriging import Predictors
 from spartan_bayes.solvers.vecchia.rows import ConcreteRows, Rows, TracedRows, jitter
 from spartan_bayes.space.neighbors import OrderedSites
 
@@ -177,14 +177,16 @@ class VecchiaSolver(PointSolver):
         self, kernel: CovarianceLike, noise_var: Array, columns: Array, targets: Array
     ) -> _Pair:
         covariance, centred = Covariance.of(kernel), self._centre(targets)
-        return self._predictor.krige(self._route, covariance, noise_var, columns, centred)
+        predictor = self._predictors.suiting([covariance], self.neighbors, in_jax=True)
+        return predictor.krige(self._route, covariance, noise_var, columns, centred)
 
     def condition(
         self, kernel: CovarianceLike, noise_var: Array, residual: Array, targets: Array
     ) -> _Pair:
         check_size(len(targets))
         covariance, centred = Covariance.of(kernel), self._centre(targets)
-        mean, joint = self._predictor.joint(self._route, covariance, noise_var, residual, centred)
+        predictor = self._predictors.suiting([covariance], self.neighbors, in_jax=True)
+        mean, joint = predictor.joint(self._route, covariance, noise_var, residual, centred)
         size = covariance.variance_bound(covariance.at_targets(centred))
         return mean, jittered_cholesky(joint, size)
 
@@ -196,14 +198,15 @@ class VecchiaSolver(PointSolver):
         targets: np.ndarray,
     ) -> Iterator[Kriged]:
         covariances = [Covariance.of(kernel).in_numpy() for kernel in kernels]
-        return self._predictor.krige_chunks(covariances, noise_vars, columns, self._centre(targets))
+        predictor = self._predictors.suiting(covariances, self.neighbors)
+        return predictor.krige_chunks(covariances, noise_vars, columns, self._centre(targets))
 
     def conditional_sampler(self, targets: np.ndarray) -> Sampler:
-        return self._predictor.sampler(self._centre(targets))
+        return self._predictors.sampler(self._centre(targets), self.neighbors)
 
-    @property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._ordered, self.neighbors)
+    @functools.cached_property
+    def _predictors(self) -> Predictors:
+        return Predictors(self._ordered)
 
     @property
     def _route(self) -> TracedRows:
