@@ -158,6 +158,17 @@ def test_a_very_smooth_field_without_noise_is_filled_in():
     assert np.all((variance >= 0) & (variance < 1e-3))
 
 
+@pytest.mark.parametrize("shape", ["collinear", "repeated", "clustered"])
+def test_awkward_sites(shape):
+    points = SCATTERED[~in_hole(SCATTERED)][:600]
+    sites = {
+        "collinear": points[np.abs(points[:, 0] - 25) > 5] * [1, 0],
+        "repeated": np.repeat(points[:150], 4, axis=0),
+        "clustered": np.repeat(points[:20], 30, axis=0) + points / 50,
+    }[shape]
+    against_dense(sites, sb.Exponential(1.0, 15.0), 1e-2, SCATTERED[in_hole(SCATTERED)])
+
+
 @pytest.fixture(scope="module")
 def scene():
     return Scene(SCATTERED[:900], in_hole, LADDER[::3], 1e-2)
@@ -204,6 +215,13 @@ def test_the_traced_route_is_differentiable(scene):
         return jnp.sum(mean[:, 0] + variance)
 
     assert total(9.0)[1] == approx((total(9.001)[0] - total(8.999)[0]) / 0.002, rel=1e-5)
+
+
+def test_the_traced_route_serves_single_precision(scene):
+    with jax.enable_x64(False):
+        data = scene.noise_var, scene.columns, scene.targets
+        found = scene.solver.krige(scene.kernel, *data)
+    assert_near_exact(list(map(np.asarray, found)), scene.mean, scene.covariance.diagonal())
 
 
 class NoNoise:

@@ -11,7 +11,9 @@ from spartan_bayes.solvers.sparse.cholesky import SparseFamily
 from spartan_bayes.solvers.sparse.terms import Terms
 
 
-class _Triangle(NamedTuple):
+class Triangle(NamedTuple):
+    """The lower one of a pattern, in compressed rows."""
+
     starts: np.ndarray
     columns: np.ndarray
 
@@ -28,18 +30,15 @@ class Cliques:
         parts = np.ones(len(owners), bool), (owners, sets[owners, places])
         incidence = sparse.csr_array(parts, (len(sets), size))
         lower = sparse.csr_array(sparse.tril(incidence.T @ incidence)).sorted_indices()
-        self._triangle = _Triangle(lower.indptr.astype(np.int64), lower.indices.astype(np.int32))
-        self.count, columns = lower.nnz, self._triangle.columns
+        self.triangle = Triangle(lower.indptr.astype(np.int64), lower.indices.astype(np.int32))
+        self.count, columns = lower.nnz, self.triangle.columns
         rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(lower.indptr))
         self._is_diagonal = rows == columns
         each = np.ones(self.count), np.arange(self.count, dtype=np.int32)
         self.family = SparseFamily(Terms(size, self.count, rows, columns, *each))
 
-    def add(self, entries: np.ndarray, clique: np.ndarray, matrix: np.ndarray) -> None:
-        _add(self._triangle, entries, clique, matrix)
-
     def read(self, entries: np.ndarray, clique: np.ndarray) -> np.ndarray:
-        return _read(self._triangle, entries, clique)
+        return _read(self.triangle, entries, clique)
 
     def inverse(self, factor: np.ndarray) -> np.ndarray:
         """These entries of the inverse, which are the gradient of the log determinant."""
@@ -55,7 +54,9 @@ def _seek(columns: np.ndarray, place: int, column: int) -> int:
 
 
 @compiled()
-def _add(triangle: _Triangle, entries: np.ndarray, clique: np.ndarray, matrix: np.ndarray) -> None:
+def add_clique(
+    triangle: Triangle, entries: np.ndarray, clique: np.ndarray, matrix: np.ndarray
+) -> None:
     for i in range(len(clique)):
         place = triangle.starts[clique[i]]
         for j in range(i + 1):
@@ -64,7 +65,7 @@ def _add(triangle: _Triangle, entries: np.ndarray, clique: np.ndarray, matrix: n
 
 
 @compiled()
-def _read(triangle: _Triangle, entries: np.ndarray, clique: np.ndarray) -> np.ndarray:
+def _read(triangle: Triangle, entries: np.ndarray, clique: np.ndarray) -> np.ndarray:
     matrix = np.empty((len(clique), len(clique)))
     for i in range(len(clique)):
         place = triangle.starts[clique[i]]

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spartan_bayes._compiled import compiled
 from spartan_bayes._threads import run_slices
 from spartan_bayes.solvers.native import lapack
-from spartan_bayes.solvers.vecchia.cliques import Cliques
+from spartan_bayes.solvers.native.fortran import trsm
+from spartan_bayes.solvers.vecchia.cliques import Cliques, Triangle, add_clique
 from spartan_bayes.solvers.vecchia.gap_layout import GapLayout
 from spartan_bayes.solvers.vecchia.set_matrices import SetMatrices
 
 _PATCHES_A_TASK = 32
-_TARGETS_AT_ONCE = 256
+_TARGETS_AT_ONCE, _NUMBERS_AT_ONCE = 256, 2**19
 _MORE_NOISE = 100.0 ** np.arange(6)  # for the anchors, until their precision can be factorised
 
 
@@ -23,13 +25,6 @@ class Anchored(NamedTuple):
     factor: np.ndarray  # of the anchors' precision
 
 
-class _Block(NamedTuple):
-    members: np.ndarray  # its neighbours, and then its own points
-    own: int  # how many
-    clique: np.ndarray  # the anchors among the members
-    places: np.ndarray  # where those are
-
-
 class GapKriging:
     """For targets in some patches. Which they are changes the work, but no result."""
 
@@ -37,16 +32,16 @@ class GapKriging:
         self._layout, self.patches = layout, patches
         around = layout.patches.around(patches)
         self._around = [members[members >= 0] for members in around]
-        self._blocks: list[_Block] = []
         self._cliques = None
         if len(layout.anchors):
-            self._blocks = list(map(self._block, layout.blocks))
             sets = np.vstack([layout.blocks, around]) - layout.count
             self._cliques = Cliques(sets, len(layout.anchors))
 
     def anchor(self, matrices: SetMatrices, noise_var: np.ndarray, columns: np.ndarray) -> Anchored:
         layout, cliques = self._layout, self._cliques
-        values = np.pad(np.asarray(columns, np.float64), ((0, len(layout.anchors)), (0, 0)))
+        values = np.pad(
+            np.ascontiguousarray(columns, np.float64), ((0, len(layout.anchors)), (0, 0))
+        )
         noise = np.asarray(layout.noise(noise_var, matrices.least_noise))
         if cliques is None:
             return Anchored(values, noise, np.empty(0))
@@ -110,26 +105,17 @@ class GapKriging:
 
         run_slices(krige_patches, len(rows), _PATCHES_A_TASK)
 
-    def _block(self, members: np.ndarray) -> _Block:
-        own = np.count_nonzero(members[-self._layout.patches.block_size :] >= 0)
-        members = members[members >= 0]
-        places = np.flatnonzero(members >= self._layout.count)
-        places = places[np.argsort(members[places])]
-        return _Block(members, int(own), members[places] - self._layout.count, places)
-
     def _information(
         self, cliques: Cliques, matrices: SetMatrices, noise_var: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The anchors' precision, and its product with their mean."""
         precision, score = np.zeros(cliques.count), np.zeros((cliques.family.size, values.shape[1]))
-        for members, own, clique, places in self._blocks:
-            lower = matrices.factor(members, noise_var[members]).lower
-            # The last rows of the inverse factor whiten the block, given its neighbours.
-            whitening = np.eye(own, len(members), len(members) - own)
-            lapack.solve_rows(lower, whitening, transpose=True)
-            of_anchors = whitening[:, places]
-            cliques.add(precision, clique, of_anchors.T @ of_anchors)
-            score[clique] -= of_anchors.T @ (whitening @ values[members])
+        blocks, own = self._layout.blocks, self._layout.patches.block_size
+        lowers = np.empty((max(1, _NUMBERS_AT_ONCE // blocks.shape[1] ** 2), blocks.shape[1] ** 2))
+        for start in range(0, len(blocks), len(lowers)):
+            some = blocks[start : start + len(lowers)]
+            matrices.factor_each(some, noise_var, lowers)
+            _add_blocks(some, own, lowers, values, cliques.triangle, precision, score)
         return precision, score
 
 
@@ -139,3 +125,41 @@ def _whitened(lower: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     covariance = np.ascontiguousarray(covariance.T)
     lapack.solve_rows(lower, covariance)
     return covariance
+
+
+@compiled()
+def _add_blocks(
+    blocks: np.ndarray,
+    block_size: int,
+    lowers: np.ndarray,
+    values: np.ndarray,
+    triangle: Triangle,
+    precision: np.ndarray,
+    score: np.ndarray,
+) -> None:
+    """Add what each block's own points, given their neighbours, say of the anchors in its set."""
+    letters, sizes, one = (
+        np.array([ord("L"), ord("U"), ord("N")], np.uint8),
+        np.zeros(2, np.int32),
+        np.ones(1),
+    )
+    left, upper, plain, order, width = letters[0:], letters[1:], letters[2:], sizes[0:], sizes[1:]
+    first = len(values) - len(score)
+    for at in range(len(blocks)):
+        members = blocks[at][blocks[at] >= 0]
+        order[0] = size = len(members)
+        width[0] = own = np.count_nonzero(blocks[at, -block_size:] >= 0)
+        # The last rows of the inverse factor whiten the block.
+        whitening, lower = np.eye(own, size, size - own), lowers[at]
+        trsm(
+            left.ctypes, upper.ctypes, plain.ctypes, plain.ctypes, order.ctypes, width.ctypes,
+            one.ctypes, lower.ctypes, order.ctypes, whitening.ctypes, order.ctypes,
+        )  # fmt: skip
+        places = np.flatnonzero(members >= first)
+        places = places[np.argsort(members[places])]
+        clique, of_anchors = members[places] - first, np.ascontiguousarray(whitening[:, places])
+        add_clique(triangle, precision, clique, of_anchors.T @ of_anchors)
+        pulled = of_anchors.T @ (whitening @ values[members])
+        for i in range(len(clique)):
+            for column in range(values.shape[1]):
+                score[clique[i], column] -= pulled[i, column]

@@ -5,7 +5,7 @@ anchors, fixed by the data alone. Anchors and data make one Vecchia approximatio
 depend on anchors too. That gives the anchors a sparse posterior precision, in which every datum
 near a shore counts. A target is then kriged from the data and anchors about its patch, and from no
 other target. Where scales mix or noise is large, near points screen far ones badly, so sets have
-ten or more times the usual neighbours. A whole block or patch shares one, which keeps that cheap.
+about ten times the usual neighbours. A whole block or patch shares one, which keeps that cheap.
 
 An anchor has the weights and the time of its nearest site, so it is the kind of value that the
 data tell of. Points are numbered in one sequence: the data, the anchors, the targets.
@@ -22,7 +22,9 @@ from spartan_bayes.space.gaps import Gaps
 from spartan_bayes.space.neighbors import NEAREST, OrderedSites
 from spartan_bayes.space.patches import Patches
 
-_PLACES_A_NEIGHBOR, _FOR_MANY_SCALES, _MOST_PLACES = 10, 14, 720
+# A set's places, for each of the solver's neighbours. Time grows as their square.
+_PLACES, _PLACES_FOR_MANY_SCALES, _PLACES_FOR_MANY_SITES = 10, 13, 7
+_MANY_SITES, _MOST_PLACES = 30_000, 720
 _SITES_AN_ANCHOR = 2
 # Anchors are hypothetical observations. A little noise keeps a smooth kernel from extrapolating
 # their small errors.
@@ -52,7 +54,8 @@ class GapLayout:
         neighbors, most_anchors, has_many_scales = sizes
         self._ordered, self.count = ordered, len(ordered.sites)
         self._has_many_scales = has_many_scales
-        places = _FOR_MANY_SCALES if has_many_scales else _PLACES_A_NEIGHBOR
+        places = _PLACES_FOR_MANY_SITES if self.count > _MANY_SITES else _PLACES
+        places = _PLACES_FOR_MANY_SCALES if has_many_scales else places
         self._size = max(min(places * neighbors, _MOST_PLACES), 2 * neighbors)
         self.gaps = Gaps(ordered, min(most_anchors, -(-self.count // _SITES_AN_ANCHOR)), has_margin)
 

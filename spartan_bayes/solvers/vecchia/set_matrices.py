@@ -1,4 +1,4 @@
-"""Covariance matrices of sets of a few hundred points, on the host, one set at a time."""
+"""Covariance matrices of sets of a few hundred points, on the host."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.covariance import Points
 from spartan_bayes.solvers.covariance_tables import stretch_of
 from spartan_bayes.solvers.native import lanes, lapack
+from spartan_bayes.solvers.native.fortran import potrf
 from spartan_bayes.solvers.native.lanes import WIDTH, get, put, spread
 from spartan_bayes.solvers.table import PositionMap, evaluate, lanes_at, positions_of
 from spartan_bayes.solvers.vecchia import cubics
@@ -38,7 +39,7 @@ class Factor(NamedTuple):
 
 
 class SetMatrices:
-    """Of one concrete covariance. Sets are rows of `points`, with no empty place.
+    """Of one concrete covariance. The members of a set are rows of `points`.
 
     Attributes:
         variances: Of every point, without noise.
@@ -84,6 +85,19 @@ class SetMatrices:
             "The covariance matrix of the sites is not positive definite, even with jitter. "
             "Add noise, or check that the kernel is permissible."
         )
+
+    def factor_each(self, sets: np.ndarray, noise_var: np.ndarray, lowers: np.ndarray) -> None:
+        """Write the `factor` of each set's members, without its empty places, in a row of `lowers`.
+
+        The usual case is one compiled call, since threads would queue for the interpreter's lock.
+        """
+        least = np.zeros(len(sets))
+        if self._source is not None and not self._drift.size:
+            _factor_each(self._source, sets, noise_var, self.least_noise, lowers, least)
+        for at in np.flatnonzero(~(least > self._least_for_cubics)):
+            members = sets[at][sets[at] >= 0]
+            lower = self.factor(members, noise_var[members]).lower
+            lowers[at, : lower.size] = lower.ravel()
 
     def between(
         self, rows: np.ndarray, members: np.ndarray, by_cubics: bool, is_lower: bool = False
@@ -182,3 +196,29 @@ def _fill(
             sums, own = matrix[i], flat[ends[i] * WIDTH :]
             for j in range(i + 1 if is_lower else len(members)):
                 sums[j] += weight * weights[j] * own[j]
+
+
+@compiled()
+def _factor_each(
+    source: _Source,
+    sets: np.ndarray,
+    noise_var: np.ndarray,
+    least_noise: float,
+    lowers: np.ndarray,
+    least: np.ndarray,
+) -> None:
+    """By the cubics. `least` gets each set's least squared pivot, if it can be factorised."""
+    upper, sizes = np.array([ord("U")], np.uint8), np.zeros(2, np.int32)
+    order, status = sizes[0:], sizes[1:]
+    for at in range(len(sets)):
+        members = sets[at][sets[at] >= 0]
+        order[0] = size = len(members)
+        lowers[at, : size * size] = 0.0
+        matrix = lowers[at, : size * size].reshape(size, size)
+        _fill(source, members, members, np.bool_(True), np.bool_(True), matrix)
+        for i in range(size):
+            matrix[i, i] += max(noise_var[members[i]], least_noise)
+        # Fortran sees the transpose, so its upper triangle is our lower one.
+        potrf(upper.ctypes, order.ctypes, matrix.ctypes, order.ctypes, status.ctypes)
+        if not status[0]:
+            least[at] = np.diag(matrix).min() ** 2
