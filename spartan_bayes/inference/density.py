@@ -32,6 +32,7 @@ B = TypeVar("B")
 Observed = TypeVar("Observed")
 
 _MOST_ROWS_IN_BATCHES = 5000  # beyond, the fixed cost of an evaluation no longer shows
+_MOST_ROWS_IN_GRADIENT_BATCHES = 2000
 _SMALL = 40  # the most entries of a sample site that is recorded
 
 
@@ -152,6 +153,10 @@ class MarginalDensity(Density[np.ndarray]):
         if self.data_count <= _MOST_ROWS_IN_BATCHES:
             self.batch = 16 if self.is_cheap else 8
         self._batched = Program(jax.vmap(self._potential, (0, None)))
+        if self.engine.suits_gradient_batches and self.data_count <= _MOST_ROWS_IN_GRADIENT_BATCHES:
+            self.gradient_batch = 4
+        gradient = jax.value_and_grad(self._potential, has_aux=True)
+        self._batched_gradient = Program(jax.vmap(gradient, (0, None)))
 
     def for_search(self) -> Target:
         return ByDifferences(self) if self.is_cheap and self.batch > 1 else self
@@ -168,6 +173,15 @@ class MarginalDensity(Density[np.ndarray]):
             return super().values_at(z, seed)
         stop_if_cancelled()
         return as_points(z, *self._batched(padded(z, self.batch), self.observed))
+
+    def gradients_at(self, z: np.ndarray) -> list[Point]:
+        if self.gradient_batch == 1:
+            return super().gradients_at(z)
+        stop_if_cancelled()
+        found, slopes = self._batched_gradient(padded(z, self.gradient_batch), self.observed)
+        potentials = np.where(np.isfinite(slopes).all(axis=1), found[0], np.inf)
+        points = as_points(z, potentials, found[1])
+        return [point._replace(gradient=slope) for point, slope in zip(points, slopes, strict=False)]
 
     def observe(self, response: np.ndarray) -> np.ndarray:
         return response

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from spartan_bayes._parallel import progress_bar
 from spartan_bayes.inference.chains import Chain, Segment, StepSize, advance, with_common_step
+from spartan_bayes.inference.importance_weights import potentials_of, vectors_of
 from spartan_bayes.inference.mode import climb, covariance_at, prior_points
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.target import Point, Target, in_numpy, stack_values
@@ -21,7 +22,7 @@ from spartan_bayes.inference.trajectory import DIVERGENCE, Statistics
 from spartan_bayes.model.draws import stack
 
 _TARGET_ACCEPT = float(os.environ.get("ACC", 0.8))
-_TURN = float(os.environ.get("TURN", 1.4)), float(os.environ.get("TURN", 1.4)) + 0.6  # radians; a trajectory's is drawn from between these
+_TURN = eval(os.environ.get("TURN", "1.4,2.0"))  # radians; a trajectory's is drawn from between these
 _MOST_STEPS = 24
 _WINDOWS = (0.25, 0.5, 0.85, 1.0)  # shares of the warm-up; the last sets only the step size
 _MOST_CLIMBS = 4
@@ -35,36 +36,50 @@ class Tuning(NamedTuple):
     target_accept: float | None  # None once the step size is fixed
 
 
+class _InBatches(Target):
+    """The same density through its batched gradient alone, so that no other is traced."""
+
+    def __init__(self, target: Target) -> None:
+        self._target, self.size = target, target.size
+
+    def at(self, z: np.ndarray, gradient: bool = True) -> Point:
+        return self._target.gradients_at(z[None])[0]
+
+
 def sample_hmc(target: Target, run: Run) -> Sampled:
-    rng = np.random.default_rng([run.seed, 0])
+    """A `Chain` here is a team of chains that step together, and share their step size."""
+    rng, width = np.random.default_rng([run.seed, 0]), target.gradient_batch
     with progress_bar("Finding the mode", None, run.progress) as bar:
         peak, root = _mode(target, rng, bar)
     tuning = Tuning(peak.z, root, run.target_accept or _TARGET_ACCEPT)
-    step = StepSize.start(math.log(0.4))
-    chains = [Chain(n, 0, _start(target, peak, root, rng), step) for n in range(run.chains)]
-    with progress_bar("HMC", run.chains * (run.warmup + run.draws), run.progress) as bar:
+    starts = [_start(_InBatches(target), peak, root, rng) for _ in range(run.chains)]
+    step, firsts = StepSize.start(math.log(0.4)), range(0, run.chains, width)
+    teams = [Chain(n, 0, starts[at : at + width], step) for n, at in enumerate(firsts)]
+    with progress_bar("HMC", len(teams) * (run.warmup + run.draws), run.progress) as bar:
         history: list[Point] = []
         for share in _WINDOWS:
             stop = round(share * run.warmup)
-            chains, visited = advance(target, _run_segment, chains, tuning, run.seed, stop, bar)
-            new = [point for chain in visited for point, _ in chain]
+            teams, visited = advance(target, _run_segment, teams, tuning, run.seed, stop, bar)
+            new = [point for team in visited for each in team for point, _ in each]
             history = history + new if share > _WINDOWS[1] else new
             if share < 1 and new:
                 tuning = _refitted(tuning, history)
-            chains = with_common_step(chains)
+            teams = with_common_step(teams)
         tuning, stop = tuning._replace(target_accept=None), run.warmup + run.draws
-        _, visited = advance(target, _run_segment, chains, tuning, run.seed, stop, bar)
-    kept, stats = zip(*(entry for chain in visited for entry in chain), strict=True)
+        _, visited = advance(target, _run_segment, teams, tuning, run.seed, stop, bar)
+    chains = [chain for team in visited for chain in zip(*team, strict=True)]
+    kept, stats = zip(*(entry for chain in chains for entry in chain), strict=True)
     return Sampled(stack_values(kept), stack(stats), {}, [])
 
 
 def _mode(target: Target, rng: np.random.Generator, bar: tqdm) -> tuple[Point, np.ndarray]:
     """The peak, and a root of the covariance there. Each climb starts from the last curvature."""
-    peak, root = target.at(np.zeros(target.size)), None
+    one_by_one, root = _InBatches(target), None
+    peak = one_by_one.at(np.zeros(target.size))
     if not np.isfinite(peak.potential):
-        (peak,) = prior_points(target, 1, rng)
+        (peak,) = prior_points(one_by_one, 1, rng)
     for _ in range(_MOST_CLIMBS):
-        peak = climb(target, peak, bar, root, most_steps=60)
+        peak = climb(one_by_one, peak, bar, root, most_steps=60)
         root = np.linalg.cholesky(covariance_at(target, peak))
         if np.linalg.norm(peak.gradient @ root) < 1:
             break
@@ -107,47 +122,60 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 
 
 def _run_segment(
-    target: Target, segment: Segment[Point, Tuning]
-) -> tuple[Chain[Point], list[tuple[Point, Statistics]]]:
-    chain, tuning = segment.chain, segment.tuning
-    point, step, visited = chain.state, chain.step, []
+    target: Target, segment: Segment[list[Point], Tuning]
+) -> tuple[Chain[list[Point]], list[list[tuple[Point, Statistics]]]]:
+    team, tuning = segment.chain, segment.tuning
+    points, step, visited = team.state, team.step, []
     for rng in segment.iterations():
-        point, stats = _transition(target, point, tuning, math.exp(step.current), rng)
+        for _ in range(int(os.environ.get("THIN", 1)) if tuning.target_accept is None else 1):
+            points, stats = _transition(target, points, tuning, math.exp(step.current), rng)
         if tuning.target_accept is not None:
-            step = step.update(tuning.target_accept - stats["acceptance_rate"], math.log(_TURN[1]))
-        visited.append((in_numpy(point), stats))
-    return Chain(chain.number, chain.iteration + len(visited), point, step), visited
+            rate = float(np.mean([each["acceptance_rate"] for each in stats]))
+            step = step.update(tuning.target_accept - rate, math.log(_TURN[1]))
+        visited.append(list(zip(map(in_numpy, points), stats, strict=True)))
+    return Chain(team.number, team.iteration + len(visited), points, step), visited
 
 
 def _transition(
-    target: Target, start: Point, tuning: Tuning, step: float, rng: np.random.Generator
-) -> tuple[Point, Statistics]:
+    target: Target, starts: list[Point], tuning: Tuning, step: float, rng: np.random.Generator
+) -> tuple[list[Point], list[Statistics]]:
     centre, root, _ = tuning
     # Now and then the steps are short, to free a chain from where the posterior is steep.
     turn, step = rng.uniform(*_TURN), step * (0.4 if rng.random() < 0.1 else 1.0)
     steps = max(int(turn / step + rng.random()), 1)
     step, steps = turn / steps, min(steps, _MOST_STEPS)
-    x, momentum = np.linalg.solve(root, start.z - centre), rng.standard_normal(target.size)
-    point, energy, error, taken = start, start.potential + momentum @ momentum / 2, 0.0, 0
-    while taken < steps and error < DIVERGENCE:
-        momentum = momentum - step / 2 * (point.gradient @ root - x)
-        x, momentum = (
-            math.cos(step) * x + math.sin(step) * momentum,
-            math.cos(step) * momentum - math.sin(step) * x,
-        )
-        point, taken = target.at(centre + root @ x), taken + 1
-        with np.errstate(all="ignore"):
-            momentum = momentum - step / 2 * (point.gradient @ root - x)
-            error = point.potential + momentum @ momentum / 2 - energy
-    has_diverged = not error < DIVERGENCE
-    chance = 0.0 if has_diverged else math.exp(min(-error, 0.0))
-    is_accepted = rng.random() < chance
-    point = point if is_accepted else start
-    return point, {
-        "diverging": has_diverged,
-        "energy": energy + error if is_accepted else energy,
-        "acceptance_rate": chance,
-        "n_steps": taken,
-        "step_size": step,
-        "lp": -point.potential,
-    }
+    x = np.linalg.solve(root, (vectors_of(starts) - centre).T).T
+    momentum, points = rng.standard_normal(x.shape), starts
+    energy = first = potentials_of(starts) + np.sum(momentum**2, axis=1) / 2
+    has_diverged = np.zeros(len(starts), bool)
+
+    def kick() -> np.ndarray:
+        force = np.array([point.gradient for point in points]) @ root - x
+        return np.where(has_diverged[:, None], 0.0, step / 2 * force)
+
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            momentum = momentum - kick()
+            x, momentum = (
+                math.cos(step) * x + math.sin(step) * momentum,
+                math.cos(step) * momentum - math.sin(step) * x,
+            )
+            points = target.gradients_at(centre + x @ root.T)
+            momentum = momentum - kick()
+            energy = potentials_of(points) + np.sum(momentum**2, axis=1) / 2
+            has_diverged |= ~(energy - first < DIVERGENCE)
+            x[has_diverged] = momentum[has_diverged] = 0.0  # it waits for the others at the centre
+        chances = np.where(has_diverged, 0.0, np.exp(np.minimum(first - energy, 0.0)))
+    is_accepted = rng.random(len(starts)) < chances
+    points = [(points if is_new else starts)[at] for at, is_new in enumerate(is_accepted)]
+    return points, [
+        {
+            "diverging": has_diverged[at],
+            "energy": (energy if is_accepted[at] else first)[at],
+            "acceptance_rate": chances[at],
+            "n_steps": steps,
+            "step_size": step,
+            "lp": -point.potential,
+        }
+        for at, point in enumerate(points)
+    ]

@@ -105,10 +105,16 @@ def climb(
 
 def covariance_at(target: Target, peak: Point) -> np.ndarray:
     """The inverse Hessian, from differences of the gradient, which is all that a callback has."""
-    beside = target.map(gradient_at, list(peak.z + _STEP * np.eye(target.size)))
+    z, width = peak.z + _STEP * np.eye(target.size), target.gradient_batch
+    batches = target.map(_gradients_at, np.split(z, range(width, len(z), width)))
+    beside = [point for batch in batches for point in batch]
     rows = [
         (point.gradient - peak.gradient) / _STEP if np.isfinite(point.potential) else 100 * unit
         for point, unit in zip(beside, np.eye(target.size), strict=True)
     ]
     curvatures, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 2)
     return axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T
+
+
+def _gradients_at(target: Target, z: np.ndarray) -> list[Point]:
+    return target.gradients_at(z)

@@ -39,6 +39,7 @@ class Target(abc.ABC):
             default number of draws is asked for.
         is_cheap: Whether many thousands of evaluations take only seconds.
         batch: How many vectors `values_at` evaluates for about the fixed cost of one.
+        gradient_batch: Likewise for `gradients_at`, which then uses all the cores by itself.
         threads: For `map`; None for one a core.
         data_count: How many data the `MISFIT` among a point's values is a mean over, if any.
         noise: About the sd of the potentials that `values_at` gives, if they are estimates.
@@ -52,6 +53,7 @@ class Target(abc.ABC):
     importance_ess: int = 1000
     is_cheap: bool = True
     batch: int = 1
+    gradient_batch: int = 1
     threads: int | None = None
     data_count: int = 0
     noise: float = 0.0
@@ -81,6 +83,10 @@ class Target(abc.ABC):
         A density may be an unbiased estimate, for which `seed` gives the random numbers.
         """
         return [value_at(self, each) for each in z]
+
+    def gradients_at(self, z: np.ndarray) -> list[Point]:
+        """At up to `gradient_batch` vectors."""
+        return [self.at(each) for each in z]
 
     def map(
         self, function: Callable[[Self, A], B], items: Sequence[A], bar: tqdm | None = None

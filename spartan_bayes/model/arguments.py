@@ -45,7 +45,8 @@ def as_inputs(
     spec = Spec(formula, (), **options)  # type: ignore[arg-type]
     check_choice("solver", spec.solver, ["auto", "exact", "vecchia"])
     for name, option in OPTIONS.items():
-        if option.type is bool and getattr(spec, name) not in (True, False):
+        is_switch = option.type in (bool, bool | None)
+        if is_switch and getattr(spec, name) not in (True, False, option.default):
             raise ValueError(f"{name} must be True or False; got {getattr(spec, name)!r}.")
     source = as_source(data, coords)
     has_areas = graph is not None or _has_own_areas(source, coords)

@@ -25,8 +25,6 @@ from spartan_bayes.space.lonlat import Projection, check_lonlat
 def with_parts_chosen(spec: Spec, source: Source) -> Spec:
     """`warp` and `varying_sd` are then None unless they are on, as a saved fit states them."""
     warp, varying_sd, anisotropy = spec.warp, _checked(spec.varying_sd), spec.anisotropy
-    if warp not in (None, True, False):
-        raise ValueError(f"warp must be True or False; got {warp!r}.")
     is_gaussian = family_for(spec).is_gaussian
     for name, value in (("warp", warp), ("varying_sd", varying_sd)):
         if value and not is_gaussian:

@@ -33,7 +33,7 @@ from spartan_bayes.space.neighbors import SearchFrame, max_min_order
 
 BUMPS, SLOPES = "log_sd_bumps", "log_sd_beta"
 E = lambda k, v: float(os.environ.get(k, v))
-_BUMP_SD, _SLOPE_SD = E("BUMP", 0.4), 0.3
+_BUMP_SD, _SLOPE_SD = E("BUMP", 0.35), 0.3
 _BUMPS_BY_ROWS = (100, 10_000), (E("QLO", 9), E("QHI", 20))
 # Of a bump. A few wild values would otherwise widen the intervals of a whole region without limit.
 _HIGHEST = E("CAP", 1.5)

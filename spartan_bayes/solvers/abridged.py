@@ -53,7 +53,7 @@ def abridged(
     is_counted = np.isin(repeats.site_of[rows], counted)
     if repeats.exist:
         of_sites = _pooled(of_sites, repeats.site_of[rows], is_counted)
-    return Abridged(of_sites, rows, is_counted)
+    return Abridged(of_sites, rows, is_counted, is_ladder)
 
 
 def _chosen(ranks: np.ndarray) -> np.ndarray:

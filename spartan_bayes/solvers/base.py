@@ -40,11 +40,13 @@ class Abridged(NamedTuple):
         gram: As `Solver.gram`, with the noise and the columns at `rows` alone.
         rows: Those that it reads.
         is_counted: Which of those it is the density of.
+        takes_batches: Whether under `vmap` it shares a batch among the cores.
     """
 
     gram: Callable[[Priors, Array, Array], tuple[jax.Array, jax.Array]]
     rows: np.ndarray
     is_counted: np.ndarray
+    takes_batches: bool
 
 
 SITE_STEPS = 250, 4000, 20_000  # of `Effort.at`, for sites

@@ -18,6 +18,7 @@ PYTHON_ONLY_MODULES = (
 )
 PYTHON_ONLY_MESSAGES = (
     *("This likelihood runs in float32", "result must be", "dayfirst must be True"),
+    "varying_sd must be True",
     *("This X is a batch", "X needs a stationary kernel"),
     *("method='X' needs an sb.Grid", "method='fft'", "predict_to_zarr", "morans_i", "by='loo'"),
     *("by='blocks'", "A map shows one part"),

@@ -130,8 +130,9 @@ def test_the_marginal_density(likelihood, law, log_density, sd, error, y):
 def test_the_expected_response(likelihood, law, sizes):
     sds = np.array([0.0, 0.3, 1.0, 0.0, 1.5, 0.05])
     expected = over_scores(law.of(ETA + sds * SCORES, sizes, **law.parameters).mean())
-    np.testing.assert_allclose(likelihood.expected(ETA, sds**2, sizes), expected, rtol=1e-4)
-    np.testing.assert_allclose(likelihood.surface(ETA), law.surface(ETA))
+    found = likelihood.expected(ETA, sds**2, sizes, law.parameters)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+    np.testing.assert_allclose(likelihood.surface(ETA, law.parameters), law.surface(ETA))
 
 
 def test_new_observations(likelihood, law, sizes):

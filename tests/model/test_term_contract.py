@@ -38,6 +38,7 @@ EDGES = np.array(
 )
 EDGES = np.vstack([EDGES, [[9, 10], [10, 11], [11, 12]]])
 AREAS = 14
+RUNGS = [0.5, 1.5, 5.0]
 
 
 def make_rows():
@@ -86,6 +87,11 @@ def exponential(sd, length, columns=("x", "y")):
 def whittle(sd, length):
     scaled = np.maximum(distances("x", "y") / length, 1e-12)
     return sd**2 * scaled * k1(scaled)
+
+
+def ladder(sds):
+    scaled = distances("x", "y") / np.reshape(RUNGS, (-1, 1, 1))
+    return np.tensordot(np.square(sds), (1 + scaled) * np.exp(-scaled), 1)
 
 
 def laplacian(edges, size):
@@ -197,6 +203,12 @@ CASES = {
         {"sd_1": SD, "scale_1": LENGTH, "sd_2": OTHER_SD, "scale_2": (1.0, 2.0)},
         lambda a, b, c, d: exponential(a, b) + whittle(c, d),
         on_points(["exponential", "matern"]),
+    ),
+    "multiscale": Case(
+        "1",
+        {"length": (RUNGS, RUNGS), "scale_sd": ([0.3, 0.6, 0.4], [0.9, 0.2, 1.1])},
+        lambda _, sds: ladder(sds),
+        on_points("multiscale"),
     ),
     "leroux": Case("1", {"tau": TAU, "rho": RHO}, leroux, on_graph("leroux")),
     "besag": Case("1", {"tau": TAU}, besag, on_graph("besag")),
@@ -328,6 +340,7 @@ def assert_drawn_from(draws, mean, covariance):
 QUICK = [
     "coefficients",
     "points",
+    "multiscale",
     "leroux",
     "bg-lattice",
     "few groups",
@@ -391,13 +404,17 @@ def test_it_samples_what_it_declares(case):
 
         shapes, priors = jax.eval_shape(sample, jax.random.key(0)), term.declared.priors
         assert set(priors.free) <= set(shapes) <= set(term.declared.shown)
-        assert len(sites) == len(priors.free)
-        assert all(each.shape == () for each in shapes.values())
+        vectors = [name for name, each in shapes.items() if each.shape]
+        assert len(sites) == len(priors.free) + len(vectors)
+        for name in vectors:
+            labels = [term.declared.coords[dim] for dim in term.declared.dims[name]]
+            assert name in priors.described and shapes[name].shape == tuple(map(len, labels))
 
 
 def test_the_posterior_holds_the_fixed_values(case, fit):
     for name, value in case.values(0).items():
-        np.testing.assert_allclose(fit._posterior[name], value)
+        found = fit._posterior[name].astype(float)
+        np.testing.assert_allclose(found, np.broadcast_to(value, found.shape))
 
 
 def test_a_loading_depends_on_its_row_alone(terms):

@@ -58,7 +58,7 @@ def test_one_warning_is_given_and_recorded_and_folds_do_not_repeat_it():
 def test_each_check_can_be_asked_for_alone(skewed):
     assert set(find_misfits(*parts(skewed), ["skew"])) == {"skew"}
     assert {"level"} <= set(find_misfits(*parts(skewed), ["variance"])) <= {"level", "place"}
-    assert misfit_warnings(*parts(skewed), []) == []
+    assert find_misfits(*parts(skewed), []) == {}
 
 
 def test_a_long_lower_tail(quick_fit):

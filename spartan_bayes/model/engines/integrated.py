@@ -94,6 +94,11 @@ class IntegratedEngine(Engine):
             return "hmc"
         return "metropolis" if self.solver.effort.is_cheap else "laplace"
 
+    @property
+    def suits_gradient_batches(self) -> bool:
+        """Whether Python's share of a gradient is large, and the solver can take several at once."""
+        return self._abridged is not None and self._abridged.takes_batches
+
     def stored_effects(self) -> int:
         components = [term.component for term in self.predictor.terms]
         return sum(each.count * each.width for each in components if isinstance(each, Levels))

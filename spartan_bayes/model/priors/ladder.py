@@ -31,16 +31,20 @@ E = lambda k, v: float(os.environ.get(k, v))
 _SHORTEST, _LONGEST = E("LO", 0.8), E("HI", 0.6)  # in spacings, and in extents
 _STEP, _RUNGS = E("STEP", 3.0), (4, 8)
 # The log sds are a level, a slope in the log length, and a curve with this reach in the log length.
-_LEVEL, _SLOPE, _CURVE, _REACH = E("LEVEL", 0.7), E("SLOPE", 0.3), E("CURVE", 0.7), E("REACH", 1.0)
-_MEAN_SLOPE = E("MSLOPE", 0.3)
-_DRIFT = E("DRIFT", 0.25)  # of the log anisotropy, over a factor of e in length
+_LEVEL, _SLOPE, _CURVE, _REACH = E("LEVEL", 0.7), E("SLOPE", 0.3), E("CURVE", 0.9), E("REACH", 1.0)
+_MEAN_SLOPE = E("MSLOPE", 0.45)
+_DRIFT = E("DRIFT", 0.18)  # of the log anisotropy, over a factor of e in length
 
 
-def rung_lengths(scales: Scales) -> np.ndarray:
+def rung_lengths(scales: Scales, priors: Priors, name: str) -> np.ndarray:
+    if (given := _fixed_numbers(priors, name)) is not None:
+        if len(given) < 2 or (np.diff(given) <= 0).any():
+            raise ValueError(f"priors[{name!r}] must be two or more lengths, from short to long.")
+        return given
     longest = _LONGEST * scales.diameter
     shortest = min(_SHORTEST * scales.spacing, longest / 10)
     count = 1 + round(math.log(longest / shortest, _STEP))
-    return np.geomspace(shortest, longest, np.clip(count, *_RUNGS))
+    return priors.settle(name, np.geomspace(shortest, longest, np.clip(count, *_RUNGS)))
 
 
 class SpectrumPriors:
@@ -48,6 +52,14 @@ class SpectrumPriors:
 
     def __init__(self, lengths: np.ndarray, spread: float, priors: Priors, suffix: str) -> None:
         self._priors, self._suffix = priors, suffix
+        self._fixed = _fixed_numbers(priors, SCALE_SD + suffix)
+        if self._fixed is not None:
+            if len(self._fixed) != len(lengths):
+                raise ValueError(
+                    f"priors[{SCALE_SD + suffix!r}] must have one sd for each of the "
+                    f"{len(lengths)} lengths; got {len(self._fixed)}."
+                )
+            return
         logs = np.log(lengths) - np.log(lengths).mean()
         curve = np.exp(-((logs[:, None] - logs) ** 2) / (2 * _REACH**2))
         covariance = _LEVEL**2 + _SLOPE**2 * np.outer(logs, logs) + _CURVE**2 * curve
@@ -63,9 +75,13 @@ class SpectrumPriors:
             priors.declare("sd" + suffix, math.nan)
 
     def sample(self) -> dict[str, Array]:
-        z = numpyro.sample(f"_{SCALE_SD}{self._suffix}", dist.Normal().expand(self._typical.shape))
-        sds, name = self._typical * jnp.exp(self._root @ z), "sd" + self._suffix
-        total = jnp.sqrt(jnp.sum(sds**2))
+        if self._fixed is None:
+            prior = dist.Normal().expand(self._typical.shape)
+            z = jnp.asarray(numpyro.sample(f"_{SCALE_SD}{self._suffix}", prior))
+            sds = self._typical * jnp.exp(jnp.dot(self._root, z))
+        else:
+            sds = jnp.asarray(self._fixed)
+        name, total = "sd" + self._suffix, jnp.sqrt(jnp.sum(sds**2))
         if name in self._priors.declared:
             given = self._priors.sample(name)
             sds, total = sds * given / total, given
@@ -82,7 +98,7 @@ class RungAnisotropies:
             return
         logs = np.log(lengths)
         walk, centring = -np.abs(logs[:, None] - logs) / 2, np.eye(len(logs)) - 1 / len(logs)
-        covariance = (self._common.scale * E("COMMON", 1)) ** 2 + _DRIFT**2 * centring @ walk @ centring
+        covariance = (self._common.scale * E("COMMON", 0.5)) ** 2 + _DRIFT**2 * centring @ walk @ centring
         self._root = priors.settle("anisotropy_root", _root(covariance))
         priors.described[RATIO if dim == 2 else SCALES] += ", and it drifts between lengths"
 
@@ -105,6 +121,19 @@ class RungAnisotropies:
     @property
     def names(self) -> list[str]:
         return [ANGLE, RATIO] if self._dim == 2 else [SCALES]
+
+
+def _fixed_numbers(priors: Priors, name: str) -> np.ndarray | None:
+    if (given := priors.take(name)) is None:
+        return None
+    try:
+        numbers = np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if numbers.ndim != 1 or not (np.isfinite(numbers) & (numbers > 0)).all():
+        raise ValueError(f"priors[{name!r}] must be a list of positive numbers, which fix it.")
+    priors.described[name] = f"fixed at {', '.join(f'{each:.4g}' for each in numbers)}"
+    return numbers
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class MultiscaleField(FieldTerm):
     def build(cls, names: Sequence[str], setting: Setting, suffix: str = "") -> Self:
         space, priors, scales = setting.space, Priors(setting.priors), checked_scales(setting)
         dim, axis = space.fitted.shape[1], _LENGTH + suffix
-        lengths = priors.settle(axis, rung_lengths(scales))
+        lengths = rung_lengths(scales, priors, axis)
         spectrum = SpectrumPriors(lengths, scales.spread, priors, suffix)
         anisotropy = RungAnisotropies(lengths, dim, priors) if setting.spec.anisotropy else None
         by_rung = (axis,) if anisotropy and not anisotropy.is_shared else ()

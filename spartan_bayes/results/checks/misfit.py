@@ -15,6 +15,9 @@ from spartan_bayes._numerics import in_float64
 from spartan_bayes._types import Draws
 from spartan_bayes.model.draws import each_draw, thin
 from spartan_bayes.model.model import Model
+from spartan_bayes.model.spaces.points import Points
+from spartan_bayes.model.terms.fields import fields_on
+from spartan_bayes.model.terms.multiscale_field import MULTISCALE
 from spartan_bayes.results.checks import misfit_statistics as statistics
 from spartan_bayes.results.checks.innovations import Innovations, innovations
 from spartan_bayes.results.checks.misfit_statistics import FEWEST_SCORES, Evidence
@@ -42,16 +45,22 @@ _TESTS = {
 }
 
 
-def misfit_warnings(model: Model, draws: Draws, checks: Collection[str] = CHECKS) -> list[str]:
-    """One warning or none, from any of `CHECKS`, for Gaussian data with a field at points."""
-    found = find_misfits(model, draws, checks)
+def misfit_warnings(model: Model, draws: Draws) -> list[str]:
+    """One warning or none, for Gaussian data with a field at points.
+
+    A check is left out where the fit already has the part that would mend it.
+    """
+    spec = model.spec
+    is_met = {"lags": MULTISCALE in spec.fields, "skew": spec.warp, "variance": spec.varying_sd}
+    found = find_misfits(model, draws, [c for c in CHECKS if not (spec.flexible or is_met[c])])
     if not found:
         return []
     unit = " km" if model.spec.lonlat else ""
     findings = " ".join(_in_words(name, evidence, unit) for name, evidence in found.items())
+    is_named = spec.fields not in [(MULTISCALE,), (fields_on(Points)[0],)]
     return [
         f"The model does not suit these data. {findings} Pass flexible=True, which adapts the "
-        "model to them."
+        "model to them." + " Drop field, so that it can learn one." * is_named
     ]
 
 

@@ -12,7 +12,6 @@ from spartan_bayes.kernels.ladder import Ladder
 from spartan_bayes.solvers.dense.matrix import Cholesky
 from spartan_bayes.solvers.ladder.pairs import Pairs
 from spartan_bayes.solvers.native import lapack
-from spartan_bayes.solvers.native.host import host_fill
 
 _Pair = tuple[jax.Array, jax.Array]
 _Outputs = Sequence[np.ndarray]
@@ -33,14 +32,14 @@ class DenseLadder:
         of_inputs = [(self._pairs.size,), noise_var.shape, columns.shape]
 
         def value(*inputs: jax.Array) -> tuple[jax.Array, ...]:
-            return host_fill(self._forward, shapes, *inputs)
+            return self._pairs.on_host(self._forward, shapes, *inputs)
 
         def forward(*inputs: jax.Array) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
-            found = host_fill(self._forward, [*shapes, of_inputs[0], columns.shape[::-1]], *inputs)
+            found = self._pairs.on_host(self._forward, [*shapes, of_inputs[0], columns.shape[::-1]], *inputs)
             return found[:2], found[2:]
 
         def backward(saved: _Pair, cotangents: _Pair) -> tuple[jax.Array, ...]:
-            return host_fill(_backward, of_inputs, *saved, *cotangents)
+            return self._pairs.on_host(_backward, of_inputs, *saved, *cotangents)
 
         call = jax.custom_vjp(value)
         call.defvjp(forward, backward)

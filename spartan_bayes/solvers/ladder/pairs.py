@@ -3,6 +3,7 @@
 A rung's squared distance is linear in the products of a lag's components, which never change.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -13,15 +14,20 @@ from spartan_bayes._compiled import compiled
 from spartan_bayes.kernels.ladder import Ladder
 from spartan_bayes.solvers.covariance_tables import writable
 from spartan_bayes.solvers.native import lanes
-from spartan_bayes.solvers.native.host import host_call, host_fill
+from spartan_bayes.solvers.native.host import host_fill_each
 from spartan_bayes.solvers.native.lanes import WIDTH, get, if_greater, put, spread
 
 _compiled = compiled(error_model="numpy")
+_MOST_FOR_ONE_THREAD = 6000
 _BLOCK = 32  # vectors of pairs, which stay in the nearest cache while every rung passes over them
 
 
 class Pairs:
-    """Of sites, given by their lags, (pairs, d)."""
+    """Of sites, given by their lags, (pairs, d).
+
+    Attributes:
+        on_host: `host_fill_each`, for any work that grows with the pairs.
+    """
 
     def __init__(self, lags: np.ndarray) -> None:
         self._dim = lags.shape[1]
@@ -32,6 +38,7 @@ class Pairs:
         by_block = products.reshape(-1, _BLOCK * WIDTH, len(first)).swapaxes(1, 2)
         self._products = np.ascontiguousarray(by_block).reshape(len(by_block), -1, WIDTH)
         self.size = len(products)
+        self.on_host = functools.partial(host_fill_each, is_slow=self.size > _MOST_FOR_ONE_THREAD)
 
     def covariances(self, ladder: Ladder) -> jax.Array:
         """One for each pair, and then some at lag zero up to `size`. Reverse mode only."""
@@ -39,16 +46,16 @@ class Pairs:
         def fill(outputs: Sequence[np.ndarray], rungs: np.ndarray) -> None:
             _evaluate(self._products, writable(rungs), outputs[0].reshape(-1, WIDTH))
 
-        def pull_back(rungs: np.ndarray, cotangent: np.ndarray) -> list[np.ndarray]:
-            return [_pull_back(self._products, writable(rungs), cotangent.reshape(-1, WIDTH))]
+        def pull_back(outputs: Sequence[np.ndarray], rungs: np.ndarray, given: np.ndarray) -> None:
+            outputs[0][:] = _pull_back(self._products, writable(rungs), given.reshape(-1, WIDTH))
 
         def value(rungs: jax.Array) -> jax.Array:
-            return host_fill(fill, [(self.size,)], rungs)[0]
+            return self.on_host(fill, [(self.size,)], rungs)[0]
 
         call = jax.custom_vjp(value)
         call.defvjp(
             lambda rungs: (value(rungs), rungs),
-            lambda rungs, cotangent: host_call(pull_back, [rungs.shape], rungs, cotangent),
+            lambda rungs, cotangent: self.on_host(pull_back, [rungs.shape], rungs, cotangent),
         )
         return call(_rungs(ladder, self._dim))
 

@@ -11,7 +11,6 @@ from spartan_bayes._types import Array
 from spartan_bayes.kernels.ladder import Ladder
 from spartan_bayes.solvers.ladder.pairs import Pairs
 from spartan_bayes.solvers.native import lanes
-from spartan_bayes.solvers.native.host import host_fill
 from spartan_bayes.solvers.native.lanes import WIDTH, get, put, spread
 from spartan_bayes.solvers.vecchia import loops, matrices
 from spartan_bayes.solvers.vecchia.rows import Rows
@@ -43,7 +42,7 @@ class VecchiaLadder:
             def fill(outputs: Sequence[np.ndarray], *arrays: np.ndarray) -> None:
                 _regress(*fixed, *arrays, *outputs)
 
-            return host_fill(fill, [(count,), (count, columns.shape[1])], *inputs)
+            return self._pairs.on_host(fill, [(count,), (count, columns.shape[1])], *inputs)
 
         def backward(inputs: _Arrays, cotangents: _Arrays) -> _Arrays:
             def fill(outputs: Sequence[np.ndarray], *arrays: np.ndarray) -> None:
@@ -51,7 +50,7 @@ class VecchiaLadder:
                     output.fill(0.0)
                 _pull_back(*fixed, *arrays, *outputs)
 
-            return host_fill(fill, [each.shape for each in inputs], *inputs, *cotangents)
+            return self._pairs.on_host(fill, [each.shape for each in inputs], *inputs, *cotangents)
 
         call = jax.custom_vjp(value)
         call.defvjp(lambda *inputs: (value(*inputs), inputs), backward)

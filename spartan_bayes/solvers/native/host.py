@@ -9,6 +9,9 @@ import numpy as np
 from jax.experimental.buffer_callback import Buffer, ExecutionContext, buffer_callback
 from jax.typing import ArrayLike
 
+from spartan_bayes._threads import run_slices
+from spartan_bayes._types import Array
+
 
 def host_call(
     function: Callable[..., Sequence[ArrayLike]],
@@ -48,6 +51,25 @@ def host_fill(
                 target[...] = result
 
     return _call(run, shapes, arrays)
+
+
+def host_fill_each(
+    fill: Callable[..., None], shapes: Sequence[tuple[int, ...]], *arrays: Array, is_slow: bool
+) -> tuple[jax.Array, ...]:
+    """As `host_fill`, in float64. Under `vmap`, a batch of a `fill` that `is_slow` shares the cores."""
+
+    def run(_context: ExecutionContext, outputs: Sequence[Buffer], *inputs: Buffer) -> None:
+        targets, sources = ([np.asarray(each) for each in side] for side in (outputs, inputs))
+        places = list(np.ndindex(sources[0].shape[: sources[0].ndim - arrays_ndim]))
+
+        def fill_some(some: slice) -> None:
+            for at in places[some]:
+                fill([each[*at, ...] for each in targets], *(each[*at, ...] for each in sources))
+
+        run_slices(fill_some, len(places), -(-len(places) // 2) if is_slow else len(places))
+
+    arrays_ndim = arrays[0].ndim
+    return _call(run, shapes, arrays, "broadcast_all")
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
