@@ -25,6 +25,7 @@ from scipy.spatial import KDTree
 
 import spartan_bayes as sb
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.dense.kriging import covariance_root
 from spartan_bayes.solvers.dense.solver import DenseSolver
 from spartan_bayes.solvers.points import PointSolver
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
@@ -117,8 +118,8 @@ def scenes(options: Namespace) -> None:
         if not at:
             print(" " * 18 + "".join(f"{label:>14}" for label in models(sites)))
         for kernel, noise_var in models(sites).values():
-            white = rng.normal(size=(len(sites), FIELDS))
-            columns = np.asarray(dense.colour(kernel, np.full(len(sites), noise_var), white))
+            white, noise = rng.normal(size=(2, len(sites), FIELDS))
+            columns = covariance_root(kernel, sites) @ white + noise_var**0.5 * noise
             (mean, sd), (exact, exact_sd) = (
                 kriged(solver, [kernel], noise_var, columns, targets) for solver in (vecchia, dense)
             )

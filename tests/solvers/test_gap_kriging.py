@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import spartan_bayes as sb
 from spartan_bayes.solvers.covariance import Covariance
+from spartan_bayes.solvers.dense.kriging import covariance_root
 from spartan_bayes.solvers.dense.solver import DenseSolver
 from spartan_bayes.solvers.trend import Trend
 from spartan_bayes.solvers.vecchia.metric import search_stretch
@@ -108,9 +109,9 @@ def test_means_and_sds_are_nearly_exact(case):
 
 
 def against_dense(sites, kernel, noise_var, targets):
-    noise_var, dense = np.full(len(sites), noise_var), DenseSolver(sites)
-    white = np.random.default_rng(1).normal(size=(len(sites), 8))
-    data = [kernel], noise_var, np.asarray(dense.colour(kernel, noise_var, white)), targets
+    white, noise = np.random.default_rng(1).normal(size=(2, len(sites), 8))
+    columns = covariance_root(kernel, sites) @ white + noise_var**0.5 * noise
+    data, dense = ([kernel], np.full(len(sites), noise_var), columns, targets), DenseSolver(sites)
     assert_near_exact(kriged(VecchiaSolver(sites), *data), *kriged(dense, *data))
 
 

@@ -148,7 +148,7 @@ def _add_blocks(
     for at in range(len(blocks)):
         members = blocks[at][blocks[at] >= 0]
         order[0] = size = len(members)
-        width[0] = own = np.count_nonzero(blocks[at, -block_size:] >= 0)
+        width[0] = own = int(np.count_nonzero(blocks[at, -block_size:] >= 0))
         # The last rows of the inverse factor whiten the block.
         whitening, lower = np.eye(own, size, size - own), lowers[at]
         trsm(
