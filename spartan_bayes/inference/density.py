@@ -33,6 +33,8 @@ Observed = TypeVar("Observed")
 
 _MOST_ROWS_IN_BATCHES = 5000  # beyond, the fixed cost of an evaluation no longer shows
 _MOST_ROWS_IN_GRADIENT_BATCHES = 2000
+# Exact algebra is dearest just before Vecchia takes over, and then Vecchia's grows.
+_GRADIENTS_A_DRAW_BY_ROWS = (150, 300, 400, 401, 3000), (16, 7, 6, 16, 8)
 _SMALL = 40  # the most entries of a sample site that is recorded
 
 
@@ -155,6 +157,7 @@ class MarginalDensity(Density[np.ndarray]):
         self._batched = Program(jax.vmap(self._potential, (0, None)))
         if self.engine.suits_gradient_batches and self.data_count <= _MOST_ROWS_IN_GRADIENT_BATCHES:
             self.gradient_batch = 4
+        self.gradients_a_draw = float(np.interp(self.data_count, *_GRADIENTS_A_DRAW_BY_ROWS))
         gradient = jax.value_and_grad(self._potential, has_aux=True)
         self._batched_gradient = Program(jax.vmap(gradient, (0, None)))
 

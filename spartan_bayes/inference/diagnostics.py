@@ -11,8 +11,8 @@ from spartan_bayes._types import Draws
 from spartan_bayes.inference.convergence import convergence
 from spartan_bayes.model.priors.declaration import Priors, site_of
 
-_GOOD_R_HAT = 1.01
-_GOOD_ESS = 400
+GOOD_R_HAT = 1.01
+GOOD_ESS = 400
 # On its standard normal scale, a posterior this wide and this central is just the prior.
 _PRIOR_SD, _PRIOR_SHIFT = 0.8, 0.6
 
@@ -47,16 +47,16 @@ def chain_warnings(summary: pd.DataFrame, stats: Draws) -> list[str]:
     ess = summary[["ess_bulk", "ess_tail"]].min(axis=1)
     is_fixed = summary["sd"] <= 1e-12 * summary["mean"].abs()
     faults = []
-    if (unmixed := summary.index[summary["r_hat"] >= _GOOD_R_HAT]).size:
+    if (unmixed := summary.index[summary["r_hat"] >= GOOD_R_HAT]).size:
         faults.append(f"R-hat reaches {summary['r_hat'].max():.3f} ({listing(unmixed)})")
-    if (scarce := summary.index[(ess < _GOOD_ESS) & ~is_fixed]).size:
+    if (scarce := summary.index[(ess < GOOD_ESS) & ~is_fixed]).size:
         faults.append(
             f"the effective sample size (ESS) falls to {ess.min():.0f} ({listing(scarce)})"
         )
     if faults:
         found.append(
             f"The chains are too short to trust: {' and '.join(faults)}; aim for R-hat below "
-            f"{_GOOD_R_HAT} and ESS above {_GOOD_ESS}. Raise draws and warmup."
+            f"{GOOD_R_HAT} and ESS above {GOOD_ESS}. Raise draws and warmup."
         )
     return found
 

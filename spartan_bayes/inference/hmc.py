@@ -6,26 +6,31 @@ of dimensions that takes a few gradients, where NUTS needs fifteen and independe
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from spartan_bayes._parallel import progress_bar
+from spartan_bayes._types import Draws
 from spartan_bayes.inference.chains import Chain, Segment, StepSize, advance, with_common_step
+from spartan_bayes.inference.convergence import convergence
+from spartan_bayes.inference.diagnostics import GOOD_ESS, GOOD_R_HAT
 from spartan_bayes.inference.importance_weights import potentials_of, vectors_of
 from spartan_bayes.inference.mode import climb, covariance_at, prior_points
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.target import Point, Target, in_numpy, stack_values
 from spartan_bayes.inference.trajectory import DIVERGENCE, Statistics
 from spartan_bayes.model.draws import stack
+from spartan_bayes.model.engines.integrated import GRAM, MISFIT
+from spartan_bayes.model.priors.anisotropy import ANGLE
 
-_TARGET_ACCEPT = float(os.environ.get("ACC", 0.8))
-_TURN = eval(os.environ.get("TURN", "1.4,2.0"))  # radians; a trajectory's is drawn from between these
+_TARGET_ACCEPT = 0.87
+_TURN = 1.3, 2.4  # radians; a trajectory's is drawn from between these
 _MOST_STEPS = 24
 _WINDOWS = (0.25, 0.5, 0.85, 1.0)  # shares of the warm-up; the last sets only the step size
 _MOST_CLIMBS = 4
+_DRAWS_TO_JUDGE = 1000
 
 
 class Tuning(NamedTuple):
@@ -65,11 +70,40 @@ def sample_hmc(target: Target, run: Run) -> Sampled:
             if share < 1 and new:
                 tuning = _refitted(tuning, history)
             teams = with_common_step(teams)
-        tuning, stop = tuning._replace(target_accept=None), run.warmup + run.draws
-        _, visited = advance(target, _run_segment, teams, tuning, run.seed, stop, bar)
-    chains = [chain for team in visited for chain in zip(*team, strict=True)]
-    kept, stats = zip(*(entry for chain in chains for entry in chain), strict=True)
-    return Sampled(stack_values(kept), stack(stats), {}, [])
+        tuning = tuning._replace(target_accept=None)
+        return _sample(target, teams, tuning, run, bar)
+
+
+def _sample(
+    target: Target, teams: list[Chain[list[Point]]], tuning: Tuning, run: Run, bar: tqdm
+) -> Sampled:
+    """Chains that have not converged go on while the budget lasts, and are then thinned."""
+    chains: list[list[tuple[Point, Statistics]]] = [[] for _ in range(run.chains)]
+    length, total = run.draws, run.chains * run.draws
+    while True:
+        bar.total = len(teams) * (run.warmup + length)
+        teams, visited = advance(
+            target, _run_segment, teams, tuning, run.seed, run.warmup + length, bar
+        )
+        new = [chain for team in visited for chain in zip(*team, strict=True)]
+        chains = [[*old, *more] for old, more in zip(chains, new, strict=True)]
+        chosen = np.linspace(0, length - 1, run.draws).round().astype(int)
+        kept, stats = zip(*(chain[at] for chain in chains for at in chosen), strict=True)
+        gradients = sum(each["n_steps"] for chain in chains for _, each in chain)
+        sampled = Sampled(stack_values(kept), stack(stats), {"evaluations": gradients}, [])
+        longer = length + run.draws // 2
+        is_spent = gradients * longer / length > target.gradients_a_draw * total
+        if total < _DRAWS_TO_JUDGE or is_spent or _has_converged(sampled.draws, run.chains):
+            return sampled
+        length = longer
+
+
+def _has_converged(draws: Draws, chains: int) -> bool:
+    """Angles may wrap, so the coordinates that give them count in their place."""
+    own = [each for name, each in draws.items() if name not in (ANGLE, GRAM, MISFIT)]
+    columns = np.concatenate([x.reshape(chains, len(x) // chains, -1) for x in own], axis=2)
+    bulk, tail, r_hat = convergence(columns)
+    return bool(min(bulk.min(), tail.min()) >= GOOD_ESS and r_hat.max() < GOOD_R_HAT)
 
 
 def _mode(target: Target, rng: np.random.Generator, bar: tqdm) -> tuple[Point, np.ndarray]:
@@ -127,8 +161,7 @@ def _run_segment(
     team, tuning = segment.chain, segment.tuning
     points, step, visited = team.state, team.step, []
     for rng in segment.iterations():
-        for _ in range(int(os.environ.get("THIN", 1)) if tuning.target_accept is None else 1):
-            points, stats = _transition(target, points, tuning, math.exp(step.current), rng)
+        points, stats = _transition(target, points, tuning, math.exp(step.current), rng)
         if tuning.target_accept is not None:
             rate = float(np.mean([each["acceptance_rate"] for each in stats]))
             step = step.update(tuning.target_accept - rate, math.log(_TURN[1]))

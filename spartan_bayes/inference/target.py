@@ -40,6 +40,7 @@ class Target(abc.ABC):
         is_cheap: Whether many thousands of evaluations take only seconds.
         batch: How many vectors `values_at` evaluates for about the fixed cost of one.
         gradient_batch: Likewise for `gradients_at`, which then uses all the cores by itself.
+        gradients_a_draw: How many a sampler can afford, where fewer do not converge.
         threads: For `map`; None for one a core.
         data_count: How many data the `MISFIT` among a point's values is a mean over, if any.
         noise: About the sd of the potentials that `values_at` gives, if they are estimates.
@@ -54,6 +55,7 @@ class Target(abc.ABC):
     is_cheap: bool = True
     batch: int = 1
     gradient_batch: int = 1
+    gradients_a_draw: float = 6.0
     threads: int | None = None
     data_count: int = 0
     noise: float = 0.0

@@ -28,7 +28,7 @@ from spartan_bayes.solvers.planning import plan_solver
 from spartan_bayes.solvers.pooling import Repeats
 
 MISFIT = "_misfit"  # the logarithm of the mean squared whitened residual
-_GRAM = "_gram"
+GRAM = "_gram"
 # Samplers keep what is recorded at thousands of points, and a Gram matrix grows as the square.
 _MOST_COLUMNS_RECORDED = 64
 # Kriging holds a number for each draw, column and target of a chunk.
@@ -113,7 +113,7 @@ class IntegratedEngine(Engine):
         some = self._abridged
         log_det, gram = self._gram_of_readings(values, jnp.asarray(response), some)
         if len(gram) <= _MOST_COLUMNS_RECORDED or self._is_partial:
-            recorded({_GRAM: gram})
+            recorded({GRAM: gram})
         trend = self.predictor.trend(values)
         count = len(response) if some is None else int(some.is_counted.sum())
         recorded({MISFIT: jnp.log(jnp.fmax(trend.integrated(log_det, gram)[0] / count, 1e-10))})
@@ -135,7 +135,7 @@ class IntegratedEngine(Engine):
             return self._draw_effects(draws, runs[index], streams[index])
 
         first, others = effects(0), range(1, len(runs))  # the first alone, since it compiles
-        is_light = _GRAM in draws and not self._has_solver_levels  # threads would only contend
+        is_light = GRAM in draws and not self._has_solver_levels  # threads would only contend
         each = [first, *(map(effects, others) if is_light else thread_map(effects, others))]
         return {name: np.concatenate([part[name] for part in each]) for name in first} | draws
 
@@ -235,7 +235,7 @@ class IntegratedEngine(Engine):
         scores = (each - np.median(each, axis=0)) / (each.std(axis=0) + 1e-300)
         draw = one_draw(draws, int(np.argmin(np.sum(scores**2, axis=1))))
         whole = np.asarray(self._compiled_gram(draw, self.design.response))
-        return draws | {_GRAM: draws[_GRAM] + (whole - draw[_GRAM])}
+        return draws | {GRAM: draws[GRAM] + (whole - draw[GRAM])}
 
     def _traced_precision_terms(
         self, draw: Values, noise_var: Array, columns: Array
@@ -245,7 +245,7 @@ class IntegratedEngine(Engine):
     def _draw_effects(self, draws: Draws, run: slice, rng: np.random.Generator) -> Draws:
         """Of every term but the fields, for a run of draws that share their parameters."""
         draw, predictor = one_draw(draws, run.start), self.predictor
-        gram = draw[_GRAM] if _GRAM in draw else self._compiled_gram(draw, self.design.response)
+        gram = draw[GRAM] if GRAM in draw else self._compiled_gram(draw, self.design.response)
         mean, root = predictor.trend(draw).posterior(np.asarray(gram))
         gammas = mean + rng.standard_normal((run.stop - run.start, root.shape[1])) @ root.T
         effects = predictor.record(gammas)

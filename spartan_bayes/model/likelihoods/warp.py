@@ -24,8 +24,8 @@ from spartan_bayes.solvers.covariance import array_module
 
 SKEW, TAILS, KNEE = "warp_skew", "warp_tails", "warp_knee"
 E = lambda k, v: float(os.environ.get(k, v))
-_SKEW_SD, _TAILS_SD = E("SKEW", 0.4), E("TAILS", 0.4)
-_KNEE, _KNEE_SD = E("KNEE", 0.4), E("KNEESD", 1.5)  # its median over the data's, and the sd of its logarithm
+_SKEW_SD, _TAILS_SD = E("SKEW", 0.4), E("TAILS", 0.3)
+_KNEE, _KNEE_SD = E("KNEE", 0.4), E("KNEESD", 1.0)  # its median over the data's, and the sd of its logarithm
 _SHIFT = E("SHIFT", 0.1)  # added to data with zeros, in medians of the others
 _REFERENCES = 33
 _KNOTS = -1.0, 1.0  # in sds from the mean

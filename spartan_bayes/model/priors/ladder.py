@@ -28,7 +28,7 @@ from spartan_bayes.space.anisotropy import Anisotropy
 
 SCALE_SD = "scale_sd"
 E = lambda k, v: float(os.environ.get(k, v))
-_SHORTEST, _LONGEST = E("LO", 0.8), E("HI", 0.6)  # in spacings, and in extents
+_SHORTEST, _LONGEST = E("LO", 1.4), E("HI", 0.6)  # in spacings, and in extents
 _STEP, _RUNGS = E("STEP", 3.0), (4, 8)
 # The log sds are a level, a slope in the log length, and a curve with this reach in the log length.
 _LEVEL, _SLOPE, _CURVE, _REACH = E("LEVEL", 0.7), E("SLOPE", 0.3), E("CURVE", 0.9), E("REACH", 1.0)
