@@ -4,6 +4,7 @@ theme:
   font: false
 nav:
   - Start: index.md
+  - Flexible fits: flexible.md
   - Choosing a field: fields.md
   - Formulas: formulas.md
   - Groups, smooths and other terms: terms.md

@@ -37,7 +37,22 @@ CASES = {
     "gibbs": ("leroux", "gibbs"),
     "laplace": ("spartan", "laplace"),
     "vecchia": ("spartan", "laplace"),
+    "multiscale": ("multiscale", "hmc"),
+    "warp": ("exponential", "metropolis"),
+    "varying-sd": ("exponential", "hmc"),
     "wrong": ("exponential", "laplace"),
+}
+OPTIONS = {
+    "vecchia": {"solver": "vecchia", "neighbors": 10},
+    "multiscale": {"anisotropy": True},
+    "warp": {"warp": True},
+    "varying-sd": {"varying_sd": ["w"]},
+}
+# Where a case has too many parameters to show. A vector's first or last entry stands for it.
+RANKED = {
+    "multiscale": {"sd": 0, "scale_sd": 0, "anisotropy_ratio": -1, "noise_sd": 0, "beta": 0},
+    "warp": dict.fromkeys(["warp_skew", "warp_tails", "warp_knee", "sd", "noise_sd", "beta"], 0),
+    "varying-sd": dict.fromkeys(["log_sd_bumps", "log_sd_beta", "sd", "noise_sd", "beta"], 0),
 }
 
 
@@ -52,7 +67,12 @@ def model_of(case: str) -> Model:
     else:
         priors["noise_sd"] = dist.HalfNormal(0.5)
         options = {"coords": ["x", "y"]}
-        options |= {"solver": "vecchia", "neighbors": 10} if case == "vecchia" else {}
+        options |= OPTIONS.get(case, {})
+    if case in RANKED:  # These parts take their scales from the data, which then stay fixed.
+        data = data.assign(z=rng.gamma(6.0, 0.7, SITES), w=rng.normal(size=SITES))
+        priors["beta"] = dist.Normal(4.0, 0.5)
+    if case == "multiscale":
+        del priors["sd"]
     return build_model(as_inputs("z ~ 1", data, field=field, priors=priors, **options))
 
 
@@ -66,7 +86,10 @@ def simulated(case: str, model: Model, truth: Values, rng: np.random.Generator) 
     kernel = model.field.prior(truth)
     noise_var = truth["noise_sd"] ** (1 if case == "wrong" else 2)
     matrix = kernel.matrix(model.space.fitted) + noise_var * np.eye(SITES)
-    return truth["beta"] + rng.multivariate_normal(np.zeros(SITES), matrix, check_valid="ignore")
+    scatter = rng.multivariate_normal(np.zeros(SITES), matrix, check_valid="ignore")
+    if varying_sd := model.predictor.varying_sd:
+        scatter *= np.exp(varying_sd.log_factor(varying_sd.fitted, truth))
+    return model.likelihood.surface(truth["beta"] + scatter, truth)
 
 
 def ranks_of(case: str, count: int) -> pd.DataFrame:
@@ -75,17 +98,16 @@ def ranks_of(case: str, count: int) -> pd.DataFrame:
     for index, truth in enumerate(each_draw(prior_draws(model, count, 0))):
         y = simulated(case, model, truth, rng)
         run = Run(1, 80 if is_count else 20, 95, index, False, 0.9)
+        if CASES[case][1] == "hmc":
+            run = Run(4, 30, 25, index, False, None)
         given = density.with_observed(density.observe(y))
         sampled = sample(given, CASES[case][1], run)
         if sampled.method:
             print(f"{case}: {sampled.method} took over for data set {index}")
         draws = thin(model.complete(sampled.draws, rng), RANKS - 1)
-        rows.append(
-            {
-                name: np.sum(draws[name] < truth[name])
-                for name in [*model.declared.priors.free, "beta"]
-            }
-        )
+        ranked = RANKED.get(case) or dict.fromkeys([*model.declared.priors.free, "beta"], 0)
+        below = {name: np.sum(draws[name] < truth[name], axis=0) for name in ranked}
+        rows.append({name: np.ravel(below[name])[entry] for name, entry in ranked.items()})
     return pd.DataFrame(rows)
 
 

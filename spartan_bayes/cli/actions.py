@@ -62,7 +62,9 @@ def fit(options: SimpleNamespace) -> None:
     if options.out:
         check_output(options.out, filter(None, [options.data, options.graph, *covariates.values()]))
     if options.sd_covariate and options.varying_sd is False:
-        raise ValueError("--sd-covariate lets the sd vary, and --no-varying-sd forbids it. Keep one.")
+        raise ValueError(
+            "--sd-covariate lets the sd vary, and --no-varying-sd forbids it. Keep one."
+        )
     options.varying_sd = options.sd_covariate or options.varying_sd
     data = read_data(options.data, options)
     result = sb.fit(

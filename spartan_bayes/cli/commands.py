@@ -51,6 +51,7 @@ Labels = Annotated[list[str] | None, Option(help="A column of categories. Repeat
 DayFirst = Annotated[
     bool | None, Option("--dayfirst/--monthfirst", help="How to read dates such as 01/02/2024.")
 ]
+_AS_TYPED: dict[object, object] = {Column: str | None, SdDrivers: bool | None}
 
 
 def _run(action: str, context: typer.Context, **options: object) -> None:
@@ -66,7 +67,7 @@ def _with_model_flags(command: Callable[..., None]) -> Callable[..., None]:
     added = []
     for name, option in OPTIONS.items():
         names = ["--" + name.replace("_", "-")] if option.default is False else []
-        kind = {Column: str | None, SdDrivers: bool | None}.get(option.type, option.type)
+        kind = _AS_TYPED.get(option.type, option.type)
         annotation = Annotated[kind, Option(*names, help=option.help)]  # type: ignore[valid-type]
         added.append(own[-1].replace(name=name, default=option.default, annotation=annotation))
     at = [each.name for each in own].index("field") + 1

@@ -184,7 +184,9 @@ class MarginalDensity(Density[np.ndarray]):
         found, slopes = self._batched_gradient(padded(z, self.gradient_batch), self.observed)
         potentials = np.where(np.isfinite(slopes).all(axis=1), found[0], np.inf)
         points = as_points(z, potentials, found[1])
-        return [point._replace(gradient=slope) for point, slope in zip(points, slopes, strict=False)]
+        return [
+            point._replace(gradient=slope) for point, slope in zip(points, slopes, strict=False)
+        ]
 
     def observe(self, response: np.ndarray) -> np.ndarray:
         return response

@@ -70,7 +70,9 @@ class Model:
     def choose_method(self, method: str, target_accept: float | None = None) -> str:
         """Resolve "auto", and refuse a method that cannot serve this model."""
         if method in ("laplace", "hmc") and method not in self.engine.methods:
-            raise ValueError(f"method={method!r} is for Gaussian data. For counts, leave it at auto.")
+            raise ValueError(
+                f"method={method!r} is for Gaussian data. For counts, leave it at auto."
+            )
         check_choice("method", method, ["auto", *self.engine.methods])
         if method != "auto":
             return method

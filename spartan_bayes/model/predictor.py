@@ -143,7 +143,9 @@ class LinearPredictor:
         log_factor = self.varying_sd.log_factor(basis, values)
         return array_module(log_factor).exp(log_factor)
 
-    def with_factor(self, eta: np.ndarray, layout: Layout, factor: Array, draw: Values) -> np.ndarray:
+    def with_factor(
+        self, eta: np.ndarray, layout: Layout, factor: Array, draw: Values
+    ) -> np.ndarray:
         """From eta as it would be without the factor."""
         trend = layout.shift + layout.basis @ (self.gamma(draw) * self.is_trend)
         return np.asarray(trend + factor * (eta - trend))

@@ -4,7 +4,6 @@ Its logarithm is linear in a basis: smooth bumps over the region, and the covari
 has mean zero over the data, so the factor is 1 at a typical row.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -25,19 +24,18 @@ from spartan_bayes.model.draws import thin
 from spartan_bayes.model.formula import expressions
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.formula.regressors import Regressors
-from spartan_bayes.model.formula.specials import INTERCEPT, columns_in
+from spartan_bayes.model.formula.specials import INTERCEPT, Product, columns_in
 from spartan_bayes.model.priors.declaration import Priors, PriorSource
 from spartan_bayes.model.spaces.base import Space
 from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.space.neighbors import SearchFrame, max_min_order
 
 BUMPS, SLOPES = "log_sd_bumps", "log_sd_beta"
-E = lambda k, v: float(os.environ.get(k, v))
-_BUMP_SD, _SLOPE_SD = E("BUMP", 0.35), 0.3
-_BUMPS_BY_ROWS = (100, 10_000), (E("QLO", 9), E("QHI", 20))
+_BUMP_SD, _SLOPE_SD = 0.35, 0.3
+_BUMPS_BY_ROWS = (100, 10_000), (9, 20)
 # Of a bump. A few wild values would otherwise widen the intervals of a whole region without limit.
-_HIGHEST = E("CAP", 1.5)
-_WIDTH = E("WIDTH", 0.5)  # of a bump, in distances to the next
+_HIGHEST = 1.5
+_WIDTH = 0.5  # of a bump, in distances to the next
 _MOST_SITES_FOR_CENTRES, _ROUNDS = 5000, 15
 _WORTH_NAMING = 1.2
 
@@ -60,7 +58,12 @@ class VaryingSd:
 
     @classmethod
     def build(
-        cls, names: Sequence[str], table: pd.DataFrame, design: Design, space: Space, source: PriorSource
+        cls,
+        names: Sequence[str],
+        table: pd.DataFrame,
+        design: Design,
+        space: Space,
+        source: PriorSource,
     ) -> Self:
         priors, rows = Priors(source), design.rows
         covariates = _covariates(names, table, design) if names else None
@@ -76,7 +79,10 @@ class VaryingSd:
         sds = np.append(np.full(len(centres), 1 / _BUMP_SD), of_covariates.std(axis=0) / _SLOPE_SD)
         moments = priors.settle("log_sd_moments", np.array([basis.mean(axis=0), sds]))
         if len(centres):
-            priors.described[BUMPS] = f"Normal(0, {1 / moments[1, 0]:g}) each, {len(centres)} bumps"
+            priors.described[BUMPS] = (
+                f"Normal(0, {1 / moments[1, 0]:g}) for each of {len(centres)}, "
+                f"bent to stay within {_HIGHEST:g} of 0"
+            )
         if covariates:
             priors.described[SLOPES] = f"Normal(0, {_SLOPE_SD:g}) for each standardised covariate"
         declared = Declared(
@@ -86,7 +92,10 @@ class VaryingSd:
             shown=[SLOPES],
             unlisted=[BUMPS],
             dims={BUMPS: ("bump",), SLOPES: ("sd_term",)},
-            coords={"bump": np.arange(len(centres)), "sd_term": covariates.names[1:] if covariates else []},
+            coords={
+                "bump": np.arange(len(centres)),
+                "sd_term": covariates.names[1:] if covariates else [],
+            },
             notices=covariates.notices if covariates else (),
             has_many_parameters=len(centres) > 0,
         )
@@ -140,7 +149,7 @@ class VaryingSd:
 
 
 def _covariates(names: Sequence[str], table: pd.DataFrame, design: Design) -> Regressors:
-    terms = [
+    terms: list[Product] = [
         (expressions.Expression.of_column(name),)
         if matching_names(table.columns, name)
         else (expressions.parse(name),)

@@ -25,9 +25,8 @@ from spartan_bayes.solvers.points import PointSolver
 from spartan_bayes.solvers.pooling import Pooling, Repeats
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 
-import os
-MOST_TERMS = int(os.environ.get("TERMS", 3000))
-_TERMS_A_PATCH = int(os.environ.get("PATCH", 3))  # Sets in a patch share their sites and pairs.
+MOST_TERMS = 3000
+_TERMS_A_PATCH = 3  # Sets in a patch share their sites and pairs.
 
 _Pair = tuple[jax.Array, jax.Array]
 

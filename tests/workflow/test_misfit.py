@@ -12,7 +12,7 @@ import spartan_bayes as sb
 from spartan_bayes.model.draws import each_draw, flat_draws, thin
 from spartan_bayes.results.checks import misfit_statistics as statistics
 from spartan_bayes.results.checks.innovations import Innovations, innovations
-from spartan_bayes.results.checks.misfit import find_misfits, misfit_warnings
+from spartan_bayes.results.checks.misfit import find_misfits
 from spartan_bayes.results.checks.walk import Walk
 from spartan_bayes.space.neighbors import max_min_order
 

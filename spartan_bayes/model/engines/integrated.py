@@ -96,7 +96,7 @@ class IntegratedEngine(Engine):
 
     @property
     def suits_gradient_batches(self) -> bool:
-        """Whether Python's share of a gradient is large, and the solver can take several at once."""
+        """Whether Python's share of a gradient is large, and the solver takes several at once."""
         return self._abridged is not None and self._abridged.takes_batches
 
     def stored_effects(self) -> int:
@@ -122,7 +122,9 @@ class IntegratedEngine(Engine):
     def observations(self, draw: Values) -> Observations:
         """Of all the fitted rows."""
         if self._gaussian.is_plain:
-            return Observations(self._columns, self._noise_var(draw, self._gaussian.known_errors**2), 0.0)
+            return Observations(
+                self._columns, self._noise_var(draw, self._gaussian.known_errors**2), 0.0
+            )
         return self._observations(draw, self.design.response, slice(None))
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
@@ -144,9 +146,10 @@ class IntegratedEngine(Engine):
         review = self.solver.review(list(map(self._problem, each)), list(map(self._residual, each)))
         if not self._is_partial:
             return review
+        count = cast(Abridged, self._abridged).is_counted.sum()
         fact = (
-            f"the field's parameters rest on {cast(Abridged, self._abridged).is_counted.sum():,} rows, "
-            "chosen across all distances; maps and coefficients use every row"
+            f"the parameters rest on {count:,} rows, chosen across all distances; maps and "
+            "coefficients use every row"
         )
         return replace(review, facts={**review.facts, "likelihood": fact})
 
@@ -190,7 +193,9 @@ class IntegratedEngine(Engine):
     def _is_partial(self) -> bool:
         return self._abridged is not None and self._abridged.is_counted.sum() < len(self._columns)
 
-    def _observations(self, values: Values, response: Array, rows: np.ndarray | slice) -> Observations:
+    def _observations(
+        self, values: Values, response: Array, rows: np.ndarray | slice
+    ) -> Observations:
         shift, basis = (each[rows] for each in self.predictor.fitted[:2])
         own = self._gaussian.reading(response[rows], self.likelihood.response.sizes[rows], values)
         xp = array_module(own)
@@ -207,7 +212,9 @@ class IntegratedEngine(Engine):
         return Problem(self.predictor.priors(draw), np.asarray(self.observations(draw).noise_var))
 
     def _residual(self, draw: Values) -> np.ndarray:
-        return np.asarray(self.observations(draw).columns) @ np.append(1, -self.predictor.gamma(draw))
+        return np.asarray(self.observations(draw).columns) @ np.append(
+            1, -self.predictor.gamma(draw)
+        )
 
     def _gram_of_readings(
         self, values: Values, response: Array, some: Abridged | None = None

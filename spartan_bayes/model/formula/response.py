@@ -74,7 +74,7 @@ class Transform:
         for step in self.steps:
             with np.errstate(all="ignore"):
                 moved = step.forward(values)
-            values = np.where(np.isnan(moved), np.sign(values) * np.inf, moved)
+                values = np.where(np.isnan(moved), np.sign(values) * np.inf, moved)
         return values
 
     def inverse(self, values: np.ndarray) -> np.ndarray:

@@ -168,7 +168,9 @@ class Gaussian(Likelihood):
         if (transform := self.transform_to_undo(request)) is None:
             return 0.0, 0.0
         noise_var = self.noise_at(eta, self._without_errors(sizes), values)
-        return float(transform.inverse(eta).sum()), float(transform.moments(eta, noise_var)[0].sum())
+        return float(transform.inverse(eta).sum()), float(
+            transform.moments(eta, noise_var)[0].sum()
+        )
 
     def transform_to_undo(self, request: Request) -> Transform | None:
         return self.response.design.transform if request.original_scale else None

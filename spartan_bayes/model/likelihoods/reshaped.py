@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes._types import Array, Draws, Real, Values
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.likelihoods import mixture, warped_mixture
 from spartan_bayes.model.likelihoods.base import Request
@@ -50,12 +50,16 @@ class ReshapedGaussian(Gaussian):
         return values | (self.varying_sd.sample() if self.varying_sd else {})
 
     def by_row(self, draws: Draws) -> Draws:
-        names = [*self.declared.priors.declared, *(self.varying_sd.names if self.varying_sd else ())]
+        names = [
+            *self.declared.priors.declared,
+            *(self.varying_sd.names if self.varying_sd else ()),
+        ]
         return {name: draws[name][:, None] for name in names}
 
     def reading(self, y: Array, sizes: np.ndarray, values: Values) -> Reading:
         xp, variance = array_module(y, values), sizes[:, 0] ** 2
-        factor, log_slope = None, 0.0
+        factor: Array | None = None
+        log_slope: Real = 0.0
         if self.warp:
             y, slope = self.warp.curve(values).forward(y + self.warp.shift)
             variance, log_slope = variance * slope**2 if variance.any() else variance, xp.log(slope)

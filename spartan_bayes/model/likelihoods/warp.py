@@ -7,7 +7,6 @@ Last, the result gets the data's own mean and sd, so that the other priors keep 
 """
 
 import math
-import os
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -23,10 +22,9 @@ from spartan_bayes.model.priors.declaration import Priors, PriorSource
 from spartan_bayes.solvers.covariance import array_module
 
 SKEW, TAILS, KNEE = "warp_skew", "warp_tails", "warp_knee"
-E = lambda k, v: float(os.environ.get(k, v))
-_SKEW_SD, _TAILS_SD = E("SKEW", 0.4), E("TAILS", 0.3)
-_KNEE, _KNEE_SD = E("KNEE", 0.4), E("KNEESD", 1.0)  # its median over the data's, and the sd of its logarithm
-_SHIFT = E("SHIFT", 0.1)  # added to data with zeros, in medians of the others
+_SKEW_SD, _TAILS_SD = 0.4, 0.3
+_KNEE, _KNEE_SD = 0.4, 1.0  # its median over the data's, and the sd of its log
+_SHIFT = 0.1  # added to data with zeros, in medians of the others
 _REFERENCES = 33
 _KNOTS = -1.0, 1.0  # in sds from the mean
 _WORTH_NAMING = 1.25
@@ -114,9 +112,12 @@ class Warp:
 
     def findings(self, draws: Draws) -> dict[str, str]:
         curve = self.curve({name: each[:, None] for name, each in thin(draws, 400).items()})
-        low, middle, high = np.asarray(curve.forward(self.references[[1, _REFERENCES // 2, -2]])[1]).T
+        low, middle, high = np.asarray(
+            curve.forward(self.references[[1, _REFERENCES // 2, -2]])[1]
+        ).T
         skew, tails = (
-            np.quantile(each, [0.025, 0.5, 0.975]) for each in (low / high, middle / (low * high) ** 0.5)
+            np.quantile(each, [0.025, 0.5, 0.975])
+            for each in (low / high, middle / (low * high) ** 0.5)
         )
         found = []
         if skew[0] > 1 and skew[1] > _WORTH_NAMING:

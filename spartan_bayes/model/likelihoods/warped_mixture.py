@@ -80,7 +80,7 @@ def _quantile(mean: np.ndarray, sd: np.ndarray, curve: Curve, level: float) -> n
     score = ndtri(level)
     own = curve.inverse(mean + score * sd)
     low, high, found = own.min(axis=0), own.max(axis=0), own.mean(axis=0)
-    tolerance, active = 1e-9 * (high - low) + 1e-15 * np.abs(found), np.arange(len(found))
+    active = np.arange(len(found))
     for _ in range(_MOST_STEPS):
         y, spread = found[active], sd[:, active]
         warped, slope = curve.forward(y)
@@ -92,10 +92,11 @@ def _quantile(mean: np.ndarray, sd: np.ndarray, curve: Curve, level: float) -> n
         below = np.where(reached < score, y, low[active])
         above = np.where(reached < score, high[active], y)
         is_inside = (below <= better) & (better <= above)
-        found[active] = np.where(is_inside, better, (below + above) / 2)
+        middle = (below + above) / 2 if curve.knee is None else np.sqrt(below) * np.sqrt(above)
+        found[active] = np.where(is_inside, better, middle)
         low[active], high[active] = below, above
         # The error after a step is of the order of its square.
         is_done = is_inside & (np.abs(reached - score) < 1e-3)
-        if not (active := active[~is_done & (above - below > tolerance[active])]).size:
+        if not (active := active[~is_done & (above - below > 1e-12 * np.abs(middle))]).size:
             break
     return found

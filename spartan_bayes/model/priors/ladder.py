@@ -5,7 +5,6 @@ a total sd with shares would bend that ridge.
 """
 
 import math
-import os
 
 import jax
 import jax.numpy as jnp
@@ -27,13 +26,13 @@ from spartan_bayes.model.priors.kernel_priors import Scales
 from spartan_bayes.space.anisotropy import Anisotropy
 
 SCALE_SD = "scale_sd"
-E = lambda k, v: float(os.environ.get(k, v))
-_SHORTEST, _LONGEST = E("LO", 1.4), E("HI", 0.6)  # in spacings, and in extents
-_STEP, _RUNGS = E("STEP", 3.0), (4, 8)
+_SHORTEST, _LONGEST = 1.4, 0.6  # in spacings, and in extents
+_STEP, _RUNGS = 3.0, (4, 8)
 # The log sds are a level, a slope in the log length, and a curve with this reach in the log length.
-_LEVEL, _SLOPE, _CURVE, _REACH = E("LEVEL", 0.7), E("SLOPE", 0.3), E("CURVE", 0.9), E("REACH", 1.0)
-_MEAN_SLOPE = E("MSLOPE", 0.45)
-_DRIFT = E("DRIFT", 0.18)  # of the log anisotropy, over a factor of e in length
+_LEVEL, _SLOPE, _CURVE, _REACH = 0.7, 0.3, 0.9, 1.0
+_TYPICAL_SD, _MEAN_SLOPE = 0.7, 0.45  # in spreads; an exponential field has a slope of 0.5
+_COMMON_SHARE = 0.5  # of one kernel's prior scale, since a smooth field pays more for a wrong ratio
+_DRIFT = 0.18  # of the log anisotropy, over a factor of e in length
 
 
 def rung_lengths(scales: Scales, priors: Priors, name: str) -> np.ndarray:
@@ -64,7 +63,7 @@ class SpectrumPriors:
         curve = np.exp(-((logs[:, None] - logs) ** 2) / (2 * _REACH**2))
         covariance = _LEVEL**2 + _SLOPE**2 * np.outer(logs, logs) + _CURVE**2 * curve
         typical = np.exp(_MEAN_SLOPE * logs)
-        typical *= E("TYP", 0.7) * spread / np.linalg.norm(typical)
+        typical *= _TYPICAL_SD * spread / np.linalg.norm(typical)
         self._typical = priors.settle(SCALE_SD + suffix, typical)
         self._root = priors.settle(f"{SCALE_SD}_root{suffix}", _root(covariance))
         priors.described[SCALE_SD + suffix] = (
@@ -98,7 +97,9 @@ class RungAnisotropies:
             return
         logs = np.log(lengths)
         walk, centring = -np.abs(logs[:, None] - logs) / 2, np.eye(len(logs)) - 1 / len(logs)
-        covariance = (self._common.scale * E("COMMON", 0.5)) ** 2 + _DRIFT**2 * centring @ walk @ centring
+        covariance = (
+            self._common.scale * _COMMON_SHARE
+        ) ** 2 + _DRIFT**2 * centring @ walk @ centring
         self._root = priors.settle("anisotropy_root", _root(covariance))
         priors.described[RATIO if dim == 2 else SCALES] += ", and it drifts between lengths"
 

@@ -47,7 +47,7 @@ class MultiscaleField(FieldTerm):
         spectrum = SpectrumPriors(lengths, scales.spread, priors, suffix)
         anisotropy = RungAnisotropies(lengths, dim, priors) if setting.spec.anisotropy else None
         by_rung = (axis,) if anisotropy and not anisotropy.is_shared else ()
-        dims = {SCALE_SD + suffix: (axis,), FIELD + suffix: (NODE,)}
+        dims: dict[str, tuple[str, ...]] = {SCALE_SD + suffix: (axis,), FIELD + suffix: (NODE,)}
         if anisotropy:
             dims |= {ANGLE: by_rung, RATIO: by_rung, SCALES: (*by_rung, "axis")}
         declared = Declared(
@@ -64,7 +64,9 @@ class MultiscaleField(FieldTerm):
         ones = np.ones(len(lengths) if by_rung else ())
         example = {SCALE_SD + suffix: lengths, RATIO: ones, ANGLE: ones}
         example[SCALES] = np.ones((*ones.shape, dim))
-        component = Continuous(_ladder(example[SCALE_SD + suffix], example, lengths, dim, anisotropy))
+        component = Continuous(
+            _ladder(example[SCALE_SD + suffix], example, lengths, dim, anisotropy)
+        )
         parts = FIELD, FIELD + suffix, declared, component, unweighted(space.fitted), space, suffix
         return cls(*parts, lengths, spectrum, anisotropy)
 
@@ -82,7 +84,7 @@ class MultiscaleField(FieldTerm):
     def findings(self, draws: Draws) -> dict[str, str]:
         variances = draws[SCALE_SD + self.suffix] ** 2
         shares = np.mean(variances / variances.sum(axis=1, keepdims=True), axis=0)
-        named = np.flatnonzero(shares >= _SHARE_WORTH_NAMING)
+        named = np.flatnonzero(shares >= _SHARE_WORTH_NAMING).tolist()
         each = ", ".join(f"{shares[rung]:.0%} at {self._named(rung)}" for rung in named)
         found = {"scales": f"the field's variance by length: {each}"}
         if self.anisotropy and ANGLE in draws:

@@ -25,7 +25,10 @@ def sd_alone(model: Model) -> Part:
 def relative_sd(
     model: Model, draws: Draws, places: Source, clip: Outline | None, prob: float
 ) -> xr.Dataset:
-    targets, values = as_targets(model, sd_alone(model), places, clip), model.likelihood.by_row(draws)
+    targets, values = (
+        as_targets(model, sd_alone(model), places, clip),
+        model.likelihood.by_row(draws),
+    )
     results = {name: np.full(len(places.table), np.nan) for name in STATISTICS}
     for start in range(0, len(targets.rows), _TARGETS_A_CHUNK):
         chunk = slice(start, start + _TARGETS_A_CHUNK)

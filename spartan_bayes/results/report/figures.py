@@ -107,7 +107,9 @@ def plot_variogram(
     ax = variogram.plot_variogram(empirical, distances, curves, prob, ax)
     units = " (km)" if model.spec.lonlat else ""
     frame = ", with the anisotropy undone" if has_frame else ", in all directions"
-    title = f"{likelihood.eta_label}, less its trend" + ", at a typical sd" * bool(predictor.varying_sd)
+    title = f"{likelihood.eta_label}, less its trend" + ", at a typical sd" * bool(
+        predictor.varying_sd
+    )
     ax.set(xlabel=f"distance{units}{frame * model.spec.anisotropy}", title=title)
     return ax
 

@@ -35,7 +35,9 @@ class DenseLadder:
             return self._pairs.on_host(self._forward, shapes, *inputs)
 
         def forward(*inputs: jax.Array) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
-            found = self._pairs.on_host(self._forward, [*shapes, of_inputs[0], columns.shape[::-1]], *inputs)
+            found = self._pairs.on_host(
+                self._forward, [*shapes, of_inputs[0], columns.shape[::-1]], *inputs
+            )
             return found[:2], found[2:]
 
         def backward(saved: _Pair, cotangents: _Pair) -> tuple[jax.Array, ...]:

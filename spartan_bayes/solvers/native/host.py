@@ -56,7 +56,7 @@ def host_fill(
 def host_fill_each(
     fill: Callable[..., None], shapes: Sequence[tuple[int, ...]], *arrays: Array, is_slow: bool
 ) -> tuple[jax.Array, ...]:
-    """As `host_fill`, in float64. Under `vmap`, a batch of a `fill` that `is_slow` shares the cores."""
+    """As `host_fill`, in float64. If it `is_slow`, a batch under `vmap` shares the cores."""
 
     def run(_context: ExecutionContext, outputs: Sequence[Buffer], *inputs: Buffer) -> None:
         targets, sources = ([np.asarray(each) for each in side] for side in (outputs, inputs))
