@@ -2,10 +2,11 @@
 
 surveys:  five folds of 15 surveys, beside gstat's predictions
 scenes:   four scenes with hidden blocks, beside GPBoost
-clouds:   the satellite scene under three shifts of its cloud mask, beside GPBoost
+clouds:   the satellite scene under three moved copies of its cloud mask
 parts:    the surveys and the scenes again with one part after another, from short chains
 cost:     what it loses where a plain field is the truth
-speed:    a flexible fit of 300 points beside a plain one, and the whole satellite scene
+speed:    a flexible fit of 300 points beside a plain one
+whole:    the time to fit and map the satellite scene, beside GPBoost
 
 Our CRPS is that of the predictive distribution, which a warp makes skewed.
 """
@@ -38,13 +39,15 @@ def fitted(data: pd.DataFrame, formula: str = "z ~ 1", **options: object) -> "sb
     return sb.fit(formula, data, ["x", "y"], seed=0, progress=False, **options)
 
 
-def scored(fit: "sb.Fit", targets: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
+def scored(
+    fit: "sb.Fit", targets: pd.DataFrame, data: pd.DataFrame, draws: int | None = None
+) -> pd.DataFrame:
     """The CRPS is the integral of the Brier score of exceedance, over thresholds."""
     y, span = targets["z"].to_numpy()[:, None], np.ptp(data["z"])
     quantiles = np.quantile(data["z"], np.linspace(0, 1, THRESHOLDS // 2))
     even = np.linspace(data["z"].min() - span / 2, data["z"].max() + span, THRESHOLDS)
     edges = np.unique([*quantiles, *even, y.min(), y.max()])
-    found = fit.predict(targets, exceed=edges)
+    found = fit.predict(targets, exceed=edges, draws=draws)
     above = found["exceedance"].transpose(..., "threshold").to_numpy()
     # Exact for an exceedance that is straight between the thresholds.
     left, right, widths = above[:, :-1], above[:, 1:], np.diff(edges)
@@ -102,21 +105,22 @@ def each_scene(options: Namespace) -> Iterator[tuple[str, pd.DataFrame, pd.DataF
         yield name, data[data["hidden"] == 0], data[data["hidden"] == 1]
 
 
-def beside_gpboost(name: str, seen: pd.DataFrame, held: pd.DataFrame, formula: str) -> float:
+def reported(name: str, seen: pd.DataFrame, held: pd.DataFrame, formula: str = "z ~ 1") -> float:
+    """Print a flexible fit's scores, and return its CRPS."""
     fit, fitting = timed(lambda: fitted(seen, formula, flexible=True))
-    ours, truth = scored(fit, held, seen).mean(), held["z"].to_numpy()
+    ours = scored(fit, held, seen).mean()
     report_fit(name, fit, fitting)
-    print(f"  ours: RMSE {ours['squared'] ** 0.5:.4g}", *(f"{k} {ours[k]:.4g}" for k in ours.index))
-    theirs = gpboost_map(seen, held, formula != "z ~ 1")
-    ratio = ours["crps"] / gaussian_crps(truth, *theirs).mean()
-    print(
-        f"  GPBoost: {gaussian_scores(truth, *theirs)}; our CRPS is {ratio:.3f} of it", flush=True
-    )
-    return ratio
+    print(f"  RMSE {ours.pop('squared') ** 0.5:.4g}", *(f"{k} {v:.4g}" for k, v in ours.items()))
+    return ours["crps"]
 
 
 def scenes(options: Namespace) -> None:
-    print(f"{gmean([beside_gpboost(*each, 'z ~ 1') for each in each_scene(options)]):.3f}")
+    ratios = []
+    for name, seen, held in each_scene(options):
+        ours, theirs = reported(name, seen, held), (held["z"].to_numpy(), *gpboost_map(seen, held))
+        ratios.append(ours / gaussian_crps(*theirs).mean())
+        print(f"  GPBoost: {gaussian_scores(*theirs)}; ours is {ratios[-1]:.3f} of it", flush=True)
+    print(f"geometric mean {gmean(ratios):.3f}")
 
 
 def satellite(options: Namespace) -> pd.DataFrame:
@@ -129,9 +133,13 @@ def satellite(options: Namespace) -> pd.DataFrame:
 def clouds(options: Namespace) -> None:
     data = satellite(options)
     is_cloud = data["z"].isna().to_numpy().reshape(data["y"].nunique(), -1)
-    for shift in [(150, 250), (100, -130), (-60, 90)][: 1 if options.quick else None]:
-        is_hidden = np.roll(is_cloud, shift, (0, 1)).ravel()
-        beside_gpboost(str(shift), data[~is_hidden].dropna(), data[is_hidden].dropna(), "z ~ x + y")
+    masks = {
+        "moved by half": np.roll(is_cloud, np.array(is_cloud.shape) // 2, (0, 1)),
+        "moved by (100, -130)": np.roll(is_cloud, (100, -130), (0, 1)),
+        "upside down": is_cloud[::-1],
+    }
+    for name, mask in list(masks.items())[: 1 if options.quick else None]:
+        reported(name, data[~mask.ravel()].dropna(), data[mask.ravel()].dropna(), "z ~ x + y")
 
 
 def parts(options: Namespace) -> None:
@@ -139,7 +147,7 @@ def parts(options: Namespace) -> None:
     for label, model in PARTS.items():
         model = model | (SHORT if model else {"method": "laplace", "draws": 50})
         for name, seen, held in each_scene(options):
-            ours = scored(fitted(seen, **model), held, seen).mean()
+            ours = scored(fitted(seen, **model), held, seen, draws=4).mean()
             ratio = ours["crps"] / first.setdefault(name, ours["crps"])
             print(f"{label}, {name}: CRPS {ours['crps']:.4g} ({ratio:.3f}), {ours['coverage']:.3f}")
         table = survey_scores(options, **model)
@@ -192,6 +200,9 @@ def speed(options: Namespace) -> None:
         plain = timed(lambda rows=rows: fitted(rows))[1]
         fit, seconds = timed(lambda rows=rows: fitted(rows, flexible=True))
         report_fit(f"{name}, {seconds / plain:.1f} times", fit, seconds)
+
+
+def whole(options: Namespace) -> None:
     scene = satellite(options)
     fit, fitting = timed(lambda: fitted(scene.dropna(), "z ~ x + y", flexible=True))
     mapping = timed(lambda: fit.predict(scene))[1]
@@ -202,4 +213,6 @@ def speed(options: Namespace) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sb.SpartanWarning)
-    run_parts(__doc__, {f.__name__: f for f in (surveys, scenes, clouds, parts, cost, speed)})
+    run_parts(
+        __doc__, {f.__name__: f for f in (surveys, scenes, clouds, parts, cost, speed, whole)}
+    )

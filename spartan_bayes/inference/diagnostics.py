@@ -63,7 +63,8 @@ def chain_warnings(summary: pd.DataFrame, stats: Draws) -> list[str]:
 
 def left_at_prior(priors: Priors, draws: Draws) -> list[str]:
     """The parameters whose posterior is about their prior."""
-    standard = {name: draws.get(site_of(name)) for name in priors.free}
+    names = [name for name in priors.free if not priors[name].is_safeguard]
+    standard = {name: draws.get(site_of(name)) for name in names}
     return [
         name
         for name, z in standard.items()

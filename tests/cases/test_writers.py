@@ -42,7 +42,7 @@ def writer(path):
     if path.name == "demo.png":
         from spartan_bayes.cli import demo
         priors = {"sd": 100, "scale": 3, "noise_sd": 10}
-        demo.fit = functools.partial(sb.fit, priors=priors, **fixed)
+        demo.fit = lambda *data, **_: sb.fit(*data, priors=priors, **fixed)
         return lambda: demo.run_demo(path, progress=False)
     layers = {name: (("y", "x"), rng.random((60, 70))) for name in ("mean", "sd")}
     result = xr.Dataset(layers, {"y": np.arange(60.0), "x": np.arange(70.0)})

@@ -100,6 +100,8 @@ class Warp:
         priors.declare(TAILS, dist.Normal(0.0, _TAILS_SD), -math.inf)
         if has_floor:
             priors.declare(KNEE, dist.LogNormal(math.log(_KNEE * (typical or 1.0)), _KNEE_SD))
+        for prior in priors.declared.values():
+            prior.is_safeguard = True
         declared = Declared(priors, shown=list(priors.declared))
         return cls(declared, references, float(shift), 0.0 if has_floor else -math.inf)
 

@@ -37,6 +37,7 @@ class Prior:
     centre: float = 0.0  # of the unconstrained value, for priors with no normal form
     spread: float = 1.0
     reaches_zero: bool = False  # whether the posterior of a half normal may press against zero
+    is_safeguard: bool = False  # whether it is as well if the data leave it at its prior
 
     @property
     def is_fixed(self) -> bool:
