@@ -47,6 +47,20 @@ def run_slices(function: Callable[[slice], object], count: int, size: int) -> No
     deque(map_slices(function, count, size), maxlen=0)
 
 
+def run_halves(function: Callable[[slice], object], count: int) -> None:
+    """For work of a millisecond, where waking a thread shows: this one does the first half."""
+    threads, half = numba.config.NUMBA_NUM_THREADS, -(-count // 2)  # type: ignore[attr-defined]
+    if count < 2 or threads < 2:
+        function(slice(0, count))
+        return
+    second = _pool(os.getpid(), threads).submit(function, slice(half, count))
+    try:
+        function(slice(0, half))
+    finally:
+        second.exception()  # it may read buffers that die with the caller
+    second.result()
+
+
 @functools.cache
 def _pool(_process: int, threads: int) -> ThreadPoolExecutor:
     """One pool a process: threads do not survive a fork."""

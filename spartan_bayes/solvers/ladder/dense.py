@@ -14,6 +14,7 @@ from spartan_bayes.solvers.ladder.pairs import Pairs
 from spartan_bayes.solvers.native import lapack
 
 _Pair = tuple[jax.Array, jax.Array]
+_Arrays = tuple[jax.Array, ...]
 _Outputs = Sequence[np.ndarray]
 _NO_DRIFT = np.empty((0, 0))
 
@@ -29,35 +30,32 @@ class DenseLadder:
     def gram(self, ladder: Ladder, noise_var: Array, columns: Array) -> _Pair:
         """As `PointSolver.gram`."""
         shapes: list[tuple[int, ...]] = [(), (columns.shape[1],) * 2]
-        of_inputs = [(self._pairs.size,), noise_var.shape, columns.shape]
+        on_host = self._pairs.on_host
 
-        def value(*inputs: jax.Array) -> tuple[jax.Array, ...]:
-            return self._pairs.on_host(self._forward, shapes, *inputs)
+        def forward(*inputs: jax.Array) -> tuple[_Arrays, _Arrays]:
+            saved = [(self._pairs.size,), columns.shape[::-1]]
+            found = on_host(self._forward, [*shapes, *saved], *inputs)
+            return found[:2], (inputs[0], *found[2:])
 
-        def forward(*inputs: jax.Array) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
-            found = self._pairs.on_host(
-                self._forward, [*shapes, of_inputs[0], columns.shape[::-1]], *inputs
-            )
-            return found[:2], found[2:]
+        def backward(saved: _Arrays, cotangents: _Arrays) -> _Arrays:
+            of_inputs = [saved[0].shape, noise_var.shape, columns.shape]
+            return on_host(self._backward, of_inputs, *saved, *cotangents)
 
-        def backward(saved: _Pair, cotangents: _Pair) -> tuple[jax.Array, ...]:
-            return self._pairs.on_host(_backward, of_inputs, *saved, *cotangents)
-
-        call = jax.custom_vjp(value)
+        call = jax.custom_vjp(lambda *inputs: on_host(self._forward, shapes, *inputs))
         call.defvjp(forward, backward)
         inputs = (jnp.asarray(each, float) for each in (noise_var, columns))
-        log_det, gram = call(self._pairs.covariances(ladder), *inputs)
+        log_det, gram = call(self._pairs.rungs_of(ladder), *inputs)
         return log_det, gram
 
     def _forward(
-        self, outputs: _Outputs, values: np.ndarray, noise_var: np.ndarray, columns: np.ndarray
+        self, outputs: _Outputs, rungs: np.ndarray, noise_var: np.ndarray, columns: np.ndarray
     ) -> None:
         """log det K and the Gram matrix; and if asked, K^-1 packed and (K^-1 columns)'."""
         try:
             matrix = self._spare.pop()
         except IndexError:
             matrix = np.zeros((len(columns), len(columns)))
-        _unpack(values, matrix)
+        _unpack(self._pairs.covariances(rungs), matrix)
         if (factor := Cholesky.of(matrix, noise_var, _NO_DRIFT)) is None:
             for output, failed in zip(outputs, (np.inf, 0.0, 0.0, 0.0), strict=False):
                 output[...] = failed
@@ -71,17 +69,18 @@ class DenseLadder:
                 outputs[3][...] = white
         self._spare.append(matrix)
 
-
-def _backward(
-    outputs: _Outputs,
-    inverse: np.ndarray,
-    solved: np.ndarray,
-    for_log_det: np.ndarray,
-    for_gram: np.ndarray,
-) -> None:
-    mixed = (for_gram + for_gram.T) @ solved
-    _cotangent(inverse, solved, mixed, float(for_log_det), outputs[0], outputs[1])
-    outputs[2][...] = mixed.T
+    def _backward(
+        self,
+        outputs: _Outputs,
+        rungs: np.ndarray,
+        inverse: np.ndarray,
+        solved: np.ndarray,
+        for_log_det: np.ndarray,
+        for_gram: np.ndarray,
+    ) -> None:
+        mixed, to_values = (for_gram + for_gram.T) @ solved, np.empty(len(inverse))
+        _cotangent(inverse, solved, mixed, float(for_log_det), to_values, outputs[1])
+        outputs[0][...], outputs[2][...] = self._pairs.pull_back(rungs, to_values), mixed.T
 
 
 @compiled()

@@ -4,7 +4,6 @@ A rung's squared distance is linear in the products of a lag's components, which
 """
 
 import functools
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -40,32 +39,22 @@ class Pairs:
         self.size = len(products)
         self.on_host = functools.partial(host_fill_each, is_slow=self.size > _MOST_FOR_ONE_THREAD)
 
-    def covariances(self, ladder: Ladder) -> jax.Array:
-        """One for each pair, and then some at lag zero up to `size`. Reverse mode only."""
+    def covariances(self, rungs: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """One for each pair, and then some at lag zero up to `size`."""
+        values = np.empty(self.size) if out is None else out
+        _evaluate(self._products, writable(rungs), values.reshape(-1, WIDTH))
+        return values
 
-        def fill(outputs: Sequence[np.ndarray], rungs: np.ndarray) -> None:
-            _evaluate(self._products, writable(rungs), outputs[0].reshape(-1, WIDTH))
+    def pull_back(self, rungs: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
+        """To the rungs, from the covariances."""
+        return _pull_back(self._products, writable(rungs), cotangent.reshape(-1, WIDTH))
 
-        def pull_back(outputs: Sequence[np.ndarray], rungs: np.ndarray, given: np.ndarray) -> None:
-            outputs[0][:] = _pull_back(self._products, writable(rungs), given.reshape(-1, WIDTH))
-
-        def value(rungs: jax.Array) -> jax.Array:
-            return self.on_host(fill, [(self.size,)], rungs)[0]
-
-        call = jax.custom_vjp(value)
-        call.defvjp(
-            lambda rungs: (value(rungs), rungs),
-            lambda rungs, cotangent: self.on_host(pull_back, [rungs.shape], rungs, cotangent),
-        )
-        return call(_rungs(ladder, self._dim))
-
-
-def _rungs(ladder: Ladder, dim: int) -> jax.Array:
-    """For each, the coefficients of its squared distance, and last its variance."""
-    first, second = np.tril_indices(dim)
-    lengths, variances = jnp.array([[rung.scale, rung.variance] for rung in ladder.rungs]).T
-    coefficients = ladder.metrics(dim)[:, first, second] * (2.0 - (first == second))
-    return jnp.column_stack([coefficients / lengths[:, None] ** 2, variances])
+    def rungs_of(self, ladder: Ladder) -> jax.Array:
+        """For each, the coefficients of its squared distance, and last its variance."""
+        first, second = np.tril_indices(self._dim)
+        lengths, variances = jnp.array([[rung.scale, rung.variance] for rung in ladder.rungs]).T
+        coefficients = ladder.metrics(self._dim)[:, first, second] * (2.0 - (first == second))
+        return jnp.column_stack([coefficients / lengths[:, None] ** 2, variances])
 
 
 @_compiled

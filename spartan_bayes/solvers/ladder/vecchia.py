@@ -17,6 +17,7 @@ from spartan_bayes.solvers.vecchia.rows import Rows
 
 _compiled = compiled(error_model="numpy")
 _Arrays = tuple[jax.Array, ...]
+_Outputs = Sequence[np.ndarray]
 
 
 class VecchiaLadder:
@@ -36,27 +37,39 @@ class VecchiaLadder:
 
     def regressions(self, ladder: Ladder, noise_var: Array, columns: Array) -> Rows:
         """Without their weights."""
-        fixed, count = (self._sets, self._places), len(self._sets)
+        count, on_host = len(self._sets), self._pairs.on_host
+        shapes = [(count,), (count, columns.shape[1]), (self._pairs.size,)]
 
-        def value(*inputs: jax.Array) -> _Arrays:
-            def fill(outputs: Sequence[np.ndarray], *arrays: np.ndarray) -> None:
-                _regress(*fixed, *arrays, *outputs)
+        def forward(*inputs: jax.Array) -> tuple[_Arrays, _Arrays]:
+            found = on_host(self._forward, shapes, *inputs)
+            return found[:2], (*inputs, found[2])
 
-            return self._pairs.on_host(fill, [(count,), (count, columns.shape[1])], *inputs)
+        def backward(saved: _Arrays, cotangents: _Arrays) -> _Arrays:
+            return on_host(self._backward, [x.shape for x in saved[:3]], *saved, *cotangents)
 
-        def backward(inputs: _Arrays, cotangents: _Arrays) -> _Arrays:
-            def fill(outputs: Sequence[np.ndarray], *arrays: np.ndarray) -> None:
-                for output in outputs:
-                    output.fill(0.0)
-                _pull_back(*fixed, *arrays, *outputs)
-
-            return self._pairs.on_host(fill, [each.shape for each in inputs], *inputs, *cotangents)
-
-        call = jax.custom_vjp(value)
-        call.defvjp(lambda *inputs: (value(*inputs), inputs), backward)
+        call = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
+        call.defvjp(forward, backward)
         inputs = (jnp.asarray(each, float) for each in (noise_var, columns))
-        variances, residuals = call(self._pairs.covariances(ladder), *inputs)
+        variances, residuals = call(self._pairs.rungs_of(ladder), *inputs)
         return Rows(variances, residuals, np.empty((count, 0)))
+
+    def _forward(self, outputs: _Outputs, rungs: np.ndarray, *data: np.ndarray) -> None:
+        values = self._pairs.covariances(rungs, outputs[2])
+        _regress(self._sets, self._places, values, *data, *outputs[:2])
+
+    def _backward(
+        self,
+        outputs: _Outputs,
+        rungs: np.ndarray,
+        noise_var: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        *cotangents: np.ndarray,
+    ) -> None:
+        outputs[1][...] = outputs[2][...] = 0.0
+        inputs, to_values = (values, noise_var, columns), np.zeros(len(values))
+        _pull_back(self._sets, self._places, *inputs, *cotangents, to_values, *outputs[1:])
+        outputs[0][...] = self._pairs.pull_back(rungs, to_values)
 
 
 @_compiled

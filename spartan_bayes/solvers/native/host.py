@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental.buffer_callback import Buffer, ExecutionContext, buffer_callback
 from jax.typing import ArrayLike
 
-from spartan_bayes._threads import run_slices
+from spartan_bayes._threads import run_halves
 from spartan_bayes._types import Array
 
 
@@ -66,7 +66,10 @@ def host_fill_each(
             for at in places[some]:
                 fill([each[*at, ...] for each in targets], *(each[*at, ...] for each in sources))
 
-        run_slices(fill_some, len(places), -(-len(places) // 2) if is_slow else len(places))
+        if is_slow:
+            run_halves(fill_some, len(places))
+        else:
+            fill_some(slice(None))
 
     arrays_ndim = arrays[0].ndim
     return _call(run, shapes, arrays, "broadcast_all")
