@@ -52,13 +52,18 @@ class _InBatches(Target):
 
 
 def sample_hmc(target: Target, run: Run) -> Sampled:
-    """A `Chain` here is a team of chains that step together, and share their step size."""
+    """A `Chain` here is a team of walkers that step together, and share their step size.
+
+    Where a batch has the room, each chain that is returned is two walkers, end to end. Split R-hat
+    and ESS take a chain's halves apart again.
+    """
     rng, width = np.random.default_rng([run.seed, 0]), target.gradient_batch
+    walkers = run.chains * (2 if 2 * run.chains <= width else 1)
     with progress_bar("Finding the mode", None, run.progress) as bar:
         peak, root = _mode(target, rng, bar)
     tuning = Tuning(peak.z, root, run.target_accept or _TARGET_ACCEPT)
-    starts = [_start(_InBatches(target), peak, root, rng) for _ in range(run.chains)]
-    step, firsts = StepSize.start(math.log(0.4)), range(0, run.chains, width)
+    starts = [_start(_InBatches(target), peak, root, rng) for _ in range(walkers)]
+    step, firsts = StepSize.start(math.log(0.4)), range(0, walkers, width)
     teams = [Chain(n, 0, starts[at : at + width], step) for n, at in enumerate(firsts)]
     with progress_bar("HMC", len(teams) * (run.warmup + run.draws), run.progress) as bar:
         history: list[Point] = []
@@ -78,20 +83,22 @@ def _sample(
     target: Target, teams: list[Chain[list[Point]]], tuning: Tuning, run: Run, bar: tqdm
 ) -> Sampled:
     """Chains that have not converged go on while the budget lasts, and are then thinned."""
-    chains: list[list[tuple[Point, Statistics]]] = [[] for _ in range(run.chains)]
-    length, total = run.draws, run.chains * run.draws
+    walks: list[list[tuple[Point, Statistics]]] = [[] for team in teams for _ in team.state]
+    pieces, total = len(walks) // run.chains, run.chains * run.draws
+    length = wanted = -(-run.draws // pieces)
     while True:
         bar.total = len(teams) * (run.warmup + length)
         teams, visited = advance(
             target, _run_segment, teams, tuning, run.seed, run.warmup + length, bar
         )
-        new = [chain for team in visited for chain in zip(*team, strict=True)]
-        chains = [[*old, *more] for old, more in zip(chains, new, strict=True)]
-        chosen = np.linspace(0, length - 1, run.draws).round().astype(int)
+        new = [walk for team in visited for walk in zip(*team, strict=True)]
+        walks = [[*old, *more] for old, more in zip(walks, new, strict=True)]
+        chains = [sum(walks[at : at + pieces], []) for at in range(0, len(walks), pieces)]
+        chosen = np.linspace(0, pieces * length - 1, run.draws).round().astype(int)
         kept, stats = zip(*(chain[at] for chain in chains for at in chosen), strict=True)
         gradients = sum(each["n_steps"] for chain in chains for _, each in chain)
         sampled = Sampled(stack_values(kept), stack(stats), {"evaluations": gradients}, [])
-        longer = length + run.draws // 2
+        longer = length + max(wanted // 2, 1)
         is_spent = gradients * longer / length > target.gradients_a_draw * total
         if total < _DRAWS_TO_JUDGE or is_spent or _has_converged(sampled.draws, run.chains):
             return sampled

@@ -52,7 +52,13 @@ def abridged(
     is_counted = np.isin(repeats.site_of[rows], counted)
     if repeats.exist:
         of_sites = _pooled(of_sites, repeats.site_of[rows], is_counted)
-    return Abridged(of_sites, rows, is_counted, is_ladder)
+    caveat = None
+    if len(counted) < len(solver.sites):
+        caveat = (
+            f"the parameters rest on {is_counted.sum():,} rows, chosen across all distances; "
+            "maps and coefficients use every row"
+        )
+    return Abridged(of_sites, rows, is_counted, is_ladder, caveat)
 
 
 def _chosen(ranks: np.ndarray) -> np.ndarray:

@@ -41,12 +41,14 @@ class Abridged(NamedTuple):
         rows: Those that it reads.
         is_counted: Which of those it is the density of.
         takes_batches: Whether under `vmap` it shares a batch among the cores.
+        caveat: For the fit's header, where it is not the solver's own likelihood.
     """
 
     gram: Callable[[Priors, Array, Array], tuple[jax.Array, jax.Array]]
     rows: np.ndarray
     is_counted: np.ndarray
     takes_batches: bool
+    caveat: str | None
 
 
 SITE_STEPS = 250, 4000, 20_000  # of `Effort.at`, for sites

@@ -37,6 +37,7 @@ from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 
 # About here Vecchia becomes the cheaper. It serves a kernel with a cutoff badly, so those wait.
 _MOST_SITES_EXACT = 400
+_MOST_SITES_EXACT_IN_A_LADDERS_GRADIENT = 160
 _MOST_CHEAP_SITES_ON_A_LINE = 2000
 _MANY_SITES, _TERMS_OF_A_SKETCH = 30_000, 8000
 _TARGETS_A_CHUNK = 2**14
@@ -77,6 +78,7 @@ class KernelSolver(Solver):
             most_exact=MOST_SITES_EXACT_BY_DEFAULT if has_cutoff else _MOST_SITES_EXACT,
         )
         self._of_rows = over_rows(self.distinct, self.repeats)
+        self._asked_for = solver, neighbors
         self.name, count = self.distinct.name, len(self.distinct.sites)
         self.neighbors = neighbors if isinstance(self.distinct, VecchiaSolver) else None
         self._is_line = isinstance(self.distinct, StateSpaceSolver)
@@ -100,7 +102,13 @@ class KernelSolver(Solver):
 
     def abridged(self) -> Abridged:
         is_ladder = self._is_ladder and jax.default_backend() == "cpu"
-        return abridged(self.distinct, self.repeats, self._weights, is_ladder)
+        sites, (name, neighbors) = self.distinct.sites, self._asked_for
+        is_dear = self.neighbors is None and len(sites) > _MOST_SITES_EXACT_IN_A_LADDERS_GRADIENT
+        if not (is_ladder and is_dear and name == "auto"):
+            return abridged(self.distinct, self.repeats, self._weights, is_ladder)
+        caveat = f"the parameters rest on Vecchia's, with {neighbors} neighbours; maps are exact"
+        cheaper = VecchiaSolver(sites, neighbors, fallback=False)
+        return abridged(cheaper, self.repeats, None, True)._replace(caveat=caveat)
 
     def covariance(
         self, priors: Priors, target_weights: np.ndarray | None = None

@@ -113,7 +113,7 @@ def test_a_partial_likelihood_is_a_product_of_conditional_densities(monkeypatch,
     kernel = ladder(parameters, 2)
     kernel = kernel if is_ladder else sum(kernel.terms)
     solver, y = solver_of(sites, kernel, "vecchia", 4), columns[:, 0]
-    gram, rows, is_counted, _ = solver.abridged()
+    gram, rows, is_counted, *_ = solver.abridged()
     log_det, squares = Program(gram)([kernel], noise_var[rows], columns[rows])
     found = -(log_det + squares[0, 0] + is_counted.sum() * np.log(2 * np.pi)) / 2
 
@@ -132,7 +132,7 @@ def test_a_partial_likelihood_is_a_product_of_conditional_densities(monkeypatch,
 def test_a_partial_likelihood_keeps_the_long_distances_and_spans_the_short():
     sites = np.random.default_rng(0).random((20_000, 2))
     solver = solver_of(sites, sb.Exponential(1.0, 0.1))
-    _, rows, is_counted, _ = solver.abridged()
+    _, rows, is_counted, *_ = solver.abridged()
     vecchia = solver.distinct
     ranks = vecchia.ranks[np.isin(vecchia.sets[:, -1], rows[is_counted])]
     assert len(ranks) == pytest.approx(abridged.MOST_TERMS, rel=0.02)

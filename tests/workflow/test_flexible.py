@@ -189,7 +189,7 @@ class LogGammas(Target):
         return Point(z, np.sum(np.exp(x) - self.shapes * x), slope, {"gamma": np.exp(x)})
 
 
-@pytest.mark.parametrize("width", [1, 4])
+@pytest.mark.parametrize("width", [1, 4, 8])
 def test_the_sampler_gets_known_moments_from_few_gradients(width):
     sampled = sample_hmc(LogGammas(width), Run(4, 50, 500, 0, False, None))
     scores = (sampled.draws["gamma"] - LogGammas.shapes) / np.sqrt(LogGammas.shapes)

@@ -144,14 +144,9 @@ class IntegratedEngine(Engine):
     def review(self, draws: Draws) -> Review:
         each = each_draw(thin(draws, max(self.mixture_size // 2, 8)))
         review = self.solver.review(list(map(self._problem, each)), list(map(self._residual, each)))
-        if not self._is_partial:
+        if self._abridged is None or self._abridged.caveat is None:
             return review
-        count = cast(Abridged, self._abridged).is_counted.sum()
-        fact = (
-            f"the parameters rest on {count:,} rows, chosen across all distances; maps and "
-            "coefficients use every row"
-        )
-        return replace(review, facts={**review.facts, "likelihood": fact})
+        return replace(review, facts={**review.facts, "likelihood": self._abridged.caveat})
 
     def cavity(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
         columns, noise_var, _ = map(np.asarray, self.observations(draw))
