@@ -156,7 +156,9 @@ class MarginalDensity(Density[np.ndarray]):
         self._batched = Program(jax.vmap(self._potential, (0, None)))
         if self.engine.suits_gradient_batches:
             limits = _MOST_ROWS_BY_GRADIENT_BATCH.items()
-            self.gradient_batch = max((n for n, most in limits if self.data_count <= most), default=1)
+            self.gradient_batch = max(
+                (n for n, most in limits if self.data_count <= most), default=1
+            )
         self.gradients_a_draw = float(np.interp(self.data_count, *_GRADIENTS_A_DRAW_BY_ROWS))
         gradient = jax.value_and_grad(self._potential, has_aux=True)
         self._batched_gradient = Program(jax.vmap(gradient, (0, None)))

@@ -66,6 +66,17 @@ def test_the_flags_give_the_model_that_python_gives(run):
     assert_same(run("predict codes.nc")[0], fit.predict())
 
 
+@pytest.mark.filterwarnings("ignore::spartan_bayes.SpartanWarning")
+def test_the_flexible_flags_give_the_model_that_python_gives(run):
+    flags = "--flexible --no-warp --sd-covariate depth --chains 1 --warmup 4 --draws 3 --seed 0"
+    line = f"fit codes.csv --formula z~1 --coords x y {flags} --quiet --out flexible.nc"
+    assert main(shlex.split(line)) == 0
+    parts = {"flexible": True, "warp": False, "varying_sd": ["depth"]}
+    options = {"chains": 1, "warmup": 4, "draws": 3, "seed": 0, "progress": False}
+    fit = sb.fit("z ~ 1", "codes.csv", ["x", "y"], **parts, **options)
+    assert_same(run("predict flexible.nc codes.csv")[0], fit.predict("codes.csv"))
+
+
 def test_without_a_field_the_rows_of_the_data_are_predicted(run):
     table, said = run("predict numbers.nc")
     assert_same(table, sb.load("numbers.nc").predict())

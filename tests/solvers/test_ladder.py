@@ -100,6 +100,19 @@ def test_a_batch_equals_its_members(name):
         np.testing.assert_allclose(np.append(value, slope), np.append(*alone(batch[at])), 1e-10)
 
 
+def test_a_few_hundred_sites_are_sampled_by_vecchia_unless_exact_is_asked_for():
+    sites, parameters, noise_var, _ = problem(200, 2)
+    kernel, matrix = ladder(parameters, 2), written_out(parameters, sites, noise_var)
+    column = np.linalg.cholesky(matrix) @ np.random.default_rng(0).normal(size=(200, 1))
+    expected = np.linalg.slogdet(matrix)[1] + (column.T @ np.linalg.solve(matrix, column)).item()
+    for name, tolerance in [("auto", 2.0), ("exact", 1e-8)]:
+        solver = solver_of(sites, kernel, name)
+        some = solver.abridged()
+        log_det, gram = some.gram([kernel], noise_var, column)
+        assert log_det + gram[0, 0] == pytest.approx(expected, abs=tolerance)
+        assert solver.name == "exact" and (some.caveat is None) == (name == "exact")
+
+
 def test_a_matrix_that_cannot_be_factorised_has_no_density():
     sites, parameters, noise_var, columns = problem(23, 2)
     gram = solver_of(sites, ladder(parameters, 2), "exact").abridged().gram

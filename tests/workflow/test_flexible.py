@@ -195,3 +195,9 @@ def test_the_sampler_gets_known_moments_from_few_gradients(width):
     scores = (sampled.draws["gamma"] - LogGammas.shapes) / np.sqrt(LogGammas.shapes)
     assert np.abs(scores.mean(axis=0)).max() < 0.1 and np.abs(scores.std(axis=0) - 1).max() < 0.12
     assert sampled.stats["n_steps"].mean() < 6 and not sampled.stats["diverging"].any()
+
+
+@pytest.mark.parametrize(("chains", "draws"), [(1, 1), (3, 5), (5, 2)])
+def test_the_sampler_gives_the_draws_asked_for(chains, draws):
+    sampled = sample_hmc(LogGammas(8), Run(chains, 4, draws, 0, False, None))
+    assert sampled.draws["gamma"].shape == (chains * draws, LogGammas.size)
