@@ -93,10 +93,11 @@ def _sample(
         )
         new = [walk for team in visited for walk in zip(*team, strict=True)]
         walks = [[*old, *more] for old, more in zip(walks, new, strict=True)]
-        chains = [sum(walks[at : at + pieces], []) for at in range(0, len(walks), pieces)]
-        chosen = np.linspace(0, pieces * length - 1, run.draws).round().astype(int)
-        kept, stats = zip(*(chain[at] for chain in chains for at in chosen), strict=True)
-        gradients = sum(each["n_steps"] for chain in chains for _, each in chain)
+        joined, span = [each for walk in walks for each in walk], pieces * length
+        in_a_chain = np.linspace(0, span - 1, run.draws).round().astype(int)
+        chosen = np.add.outer(span * np.arange(run.chains), in_a_chain).ravel()
+        kept, stats = zip(*(joined[at] for at in chosen), strict=True)
+        gradients = sum(each["n_steps"] for _, each in joined)
         sampled = Sampled(stack_values(kept), stack(stats), {"evaluations": gradients}, [])
         longer = length + max(wanted // 2, 1)
         is_spent = gradients * longer / length > target.gradients_a_draw * total
