@@ -27,6 +27,7 @@ from spartan_bayes.space.anisotropy import Anisotropy
 
 SCALE_SD = "scale_sd"
 _SHORTEST, _LONGEST = 1.4, 0.6  # in spacings, and in extents
+_LEAST_SPAN = 16  # Few sites are far apart, and the field may be rougher than their spacing.
 _STEP, _RUNGS = 3.0, (4, 8)
 # The log sds are a level, a slope in the log length, and a curve with this reach in the log length.
 _LEVEL, _SLOPE, _CURVE, _REACH = 0.7, 0.3, 0.9, 1.0
@@ -41,7 +42,7 @@ def rung_lengths(scales: Scales, priors: Priors, name: str) -> np.ndarray:
             raise ValueError(f"priors[{name!r}] must be two or more lengths, from short to long.")
         return given
     longest = _LONGEST * scales.diameter
-    shortest = min(_SHORTEST * scales.spacing, longest / 10)
+    shortest = min(_SHORTEST * scales.spacing, longest / _LEAST_SPAN)
     count = 1 + round(math.log(longest / shortest, _STEP))
     return priors.settle(name, np.geomspace(shortest, longest, np.clip(count, *_RUNGS)))
 
