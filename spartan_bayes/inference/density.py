@@ -32,7 +32,7 @@ B = TypeVar("B")
 Observed = TypeVar("Observed")
 
 _MOST_ROWS_IN_BATCHES = 5000  # beyond, the fixed cost of an evaluation no longer shows
-_MOST_ROWS_BY_GRADIENT_BATCH = {8: 1000, 4: 2000}
+_MOST_ROWS_IN_WIDE_GRADIENT_BATCHES = 1000
 _GRADIENTS_A_DRAW_BY_ROWS = (150, 300), (16, 8)
 _SMALL = 40  # the most entries of a sample site that is recorded
 
@@ -155,10 +155,7 @@ class MarginalDensity(Density[np.ndarray]):
             self.batch = 16 if self.is_cheap else 8
         self._batched = Program(jax.vmap(self._potential, (0, None)))
         if self.engine.suits_gradient_batches:
-            limits = _MOST_ROWS_BY_GRADIENT_BATCH.items()
-            self.gradient_batch = max(
-                (n for n, most in limits if self.data_count <= most), default=1
-            )
+            self.gradient_batch = 8 if self.data_count <= _MOST_ROWS_IN_WIDE_GRADIENT_BATCHES else 4
         self.gradients_a_draw = float(np.interp(self.data_count, *_GRADIENTS_A_DRAW_BY_ROWS))
         gradient = jax.value_and_grad(self._potential, has_aux=True)
         self._batched_gradient = Program(jax.vmap(gradient, (0, None)))
