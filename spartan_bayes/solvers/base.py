@@ -42,6 +42,7 @@ class Abridged(NamedTuple):
         is_counted: Which of those it is the density of.
         takes_batches: Whether under `vmap` it shares a batch among the cores.
         caveat: For the fit's header, where it is not the solver's own likelihood.
+        review: In place of `Solver.review`, where that would judge another likelihood.
     """
 
     gram: Callable[[Priors, Array, Array], tuple[jax.Array, jax.Array]]
@@ -49,6 +50,7 @@ class Abridged(NamedTuple):
     is_counted: np.ndarray
     takes_batches: bool
     caveat: str | None
+    review: Callable[[Sequence[Problem], Sequence[np.ndarray]], "Review"] | None = None
 
 
 SITE_STEPS = 250, 4000, 20_000  # of `Effort.at`, for sites

@@ -1,6 +1,7 @@
 """Fields at points, with the noise added to their covariance: dense, on a line, or Vecchia."""
 
 import copy
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import cast
@@ -14,7 +15,7 @@ from spartan_bayes._types import Array
 from spartan_bayes.execution.program import Program
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.kernels.ladder import Ladder
-from spartan_bayes.solvers.abridged import abridged
+from spartan_bayes.solvers.abridged import MOST_TERMS, abridged
 from spartan_bayes.solvers.base import (
     SITE_STEPS,
     Abridged,
@@ -66,7 +67,8 @@ class KernelSolver(Solver):
         self.repeats = weighted_repeats(loadings)
         self._weights = None if weights is None else weights[self.repeats.first_rows]
         self._is_intrinsic = any(each.example.drift_order >= 0 for each in components)
-        self._is_ladder = weights is None and isinstance(components[0].example, Ladder)
+        is_ladder = weights is None and isinstance(components[0].example, Ladder)
+        self._is_ladder = is_ladder and jax.default_backend() == "cpu"
         has_cutoff = any(each.has_cutoff for each in components)
         self.distinct = for_distinct_sites(
             loadings[0].where[self.repeats.first_rows],
@@ -101,11 +103,12 @@ class KernelSolver(Solver):
         return other
 
     def abridged(self) -> Abridged:
-        is_ladder = self._is_ladder and jax.default_backend() == "cpu"
         sites, (name, neighbors) = self.distinct.sites, self._asked_for
         is_dear = self.neighbors is None and len(sites) > _MOST_SITES_EXACT_IN_A_LADDERS_GRADIENT
-        if not (is_ladder and is_dear and name == "auto"):
-            return abridged(self.distinct, self.repeats, self._weights, is_ladder)
+        if not (self._is_ladder and is_dear and name == "auto"):
+            some = abridged(self.distinct, self.repeats, self._weights, self._is_ladder)
+            is_partial = some.caveat is not None
+            return some._replace(review=functools.partial(self._review, is_partial=is_partial))
         caveat = f"the parameters rest on Vecchia's, with {neighbors} neighbours; maps are exact"
         cheaper = VecchiaSolver(sites, neighbors, fallback=False)
         return abridged(cheaper, self.repeats, None, True)._replace(caveat=caveat)
@@ -159,6 +162,11 @@ class KernelSolver(Solver):
         )
 
     def review(self, problems: Sequence[Problem], residuals: Sequence[np.ndarray]) -> Review:
+        return self._review(problems, residuals, is_partial=False)
+
+    def _review(
+        self, problems: Sequence[Problem], residuals: Sequence[np.ndarray], is_partial: bool
+    ) -> Review:
         if self._is_line:
             return Review()
         shift = self._table_shift(problems)
@@ -167,7 +175,7 @@ class KernelSolver(Solver):
             return Review(shift)
         chosen = np.unique(np.linspace(0, len(problems) - 1, _DRAWS_TO_JUDGE_VECCHIA).astype(int))
         effect, warnings = self._judge_neighbors(
-            solver, [(problems[at], residuals[at]) for at in chosen]
+            solver, [(problems[at], residuals[at]) for at in chosen], is_partial
         )
         return Review(shift, {"approximation": effect}, warnings)
 
@@ -190,7 +198,7 @@ class KernelSolver(Solver):
         return float(np.quantile(shifts, 0.9))
 
     def _judge_neighbors(
-        self, solver: VecchiaSolver, draws: Sequence[tuple[Problem, np.ndarray]]
+        self, solver: VecchiaSolver, draws: Sequence[tuple[Problem, np.ndarray]], is_partial: bool
     ) -> tuple[str, list[str]]:
         """Compare the likelihood with that from twice the neighbours, on the user's own data."""
         count, fewer = len(solver.sites), solver.neighbors
@@ -204,14 +212,19 @@ class KernelSolver(Solver):
                 each.log_density_now(covariance, pooling.noise_var, means[:, 0]) for each in pair
             )
             gains.append(fine - coarse)
+        gain, terms = np.mean(gains) / count, MOST_TERMS if is_partial else count
+        if is_partial:
+            gains = list(
+                self._partial_densities(more, draws) - self._partial_densities(solver, draws)
+            )
         # A gain that varies over the posterior with sd s moves it by about s of its own sd.
-        gain, shift = np.mean(gains) / count, np.std(gains, ddof=len(gains) > 1)
+        shift = np.std(gains, ddof=len(gains) > 1)
         effect = (
             f"{more.neighbors} neighbours would change the log likelihood by {gain:+.2g} a site, "
             f"and move the parameters by about {shift:.1f} posterior sd"
         )
         warnings = []
-        if abs(gain) > _TOLERABLE_GAIN or shift > max(1.0, (count / 1000) ** 0.5):
+        if abs(gain) > _TOLERABLE_GAIN or shift > max(1.0, (terms / 1000) ** 0.5):
             other = "solver='exact'" if count <= MOST_SITES_EXACT_BY_DEFAULT else "a rougher field"
             warnings.append(
                 f"The Vecchia approximation is too coarse for this field: {effect}. "
@@ -220,6 +233,15 @@ class KernelSolver(Solver):
         if self._weights is not None:
             warnings += _crowding(solver)
         return f"{fewer} neighbours; {effect}", warnings
+
+    def _partial_densities(
+        self, solver: VecchiaSolver, draws: Sequence[tuple[Problem, np.ndarray]]
+    ) -> np.ndarray:
+        """Their logarithms, but for a constant."""
+        some = abridged(solver, self.repeats, self._weights, self._is_ladder)
+        gram, rows = Program(some.gram), some.rows
+        each = [gram(own.priors, own.noise_var[rows], left[rows, None]) for own, left in draws]
+        return np.array([-(log_det + squares[0, 0]) / 2 for log_det, squares in each])
 
 
 def weighted_repeats(loadings: Sequence[Loading]) -> Repeats:

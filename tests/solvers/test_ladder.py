@@ -11,6 +11,7 @@ import spartan_bayes as sb
 from spartan_bayes.execution.program import Program
 from spartan_bayes.kernels.ladder import Ladder
 from spartan_bayes.solvers import abridged
+from spartan_bayes.solvers.base import Problem
 from spartan_bayes.solvers.components import Continuous, Loading
 from spartan_bayes.solvers.kernel_solver import KernelSolver
 from spartan_bayes.solvers.native import lanes
@@ -152,3 +153,14 @@ def test_a_partial_likelihood_keeps_the_long_distances_and_spans_the_short():
     assert set(range(200)) <= set(ranks)
     finest = sites[vecchia.sets[np.isin(vecchia.ranks, ranks[ranks > 10_000]), -1]]
     assert np.histogram2d(*finest.T, 3)[0].min() > len(finest) / 18
+
+
+def test_the_neighbours_are_judged_by_the_terms_that_the_sampler_read(monkeypatch):
+    """The first 20 terms are exact with 20 neighbours, so more cannot move their posterior."""
+    sites, parameters, noise_var, columns = problem(300, 2)
+    monkeypatch.setattr(abridged, "_chosen", lambda ranks: np.flatnonzero(ranks < 20))
+    kernels = [ladder((factor * parameters[0], *parameters[1:]), 2) for factor in (0.5, 1.0, 2.0)]
+    solver = solver_of(sites, kernels[0], "vecchia")
+    draws = [Problem([kernel], noise_var) for kernel in kernels], [columns[:, 0]] * 3
+    assert "about 0.0 posterior sd" in solver.abridged().review(*draws).facts["approximation"]
+    assert "about 0.0 posterior sd" not in solver.review(*draws).facts["approximation"]

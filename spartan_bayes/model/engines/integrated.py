@@ -143,7 +143,8 @@ class IntegratedEngine(Engine):
 
     def review(self, draws: Draws) -> Review:
         each = each_draw(thin(draws, max(self.mixture_size // 2, 8)))
-        review = self.solver.review(list(map(self._problem, each)), list(map(self._residual, each)))
+        judge = (self._abridged and self._abridged.review) or self.solver.review
+        review = judge(list(map(self._problem, each)), list(map(self._residual, each)))
         if self._abridged is None or self._abridged.caveat is None:
             return review
         return replace(review, facts={**review.facts, "likelihood": self._abridged.caveat})
