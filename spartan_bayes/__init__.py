@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from spartan_bayes.distributions.areal import Besag, Leroux
     from spartan_bayes.distributions.gaussian_process import GaussianProcess
     from spartan_bayes.distributions.lattice import BoltzmannGibbsLattice, SpartanLattice
+    from spartan_bayes.distributions.non_centered import NonCenteredReparam
     from spartan_bayes.fitting import fit
     from spartan_bayes.io.graphs import read_graph
     from spartan_bayes.io.tables import read_table
@@ -59,6 +60,7 @@ _HOMES = {
     "Besag": "distributions.areal",
     "BoltzmannGibbsLattice": "distributions.lattice",
     "SpartanLattice": "distributions.lattice",
+    "NonCenteredReparam": "distributions.non_centered",
     "simulate": "simulation.simulate",
     "TurningBands": "simulation.turning_bands",
     "empirical_variogram": "classical.variogram",
@@ -91,6 +93,7 @@ __all__ = [
     "Grid",
     "Leroux",
     "Matern",
+    "NonCenteredReparam",
     "Power",
     "Spartan",
     "SpartanLattice",

@@ -7,7 +7,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 from scipy import sparse
@@ -24,6 +23,7 @@ from spartan_bayes.distributions.markov import (
     parameter,
     parameter_shape,
 )
+from spartan_bayes.distributions.non_centered import LatentField
 from spartan_bayes.distributions.zero_sum import ComponentsSumToZero
 from spartan_bayes.solvers.sparse.graph import Intrinsic, graph_laplacian, intrinsic
 from spartan_bayes.space.graph import Graph
@@ -78,7 +78,7 @@ def leroux_polynomial(tau: Real, rho: Real) -> tuple[Real, Real]:
     return tau * (1 - rho), tau * rho
 
 
-class Besag(dist.Distribution):
+class Besag(LatentField):
     """The intrinsic field with precision tau (D - W), which sums to zero in each component.
 
     The density is normalised on that subspace, which is the support. An island is a component of
@@ -126,8 +126,7 @@ class Besag(dist.Distribution):
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Exact draws."""
         shape = (*sample_shape, *parameter_shape(self), *self.event_shape)
-        unit = _colour(self._structure, jax.random.normal(key, shape))
-        return unit / jnp.sqrt(self.tau)[..., None]
+        return self._from_white(jax.random.normal(key, shape))
 
     @property
     def mean(self) -> jax.Array:
@@ -143,6 +142,12 @@ class Besag(dist.Distribution):
         """The singular Q as a SciPy sparse matrix. The covariance is its pseudo-inverse."""
         check_single(self)
         return float(self.tau) * self._structure.matrix
+
+    def _from_white(self, white: jax.Array) -> jax.Array:
+        return _colour(self._structure, white) / jnp.sqrt(self.tau)[..., None]
+
+    def _is_permissible(self) -> bool | Array:
+        return self.tau > 0
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,9 +1,7 @@
 """A Gaussian field at scattered sites, as a NumPyro distribution."""
 
 import math
-from collections.abc import Callable
-from types import ModuleType
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,35 +10,57 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 from numpyro.distributions import constraints
 
-from spartan_bayes._checks import check_choice, check_count, listing, warn
+from spartan_bayes._checks import check_choice, check_count, warn
 from spartan_bayes._numerics import is_traced, warn_if_float32
 from spartan_bayes._types import Array
-from spartan_bayes.distributions.prepared import prepare
+from spartan_bayes.distributions import process_algebra as algebra
+from spartan_bayes.distributions import process_arguments as arguments
+from spartan_bayes.distributions.non_centered import LatentField
+from spartan_bayes.distributions.prepared import SolverOptions, prepare
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.kernels.batches import batch_shape, map_batch
-from spartan_bayes.solvers.dense.solver import DenseSolver
+from spartan_bayes.kernels.batches import (
+    batch_shape,
+    common_batch,
+    map_batch,
+    placeholder,
+    with_axes,
+    with_rank,
+)
+from spartan_bayes.solvers.covariance import array_module
+from spartan_bayes.solvers.dense.solver import DenseSolver, check_size
 from spartan_bayes.solvers.points import PointSolver
-from spartan_bayes.solvers.pooling import repeated_pair
-from spartan_bayes.space.sites import as_floats, as_traceable_sites
+from spartan_bayes.space.sites import as_traceable_sites
 
-_COLUMNS_AT_ONCE = 128
-
-# Of a solver, one kernel, the noise's sd and a matrix.
-_Algebra = Callable[[PointSolver, Kernel, jax.Array, jax.Array], jax.Array]
+# Of the field's variance. Beside missing values, a jitter in proportion to the diagonal is huge.
+_LEAST_NOISE_BESIDE_MISSING = 1e-10
 
 
-class GaussianProcess(dist.Distribution):
+class KrigingProblem(NamedTuple):
+    """One process and its data less their mean, at the sites that have data."""
+
+    solver: PointSolver
+    kernel: Kernel
+    noise_var: Array
+    residual: Array
+
+
+class GaussianProcess(LatentField):
     """Observations y = loc + field + noise at `coords`.
+
+    The kernel's parameters, and the leading axes of `loc`, `noise_sd` and `mask`, broadcast to the
+    batch shape.
 
     Args:
         kernel: The covariance of the field. It needs a finite variance.
         coords: Sites, of shape (n, d). A vector is n sites on a line.
-        loc: The mean: a number, or one value a site.
-        noise_sd: The standard deviation of independent noise: a number, or one value a site.
+        loc: The mean: a number, or an array of shape (..., n) or (..., 1).
+        noise_sd: The standard deviation of independent noise, likewise.
         solver: "exact", or "vecchia" to condition each site on its `neighbors` only.
         backend: "auto" uses a tuned callback on a CPU, which has reverse-mode gradients only.
             "jax" has no callback, so Hessians and forward mode work.
         neighbors: For the Vecchia approximation.
+        mask: (..., n), False where a value is missing. Densities and predictions then rest on the
+            other values. Draws, moments and the entropy are still those of all the sites.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
@@ -49,7 +69,7 @@ class GaussianProcess(dist.Distribution):
     }
     support = constraints.real_vector
     reparametrized_params: ClassVar[list[str]] = ["loc", "noise_sd"]
-    pytree_data_fields = ("kernel", "loc", "noise_sd", "_traced_sites")
+    pytree_data_fields = ("kernel", "loc", "noise_sd", "_traced_sites", "_is_observed")
     pytree_aux_fields = ("_prepared", "_loc_varies")
 
     def __init__(
@@ -62,6 +82,7 @@ class GaussianProcess(dist.Distribution):
         backend: str = "auto",
         neighbors: int = 20,
         *,
+        mask: ArrayLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
         if not isinstance(kernel, Kernel):
@@ -69,34 +90,40 @@ class GaussianProcess(dist.Distribution):
         check_choice("solver", solver, ["exact", "vecchia"])
         check_choice("backend", backend, ["auto", "jax"])
         sites = as_traceable_sites(coords, "coords")
-        if len(sites) == 0:
+        if (count := len(sites)) == 0:
             raise ValueError("coords is empty. Give at least one site.")
-        kernel.check_sites(sites.shape[1])
+        (kind := placeholder(kernel)).check_sites(sites.shape[1])
         kernel.check_stationary("A likelihood")
-        self.kernel = kernel
-        self.loc = _for_each_site(loc, len(sites), "loc")
-        self._loc_varies = np.size(loc) > 1
-        self.noise_sd = _for_each_site(noise_sd, len(sites), "noise_sd")
+        vectors = {
+            "loc": arguments.for_each_site(loc, count, "loc"),
+            "noise_sd": arguments.for_each_site(noise_sd, count, "noise_sd"),
+        } | ({} if mask is None else {"mask": arguments.as_mask(mask, count)})
+        shapes = {name: each.shape[:-1] for name, each in vectors.items()}
+        batch = common_batch("GaussianProcess", {"kernel": batch_shape(kernel), **shapes})
+        vectors = {name: with_axes(each, len(batch) + 1) for name, each in vectors.items()}
+        self.kernel = with_rank(kernel, len(batch)) if batch else kernel
+        self.loc, self.noise_sd = vectors["loc"], vectors["noise_sd"]
+        self._is_observed, self._loc_varies = vectors.get("mask"), np.shape(loc)[-1:] > (1,)
         if isinstance(self.noise_sd, np.ndarray):
-            _check_noise(self.noise_sd, sites)
+            arguments.check_noise(self.noise_sd, sites, self._is_observed)
         self._traced_sites, self._prepared = None, None
         if isinstance(sites, np.ndarray):
-            options = solver, backend, check_count("neighbors", neighbors)
-            self._prepared = prepare(kernel, sites, *options)
+            options = SolverOptions(solver, backend, check_count("neighbors", neighbors))
+            self._prepared = prepare(kind, sites, options, _ever_observed(self._is_observed))
         elif solver == "exact":
-            self._traced_sites = sites
+            self._traced_sites = with_axes(sites, len(batch) + 2)
         else:
             raise ValueError(
                 'solver="vecchia" finds neighbours before compiling, so coords cannot be traced. '
                 "Close over the coordinates instead of passing them through jit."
             )
         # The checks above replace NumPyro's, which would not name the row.
-        super().__init__((), (len(sites),), validate_args=False)
+        super().__init__(batch, (count,), validate_args=False)
 
     def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log density of `value`, (..., n). It is -inf for impermissible parameters."""
         warn_if_float32()
-        result = self._for_each_vector(_log_prob, self._residual(value, "value"))
+        result = self._for_each_vector(algebra.log_prob, self._residual(value, "value"), False)
         if not is_traced(result) and np.isneginf(result).any():
             warn(
                 "The covariance matrix is singular to working precision, so the log density is "
@@ -107,16 +134,41 @@ class GaussianProcess(dist.Distribution):
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Draws of y. A matrix that is singular to rounding gets the least jitter that it needs."""
         shape = (*self._stacked_shape, *self.event_shape)
-        draws = self._run(_colour, jax.random.normal(key, (*shape, math.prod(sample_shape))))
+        white = jax.random.normal(key, (*shape, math.prod(sample_shape)))
+        draws = self._run(algebra.colour, white, True)
         return jnp.moveaxis(draws, -1, 0).reshape(*sample_shape, *shape) + self.loc
 
     @property
     def mean(self) -> jax.Array:
-        return jnp.asarray(self.loc)
+        return jnp.broadcast_to(self.loc, self._stacked_shape + self.event_shape)
 
     @property
     def variance(self) -> jax.Array:
-        return self.kernel.variance[..., None] + self.noise_sd**2
+        """The kernel's plus the noise's. Vecchia's approximation keeps it only approximately."""
+        variance = self.kernel.variance[..., None] + self.noise_sd**2
+        return jnp.broadcast_to(variance, self._stacked_shape + self.event_shape)
+
+    @property
+    def covariance_matrix(self) -> jax.Array:
+        """(..., n, n), with the noise. Under Vecchia's approximation, the one that that implies."""
+        return self._square(algebra.covariance)
+
+    @property
+    def scale_tril(self) -> jax.Array:
+        """The lower Cholesky factor of `covariance_matrix`."""
+        return self._square(algebra.scale_tril)
+
+    def entropy(self) -> jax.Array:
+        """In nats, at the cost of one log density."""
+        warn_if_float32()
+        at_mean = self._for_each_vector(algebra.log_prob, np.zeros(self.event_shape), True)
+        return self.event_shape[0] / 2 - at_mean
+
+    def mask(self, mask: bool | Array) -> dist.Distribution:  # type: ignore[override]
+        """NumPyro's mask, which hides whole vectors of a batch. For single sites, pass `mask=`."""
+        if np.shape(mask) == self.event_shape != (1,) and not self._stacked_shape:
+            return _MaskedLikeSites(self, mask)
+        return super().mask(mask)
 
     def predict(
         self, y: ArrayLike, new_coords: ArrayLike, new_loc: ArrayLike | None = None
@@ -125,18 +177,17 @@ class GaussianProcess(dist.Distribution):
 
         `new_loc` is the mean there. It may be left out when `loc` is one number.
         """
-        residual, targets, new_loc = self._conditioning(y, new_coords, new_loc)
+        solver, kernel, noise_var, residual = kriging_problem(self, y)
+        targets, new_loc = self._targets(new_coords, new_loc)
         if len(targets) == 0:
             return jnp.zeros(0), jnp.zeros(0)
-        if self._prepared is None or is_traced(self, residual, targets):
-            mean, variance = self._solver.krige(
-                self.kernel, self._noise_var, jnp.asarray(residual)[:, None], targets
-            )
+        if self._prepared is None or is_traced(self, residual, targets, noise_var):
+            column = jnp.asarray(residual)[:, None]
+            mean, variance = solver.krige(kernel, jnp.asarray(noise_var), column, targets)
             return mean[:, 0] + new_loc, variance
         host_mean, host_variance = np.empty((2, len(targets)))
-        noise_var, column = np.asarray(self.noise_sd) ** 2, np.asarray(residual)[:, None]
-        for chunk in self._solver.krige_chunks(
-            [self.kernel], noise_var, column, np.asarray(targets)
+        for chunk in solver.krige_chunks(
+            [kernel], np.asarray(noise_var), np.asarray(residual)[:, None], np.asarray(targets)
         ):
             host_mean[chunk.rows] = chunk.mean[0, :, 0]
             host_variance[chunk.rows] = chunk.variance[0]
@@ -146,85 +197,106 @@ class GaussianProcess(dist.Distribution):
         self, y: ArrayLike, new_coords: ArrayLike, new_loc: ArrayLike | None = None
     ) -> dist.Distribution:
         """The joint distribution of loc + field at `new_coords`, given `y`, without the noise."""
-        residual, targets, new_loc = self._conditioning(y, new_coords, new_loc)
-        mean, factor = self._solver.condition(
-            self.kernel, self._noise_var, jnp.asarray(residual), targets
-        )
+        solver, kernel, *data = kriging_problem(self, y)
+        targets, new_loc = self._targets(new_coords, new_loc)
+        noise_var, residual = map(jnp.asarray, data)
+        mean, factor = solver.condition(kernel, noise_var, residual, targets)
         return dist.MultivariateNormal(new_loc + mean, scale_tril=factor)
 
     def loo_log_prob(self, y: ArrayLike) -> jax.Array:
-        """log p(y_i | all the other y), of the same shape as `y`."""
+        """log p(y_i | all the other y), of the same shape as `y`; zero where one is masked."""
         warn_if_float32()
-        return self._for_each_vector(_loo_log_prob, self._residual(y, "y"))
+        found = self._for_each_vector(algebra.loo_log_prob, self._residual(y, "y"), False)
+        if found.shape[-1:] == self.event_shape:
+            return found
+        return jnp.zeros(found.shape[:-1] + self.event_shape).at[..., self._rows].set(found)
 
-    @property
-    def _noise_var(self) -> jax.Array:
-        return jnp.asarray(self.noise_sd**2)
+    def _from_white(self, white: jax.Array) -> jax.Array:
+        return self._for_each_vector(algebra.colour_latent, white, True) + self.loc
+
+    def _is_permissible(self) -> jax.Array:
+        return self.kernel.is_permissible & jnp.all(self.noise_sd >= 0, axis=-1)
 
     @property
     def _solver(self) -> PointSolver:
+        """Of the sites in `_rows`."""
         if self._prepared is not None:
             return self._prepared.solver
         assert self._traced_sites is not None
         return DenseSolver(self._traced_sites)
 
     @property
+    def _rows(self) -> np.ndarray | slice:
+        """All the sites but those that are known to be missing throughout the batch."""
+        return slice(None) if self._prepared is None else self._prepared.chosen
+
+    @property
+    def _observed_noise_sd(self) -> Array:
+        """At `_rows`, and infinite where a value is missing."""
+        noise_sd, is_observed = self.noise_sd, self._is_observed
+        if is_observed is not None:
+            noise_sd = array_module(noise_sd, is_observed).where(is_observed, noise_sd, np.inf)
+        return noise_sd[..., self._rows]
+
+    @property
     def _stacked_shape(self) -> tuple[int, ...]:
-        """The axes that `scan` or `vmap` gave the parameters. `batch_shape` may lag behind them."""
+        """With the axes that `scan` or `vmap` added. `batch_shape` may lag behind them."""
         sites = () if self._traced_sites is None else self._traced_sites.shape[:-2]
-        vectors = np.shape(self.loc)[:-1], np.shape(self.noise_sd)[:-1]
+        arrays = jax.tree.leaves([self.loc, self.noise_sd, self._is_observed])
+        vectors = [each.shape[:-1] for each in arrays]
         return np.broadcast_shapes(batch_shape(self.kernel), sites, *vectors)
 
-    def _run(self, function: _Algebra, matrices: jax.Array) -> jax.Array:
+    def _run(self, function: algebra.Algebra, matrices: Array, is_whole: bool) -> jax.Array:
+        """At all the sites if `is_whole`, and otherwise at `_rows`."""
+        noise_sd = self.noise_sd if is_whole else self._observed_noise_sd
         if self._prepared is not None:
-            compiled = self._prepared.compiled(function)
-            return map_batch(compiled, self.kernel, [self.noise_sd, matrices], [1, 2])
+            compiled = (self._prepared.whole if is_whole else self._prepared).compiled(function)
+            return map_batch(compiled, self.kernel, [noise_sd, matrices], [1, 2])
         assert self._traced_sites is not None
         return map_batch(
             lambda kernel, sites, *arrays: function(DenseSolver(sites), kernel, *arrays),
             self.kernel,
-            [self._traced_sites, self.noise_sd, matrices],
+            [self._traced_sites, noise_sd, matrices],
             [2, 1, 2],
         )
 
-    def _for_each_vector(self, function: _Algebra, vectors: Array) -> jax.Array:
-        """Vectors that share their parameters go in together, as the rows of one matrix."""
-        stacked = self._stacked_shape
-        shape = np.broadcast_shapes(vectors.shape[:-1], stacked)
-        split = len(shape) - len(stacked)
-        rows = jnp.broadcast_to(vectors, shape + self.event_shape)
-        rows = rows.reshape(math.prod(shape[:split]), *rows.shape[split:])
-        results = jnp.moveaxis(self._run(function, jnp.moveaxis(rows, 0, -2)), len(stacked), 0)
-        return results.reshape(shape + results.shape[1 + len(stacked) :])
+    def _for_each_vector(
+        self, function: algebra.Algebra, vectors: Array, is_whole: bool
+    ) -> jax.Array:
+        """Vectors that share a covariance go in together, as the rows of one matrix."""
+        shape = np.broadcast_shapes(vectors.shape[:-1], self._stacked_shape)
+        noise_sd = self.noise_sd if is_whole else self._observed_noise_sd
+        sites = () if self._traced_sites is None else self._traced_sites.shape[:-2]
+        own = np.broadcast_shapes(batch_shape(self.kernel), noise_sd.shape[:-1], sites)
+        padded = (1,) * (len(shape) - len(own)) + own
+        shared = [axis for axis, size in enumerate(padded) if size == 1]
+        beside_last = list(range(len(shape) - len(shared), len(shape)))
+        rows = jnp.broadcast_to(vectors, (*shape, vectors.shape[-1]))
+        rows = jnp.moveaxis(rows, shared, beside_last)
+        together = math.prod(shape[axis] for axis in shared)
+        results = self._run(function, rows.reshape(*own, together, rows.shape[-1]), is_whole)
+        results = results.reshape(rows.shape[:-1] + results.shape[len(own) + 1 :])
+        return jnp.moveaxis(results, beside_last, shared)
+
+    def _square(self, function: algebra.Algebra) -> jax.Array:
+        (count,) = self.event_shape
+        check_size(count, "Use sample and log_prob, which need no matrix under Vecchia's solver.")
+        found = self._run(function, jnp.eye(count), True)
+        return jnp.broadcast_to(found, (*self._stacked_shape, count, count))
 
     def _residual(self, y: ArrayLike, argument: str) -> Array:
-        y = jnp.asarray(y) if is_traced(y) else as_floats(y, argument)
-        if y.shape[-1:] != self.event_shape:
-            raise ValueError(
-                f"{argument} needs one value for each of the {self.event_shape[0]} sites; "
-                f"got shape {y.shape}."
-            )
-        if not is_traced(y) and not np.isfinite(y).all():
-            rows = np.unique(np.nonzero(~np.isfinite(y))[-1])
-            raise ValueError(
-                f"{argument} is missing or infinite in row {listing(rows)}. "
-                "Drop those rows from it and from coords."
-            )
-        return y - self.loc
+        """At `_rows`, and zero where a value is missing."""
+        y, is_observed = arguments.as_values(y, self.event_shape[0], argument), self._is_observed
+        shapes = {"the process": self._stacked_shape, argument: y.shape[:-1]}
+        common_batch("GaussianProcess", shapes)
+        arguments.check_finite(y, is_observed, argument)
+        if is_observed is None:
+            return y - self.loc
+        xp = array_module(y, self.loc, is_observed)
+        return xp.where(is_observed, y - self.loc, 0.0)[..., self._rows]
 
-    def _conditioning(
-        self, y: ArrayLike, new_coords: ArrayLike, new_loc: ArrayLike | None
-    ) -> tuple[Array, Array, Array]:
-        if self._stacked_shape:
-            raise ValueError(
-                f"This GaussianProcess is a batch of shape {self._stacked_shape}, but prediction "
-                "needs one process. Map over the batch, as in "
-                "jax.vmap(lambda gp, y: gp.predict(y, new_coords))(gp, y)."
-            )
-        residual, targets = self._residual(y, "y"), as_traceable_sites(new_coords, "new_coords")
-        dim = self._solver.sites.shape[1]
-        if residual.ndim != 1:
-            raise ValueError(f"y must be one vector; got shape {residual.shape}. Use jax.vmap.")
+    def _targets(self, new_coords: ArrayLike, new_loc: ArrayLike | None) -> tuple[Array, Array]:
+        targets, dim = as_traceable_sites(new_coords, "new_coords"), self._solver.sites.shape[1]
         if targets.shape[1] != dim:
             raise ValueError(
                 f"new_coords must have shape (m, {dim}), like coords; got {np.shape(new_coords)}."
@@ -233,61 +305,46 @@ class GaussianProcess(dist.Distribution):
             if self._loc_varies and (is_traced(self.loc) or np.ptp(self.loc) > 0):
                 raise ValueError("loc differs by site, so give new_loc: the mean at new_coords.")
             new_loc = self.loc[0]
-        return residual, targets, _for_each_site(new_loc, len(targets), "new_loc")
+        if np.ndim(new_loc) > 1:
+            raise ValueError(
+                f"new_loc must be a number or a vector; got shape {np.shape(new_loc)}."
+            )
+        return targets, arguments.for_each_site(new_loc, len(targets), "new_loc")
 
 
-def _log_prob(
-    solver: PointSolver, kernel: Kernel, noise_sd: jax.Array, rows: jax.Array
-) -> jax.Array:
-    count, n = rows.shape
-
-    def of_block(block: jax.Array) -> jax.Array:
-        log_det, gram = solver.gram(kernel, noise_sd**2, block.T)
-        return -0.5 * (jnp.diag(gram) + log_det + n * math.log(2 * math.pi))
-
-    if count <= _COLUMNS_AT_ONCE:
-        result = of_block(rows)
-    else:
-        padded = jnp.pad(rows, ((0, -count % _COLUMNS_AT_ONCE), (0, 0)))
-        result = jax.lax.map(of_block, padded.reshape(-1, _COLUMNS_AT_ONCE, n)).ravel()[:count]
-    is_valid = kernel.is_permissible & jnp.all(noise_sd >= 0) & ~jnp.isnan(result)
-    return jnp.where(is_valid, result, -jnp.inf)
-
-
-def _loo_log_prob(
-    solver: PointSolver, kernel: Kernel, noise_sd: jax.Array, rows: jax.Array
-) -> jax.Array:
-    solved, precision = solver.precision_terms(kernel, noise_sd**2, rows.T)
-    result = 0.5 * (jnp.log(precision / (2 * math.pi)) - solved.T**2 / precision)
-    return jnp.where(kernel.is_permissible & ~jnp.isnan(result), result, -jnp.inf)
-
-
-def _colour(
-    solver: PointSolver, kernel: Kernel, noise_sd: jax.Array, white: jax.Array
-) -> jax.Array:
-    return solver.colour(kernel, noise_sd**2, white)
-
-
-def _for_each_site(values: ArrayLike, count: int, argument: str) -> Array:
-    xp: ModuleType = jnp if is_traced(values) else np
-    values = jnp.asarray(values, float) if xp is jnp else as_floats(values, argument)
-    if values.shape not in ((), (1,), (count,)):
+def kriging_problem(process: GaussianProcess, y: ArrayLike) -> KrigingProblem:
+    if process._stacked_shape:
         raise ValueError(
-            f"{argument} must be a number or one value for each of the {count} sites; "
-            f"got shape {values.shape}."
+            f"This GaussianProcess is a batch of shape {process._stacked_shape}, but prediction "
+            "needs one process. Build each member in turn, or under jax.vmap, as in "
+            "jax.vmap(lambda scale, y: build(scale).predict(y, new_coords))(scales, y)."
         )
-    if xp is np and not np.isfinite(values).all():
-        rows = np.flatnonzero(~np.isfinite(values))
-        raise ValueError(f"{argument} is missing or infinite in row {listing(rows)}.")
-    return xp.broadcast_to(values, (count,))
+    residual, noise_sd = process._residual(y, "y"), process._observed_noise_sd
+    if residual.ndim != 1:
+        raise ValueError(f"y must be one vector; got shape {np.shape(y)}. Use jax.vmap.")
+    noise_var = noise_sd**2
+    if process._is_observed is not None and (is_traced(noise_sd) or np.isinf(noise_sd).any()):
+        least = _LEAST_NOISE_BESIDE_MISSING * process.kernel.variance
+        noise_var = jnp.maximum(
+            algebra.noise_variance(process.kernel, jnp.asarray(noise_sd)), least
+        )
+    return KrigingProblem(process._solver, process.kernel, noise_var, residual)
 
 
-def _check_noise(noise_sd: np.ndarray, sites: Array) -> None:
-    if (noise_sd < 0).any():
-        raise ValueError(f"noise_sd cannot be negative; got {noise_sd.min():g}.")
-    pair = repeated_pair(sites, noise_sd == 0) if isinstance(sites, np.ndarray) else None
-    if pair:
-        raise ValueError(
-            f"Rows {min(pair)} and {max(pair)} of coords are the same site and have no noise. "
-            "Give noise_sd > 0, or average the repeated rows."
-        )
+class _MaskedLikeSites(dist.MaskedDistribution):
+    """With one vector, NumPyro would count its whole density once for each True in the mask."""
+
+    def log_prob(self, value: ArrayLike, intermediates: None = None) -> ArrayLike:  # type: ignore[override]
+        if np.ndim(value) == 1:
+            raise ValueError(
+                "NumPyro's masks, and obs_mask, hide whole vectors of a batch, but this one has an "
+                "entry for each site. For missing values, pass it as GaussianProcess(..., mask=)."
+            )
+        return super().log_prob(jnp.asarray(value))
+
+
+def _ever_observed(mask: Array | None) -> np.ndarray | None:
+    if not isinstance(mask, np.ndarray):
+        return None
+    is_ever = mask.reshape(-1, mask.shape[-1]).any(axis=0)
+    return None if is_ever.all() else np.flatnonzero(is_ever)

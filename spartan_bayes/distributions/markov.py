@@ -15,13 +15,15 @@ from scipy import sparse
 from spartan_bayes._checks import listing
 from spartan_bayes._numerics import is_traced, warn_if_float32
 from spartan_bayes._types import Array, Real
+from spartan_bayes.distributions.non_centered import LatentField
+from spartan_bayes.kernels.batches import common_batch
 from spartan_bayes.solvers.sparse.laplacian import Laplacian, over_batch
 from spartan_bayes.space.sites import as_floats
 
 Polynomial: TypeAlias = tuple[Real, ...]  # its coefficients, from the constant up
 
 
-class MarkovField(dist.Distribution):
+class MarkovField(LatentField):
     """A Gaussian field of mean zero whose precision is a polynomial in a Laplacian."""
 
     pytree_data_fields = ()
@@ -31,9 +33,6 @@ class MarkovField(dist.Distribution):
     @abc.abstractmethod
     def _polynomial(self) -> Polynomial:
         """The coefficients of the precision, from the constant up."""
-
-    @abc.abstractmethod
-    def _is_permissible(self) -> bool | Array: ...
 
     def log_prob(self, value: ArrayLike) -> jax.Array:
         """The normalised log density. It is -inf for impermissible parameters."""
@@ -63,6 +62,10 @@ class MarkovField(dist.Distribution):
         """Q as a SciPy sparse matrix. A lattice's cells are in the order of `ravel`."""
         check_single(self)
         return self._laplacian.precision(self._polynomial())
+
+    def _from_white(self, white: jax.Array) -> jax.Array:
+        flat = _colour(self._laplacian, self._coefficients(), flat_field(self, white))
+        return flat.reshape(flat.shape[:-1] + self.event_shape)
 
     def _coefficients(self) -> jax.Array:
         """Impermissible parameters are replaced, so that no gradient is NaN."""
@@ -107,7 +110,8 @@ def aligned(*parameters: Array) -> list[Array]:
 
 def parameter_shape(field: dist.Distribution) -> tuple[int, ...]:
     """The batch of the parameters. `batch_shape` lags behind it when `vmap` returns a field."""
-    return np.broadcast_shapes(*map(np.shape, field.get_args().values()))
+    shapes = {name: np.shape(each) for name, each in field.get_args().items()}
+    return common_batch(type(field).__name__, shapes)
 
 
 def flat_field(field: dist.Distribution, value: ArrayLike) -> jax.Array:

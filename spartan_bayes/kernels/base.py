@@ -20,7 +20,7 @@ from spartan_bayes._checks import check_count
 from spartan_bayes._numerics import is_traced
 from spartan_bayes._types import Array, Real, RealLike
 from spartan_bayes.kernels import parameters
-from spartan_bayes.kernels.batches import batch_shape, map_batch
+from spartan_bayes.kernels.batches import align, batch_shape, common_batch, map_batch
 from spartan_bayes.kernels.blocks import MOST_IN_BLOCKS, in_blocks, is_tracing
 from spartan_bayes.kernels.search import peak_between
 from spartan_bayes.space.anisotropy import Anisotropy, same_anisotropy
@@ -229,7 +229,9 @@ class Kernel(eqx.Module):
 
     def scaled(self, factor: RealLike) -> Self:
         """The same kernel with its covariance multiplied by `factor`."""
-        return self._scaled(parameters.positive("scaled", "factor", factor))
+        factor = parameters.positives("scaled", "factor", factor)
+        common_batch("scaled", {"the kernel": batch_shape(self), "factor": np.shape(factor)})
+        return self._scaled(factor)
 
     def with_anisotropy(self, anisotropy: Anisotropy | None) -> Self:
         """The same kernel with another anisotropy, or with none."""
@@ -301,6 +303,7 @@ class Kernel(eqx.Module):
         changed = copy.copy(self)
         for name, value in fields.items():
             object.__setattr__(changed, name, value)
+        align(changed)
         return changed
 
     def _refuse_batch(self) -> None:
@@ -398,6 +401,7 @@ class Sum(Kernel):
         self.shares_anisotropy &= all(
             same_anisotropy(group[0].anisotropy, groups[0][0].anisotropy) for group in groups
         )
+        align(self)
 
     @property  # type: ignore[misc]
     def dim(self) -> int:  # type: ignore[override]

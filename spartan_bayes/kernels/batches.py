@@ -1,9 +1,6 @@
-"""Kernels whose parameters have gained leading axes.
+"""Kernels whose parameters have leading axes: as given, or as `jax.vmap` or `scan` stacked them."""
 
-No constructor makes one, but `jax.vmap` and `scan` stack every leaf of what they return.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -12,14 +9,61 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from spartan_bayes._types import Array
 from spartan_bayes.space.anisotropy import Anisotropy
 
+K = TypeVar("K", bound=eqx.Module)
 T = TypeVar("T")
 
 
 def batch_shape(kernel: eqx.Module) -> tuple[int, ...]:
     """The leading axes of the parameters; none for a single kernel."""
     return np.broadcast_shapes(*map(_leading, jax.tree.leaves(kernel), _own_axes(kernel)))
+
+
+def align(kernel: eqx.Module) -> None:
+    """Check the batch of a kernel that is being built, and give all its parameters equal ranks."""
+    with_paths = jax.tree.leaves_with_path(kernel)
+    shapes = {
+        jax.tree_util.keystr(path).lstrip("._"): _leading(leaf, own)
+        for (path, leaf), own in zip(with_paths, _own_axes(kernel), strict=True)
+    }
+    if any(shapes.values()):
+        rank = len(common_batch(type(kernel).__name__, shapes))
+        vars(kernel).update(vars(with_rank(kernel, rank)))
+
+
+def common_batch(owner: str, shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        each = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The batch shapes of {owner} do not broadcast: {each}. Give them the same leading "
+            "axes, or axes of length one."
+        ) from None
+
+
+def with_rank(kernel: K, rank: int) -> K:
+    """With so many leading axes on every leaf, which then still match once `scan` adds its own."""
+    leaves, structure = jax.tree.flatten(kernel)
+    ranks = [rank + own for own in _own_axes(kernel)]
+    return jax.tree.unflatten(structure, list(map(with_axes, leaves, ranks)))
+
+
+def placeholder(kernel: K) -> K:
+    """One kernel of the same kind, whose parameters mean nothing. It keeps no tracer alive."""
+    leaves, structure = jax.tree.flatten(kernel)
+    shapes = [
+        np.shape(leaf)[np.ndim(leaf) - own :]
+        for leaf, own in zip(leaves, _own_axes(kernel), strict=True)
+    ]
+    return jax.tree.unflatten(structure, list(map(np.ones, shapes)))
+
+
+def with_axes(array: Array, count: int) -> Array:
+    array = array if isinstance(array, jax.Array) else np.asarray(array)
+    return array if array.ndim == count else array[(None,) * (count - array.ndim)]
 
 
 def map_batch(

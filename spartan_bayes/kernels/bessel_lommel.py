@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spartan_bayes._numerics import is_traced, safe_sqrt
+from spartan_bayes._numerics import safe_sqrt
 from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel, radial_constant
+from spartan_bayes.kernels.batches import align
 from spartan_bayes.kernels.quartic import first_zero, lowest_eta1, quartic
 from spartan_bayes.space.anisotropy import Anisotropy
 from spartan_bayes.special.bessel_j import omega, omega_deficit
@@ -53,16 +54,18 @@ class BesselLommel(Kernel):
     ) -> None:
         if parameters.optional_cutoff("BesselLommel", kc) is None:
             raise ValueError("BesselLommel has an infinite variance without a cutoff. Give a kc.")
-        self.eta0 = parameters.positive("BesselLommel", "eta0", eta0)
-        self.eta1 = eta1 = parameters.real("BesselLommel", "eta1", eta1)
-        self.xi = xi = parameters.positive("BesselLommel", "xi", xi)
-        self.kc = kc = parameters.positive("BesselLommel", "kc", kc)
+        self.eta0 = parameters.positives("BesselLommel", "eta0", eta0)
+        self.eta1 = eta1 = parameters.reals("BesselLommel", "eta1", eta1)
+        self.xi = xi = parameters.positives("BesselLommel", "xi", xi)
+        self.kc = kc = parameters.positives("BesselLommel", "kc", kc)
         self.dim, self.anisotropy = parameters.geometry("BesselLommel", dim, anisotropy)
-        if not is_traced(eta1, xi, kc) and eta1 < -2 and kc * xi > first_zero(eta1):
-            raise ValueError(
-                f"BesselLommel(eta1={eta1:g}) needs kc * xi <= {first_zero(eta1):.3g}; "
-                f"got kc * xi = {np.round(kc * xi, 9)}. Lower kc or raise eta1."
-            )
+        align(self)
+        for own, band in parameters.below_minus_two(eta1, xi, kc):
+            if own < -2 and band > first_zero(own):
+                raise ValueError(
+                    f"BesselLommel(eta1={own:g}) needs kc * xi <= {first_zero(own):.3g}; "
+                    f"got kc * xi = {np.round(band, 9)}. Lower kc or raise eta1."
+                )
 
     @property
     def band_limit(self) -> Real:

@@ -15,6 +15,7 @@ from spartan_bayes._numerics import in_float64, is_traced, safe_sqrt
 from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel, StateSpace, radial_constant
+from spartan_bayes.kernels.batches import align
 from spartan_bayes.kernels.matern import matern_density, matern_moment
 from spartan_bayes.kernels.search import peak_between
 from spartan_bayes.space.anisotropy import Anisotropy
@@ -77,11 +78,12 @@ class BoltzmannGibbs(Kernel):
         *,
         anisotropy: Anisotropy | None = None,
     ) -> None:
-        self.alpha0 = parameters.positive("BoltzmannGibbs", "alpha0", alpha0)
-        self.alpha1 = parameters.positive("BoltzmannGibbs", "alpha1", alpha1)
-        self.eps = None if eps is None else parameters.positive("BoltzmannGibbs", "eps", eps)
+        self.alpha0 = parameters.positives("BoltzmannGibbs", "alpha0", alpha0)
+        self.alpha1 = parameters.positives("BoltzmannGibbs", "alpha1", alpha1)
+        self.eps = None if eps is None else parameters.positives("BoltzmannGibbs", "eps", eps)
         self.kc = parameters.optional_cutoff("BoltzmannGibbs", kc)
         self.dim, self.anisotropy = parameters.geometry("BoltzmannGibbs", dim, anisotropy)
+        align(self)
         if self.eps is not None and self.kc is not None:
             raise ValueError("BoltzmannGibbs takes eps or kc, not both. Drop one of them.")
         if dim > 4:

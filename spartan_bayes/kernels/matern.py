@@ -12,6 +12,7 @@ from spartan_bayes._numerics import is_traced
 from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel, StateSpace
+from spartan_bayes.kernels.batches import align
 from spartan_bayes.space.anisotropy import Anisotropy
 from spartan_bayes.special.bessel_k import matern, matern_deficit
 
@@ -48,10 +49,11 @@ class MaternFamily(Kernel):
         name = type(self).__name__
         if is_traced(nu):
             raise ValueError(f"{name}'s nu is static: give a number, not a traced value.")
-        self._variance = parameters.positive(name, "variance", variance)
-        self.scale = parameters.positive(name, "scale", scale)
+        self._variance = parameters.positives(name, "variance", variance)
+        self.scale = parameters.positives(name, "scale", scale)
         self.nu = float(parameters.positive(name, "nu", nu))
         self.dim, self.anisotropy = parameters.geometry(name, dim, anisotropy)
+        align(self)
 
     @property
     def variance(self) -> jax.Array:

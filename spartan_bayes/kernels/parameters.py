@@ -1,5 +1,7 @@
 """Validation of a kernel's arguments, in NumPy. Traced values pass, and `is_permissible` judges."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,34 +14,52 @@ from spartan_bayes.space.anisotropy import Anisotropy
 from spartan_bayes.space.sites import as_floats
 
 
-def real(owner: str, name: str, value: RealLike) -> Real:
-    """One finite number."""
-    number = value if is_traced(value) else as_floats(value, f"{owner}'s {name}")
-    if np.ndim(number) != 0:
-        raise ValueError(
-            f"{owner} needs one number for {name}; got shape {np.shape(number)}. "
-            "Use jax.vmap for a batch of kernels."
-        )
-    if isinstance(number, jax.Array):
-        return number if jnp.issubdtype(number.dtype, jnp.floating) else number.astype(float)
-    if not np.isfinite(number):
+def reals(owner: str, name: str, value: RealLike) -> Real:
+    """A finite number, or a batch of them."""
+    if is_traced(value):
+        traced = jnp.asarray(value) if isinstance(value, list | tuple) else cast(jax.Array, value)
+        return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
+    numbers = as_floats(value, f"{owner}'s {name}")
+    if not np.isfinite(numbers).all():
         raise ValueError(f"{owner} needs a finite {name}; got {value!r}.")
-    return np.float64(number)
+    return numbers[()]
+
+
+def positives(owner: str, name: str, value: RealLike) -> Real:
+    """A positive, finite number, or a batch of them."""
+    numbers = reals(owner, name, value)
+    if not is_traced(numbers) and np.any(numbers <= 0):
+        raise ValueError(f"{owner} needs a positive {name}; got {name} = {np.min(numbers):g}.")
+    return numbers
+
+
+def real(owner: str, name: str, value: RealLike) -> Real:
+    return _single(owner, name, reals(owner, name, value))
 
 
 def positive(owner: str, name: str, value: RealLike) -> Real:
-    """One positive, finite number."""
-    number = real(owner, name, value)
-    if not is_traced(number) and number <= 0:
-        raise ValueError(f"{owner} needs a positive {name}; got {name} = {number:g}.")
-    return number
+    return _single(owner, name, positives(owner, name, value))
+
+
+def _single(owner: str, name: str, numbers: Real) -> Real:
+    if np.ndim(numbers) != 0:
+        raise ValueError(f"{owner} needs one number for {name}; got shape {np.shape(numbers)}.")
+    return numbers
 
 
 def optional_cutoff(owner: str, kc: RealLike | None) -> Real | None:
     """A positive cutoff, or None for the infinite band, which may also be given as infinity."""
     if kc is None or (not is_traced(kc) and np.ndim(kc) == 0 and kc == np.inf):
         return None
-    return positive(owner, "kc", kc)
+    return positives(owner, "kc", kc)
+
+
+def below_minus_two(eta1: Real, xi: Real, kc: Real | None) -> list[tuple[float, float]]:
+    """eta1 and kc * xi, for each known member of a batch whose eta1 needs a narrow band."""
+    if is_traced(eta1, kc) or (kc is not None and is_traced(xi)) or np.all(eta1 > -2):
+        return []
+    pairs = np.broadcast(eta1, np.inf if kc is None else kc * xi)
+    return [(float(own), float(band)) for own, band in pairs if own <= -2]
 
 
 def geometry(owner: str, dim: int, anisotropy: Anisotropy | None) -> tuple[int, Anisotropy | None]:

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spartan_bayes._numerics import is_traced, safe_sqrt
+from spartan_bayes._numerics import safe_sqrt
 from spartan_bayes._types import Real, RealLike
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel, StateSpace, radial_constant
+from spartan_bayes.kernels.batches import align
 from spartan_bayes.kernels.quartic import first_zero, lowest_eta1, quartic
 from spartan_bayes.space.anisotropy import Anisotropy
 from spartan_bayes.special import fourth_order
@@ -79,24 +80,24 @@ class Spartan(Kernel):
         *,
         anisotropy: Anisotropy | None = None,
     ) -> None:
-        self.eta0 = parameters.positive("Spartan", "eta0", eta0)
-        self.eta1 = eta1 = parameters.real("Spartan", "eta1", eta1)
-        self.xi = xi = parameters.positive("Spartan", "xi", xi)
+        self.eta0 = parameters.positives("Spartan", "eta0", eta0)
+        self.eta1 = eta1 = parameters.reals("Spartan", "eta1", eta1)
+        self.xi = xi = parameters.positives("Spartan", "xi", xi)
         self.kc = kc = parameters.optional_cutoff("Spartan", kc)
         self.dim, self.anisotropy = parameters.geometry("Spartan", dim, anisotropy)
         if kc is None and dim > 3:
             raise ValueError(
                 f"Spartan(dim={dim}) has an infinite variance without a cutoff. Give a finite kc."
             )
-        if is_traced(eta1, kc) or (kc is not None and is_traced(xi)) or eta1 > -2:
-            return
-        if kc is None or kc * xi >= first_zero(eta1):
-            got = "kc = None" if kc is None else f"kc * xi = {np.round(kc * xi, 9)}"
-            remedy = "Give kc" if kc is None else "Lower kc"
-            raise ValueError(
-                f"Spartan(eta1={eta1:g}) needs a finite band with kc * xi < {first_zero(eta1):.3g}"
-                f"; got {got}. {remedy} or raise eta1."
-            )
+        align(self)
+        for own, band in parameters.below_minus_two(eta1, xi, kc):
+            if band >= first_zero(own):
+                got = "kc = None" if kc is None else f"kc * xi = {np.round(band, 9)}"
+                remedy = "Give kc" if kc is None else "Lower kc"
+                raise ValueError(
+                    f"Spartan(eta1={own:g}) needs a finite band with kc * xi < "
+                    f"{first_zero(own):.3g}; got {got}. {remedy} or raise eta1."
+                )
 
     @property
     def band_limit(self) -> Real | None:

@@ -67,6 +67,13 @@ class PointSolver(abc.ABC):
     def colour(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
         """Turn standard normal columns, (n, p), into draws with covariance K."""
 
+    def colour_latent(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
+        """`colour` for a sampler that moves `white`. It may have reverse-mode gradients only.
+
+        The caller adds a jitter, since one that came and went with the parameters would be a step.
+        """
+        return self.colour(kernel, noise_var, white)
+
     @abc.abstractmethod
     def krige(
         self, kernel: CovarianceLike, noise_var: Array, columns: Array, targets: Array

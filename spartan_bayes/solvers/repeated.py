@@ -1,6 +1,7 @@
 """Solvers for rows that share sites, which give another solver one mean a site."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -48,9 +49,11 @@ class RepeatedSites(PointSolver):
         return pooling.solved(solved, columns), pooling.precision_diagonal(diagonal)
 
     def colour(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
-        pooling, white = self._in_jax(noise_var), jnp.asarray(white)
-        means = self.distinct.colour(kernel, pooling.noise_var, pooling.white_of_means(white))
-        return pooling.scatter(means, white)
+        return self._scattered(functools.partial(self.distinct.colour, kernel), noise_var, white)
+
+    def colour_latent(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
+        of_means = functools.partial(self.distinct.colour_latent, kernel)
+        return self._scattered(of_means, noise_var, white)
 
     def krige(
         self, kernel: CovarianceLike, noise_var: Array, columns: Array, targets: Array
@@ -92,6 +95,12 @@ class RepeatedSites(PointSolver):
 
     def conditional_sampler(self, targets: np.ndarray) -> Sampler:
         return pooled_sampler(self.distinct.conditional_sampler(targets), self._repeats)
+
+    def _scattered(
+        self, colour: Callable[[Array, Array], jax.Array], noise_var: Array, white: Array
+    ) -> jax.Array:
+        pooling, white = self._in_jax(noise_var), jnp.asarray(white)
+        return pooling.scatter(colour(pooling.noise_var, pooling.white_of_means(white)), white)
 
     def _in_jax(self, noise_var: Array) -> Pooling:
         return Pooling(self._repeats, jnp.asarray(noise_var))

@@ -1,5 +1,7 @@
 """Geometric anisotropy."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ class Anisotropy(eqx.Module):
     """Stretches a kernel: its lengths along principal axis i are multiplied by `scales[i]`.
 
     Args:
-        scales: One positive factor for each axis.
+        scales: One positive factor for each axis. Leading axes make a batch.
         angle: Degrees anticlockwise from the x axis to the first principal axis. In three
             dimensions the rotation is about the third axis.
     """
@@ -29,12 +31,12 @@ class Anisotropy(eqx.Module):
             self.scales = np.asarray(scales, dtype=np.float64)
             if not np.all(np.isfinite(self.scales) & (self.scales > 0)):
                 raise ValueError(f"Anisotropy needs positive, finite scales; got {scales!r}.")
-        if self.scales.ndim != 1 or len(self.scales) < 2:
+        if self.scales.ndim == 0 or self.scales.shape[-1] < 2:
             raise ValueError(
                 f"Anisotropy needs one scale for each of two or more axes; got {scales!r}."
             )
-        self.angle = angle if is_traced(angle) else np.float64(float(angle))
-        if not is_traced(angle) and not np.isfinite(self.angle):
+        self.angle = angle if is_traced(angle) else np.asarray(angle, np.float64)[()]
+        if not is_traced(angle) and not np.isfinite(self.angle).all():
             raise ValueError(f"Anisotropy needs a finite angle, in degrees; got {angle!r}.")
 
     @property
@@ -49,7 +51,8 @@ class Anisotropy(eqx.Module):
     @property
     def is_permissible(self) -> jax.Array:
         """Whether the scales are positive and all is finite. Only traced values can fail."""
-        return jnp.all((self.scales > 0) & jnp.isfinite(self.scales)) & jnp.isfinite(self.angle)
+        is_positive = jnp.all((self.scales > 0) & jnp.isfinite(self.scales), axis=-1)
+        return is_positive & jnp.isfinite(self.angle)
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.scales, "tolist"):
@@ -58,6 +61,7 @@ class Anisotropy(eqx.Module):
 
 
 @jax.jit
+@functools.partial(jnp.vectorize, signature="(d),()->(d,d)")
 def _matrix(scales: Array, angle: RealLike) -> jax.Array:
     cos, sin = jnp.cos(jnp.deg2rad(angle)), jnp.sin(jnp.deg2rad(angle))
     rotation = jnp.eye(scales.shape[-1]).at[:2, :2].set(jnp.array([[cos, -sin], [sin, cos]]))

@@ -188,9 +188,8 @@ def test_a_batch_of_kernels_answers_for_each_member(make):
     batch, members = jax.vmap(make)(STEPS), [make(s) for s in STEPS]
     np.testing.assert_allclose(batch.variance, [kernel.variance for kernel in members])
     assert batch.is_permissible.tolist() == [True] * 4
-    for work in (batch.matrix, lambda sites: sb.GaussianProcess(batch, sites)):
-        with pytest.raises(ValueError, match=r"batch of kernels, of shape \(4,\).*jax.vmap"):
-            work(SITES)
+    with pytest.raises(ValueError, match=r"batch of kernels, of shape \(4,\).*jax.vmap"):
+        batch.matrix(SITES)
     found = jax.vmap(lambda kernel: kernel.matrix(SITES))(batch)
     np.testing.assert_allclose(found, [kernel.matrix(SITES) for kernel in members])
 

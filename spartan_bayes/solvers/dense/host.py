@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from spartan_bayes._parallel import one_blas_thread
 from spartan_bayes.execution.program import is_for_program
 from spartan_bayes.solvers.covariance_tables import Form, Tabulated
-from spartan_bayes.solvers.dense import batches, pairs
+from spartan_bayes.solvers.dense import batches, pairs, root_adjoint
+from spartan_bayes.solvers.dense.kriging import JITTERS
 from spartan_bayes.solvers.dense.matrix import Assembly
 from spartan_bayes.solvers.native import lapack
 from spartan_bayes.solvers.native.host import host_call, read_only
@@ -24,14 +25,15 @@ _MOST_COLUMNS_FUSED = 32  # the Gram matrix of more is work for BLAS
 Results = tuple[jax.Array, ...]
 _GramSaved = tuple[Tabulated, jax.Array, Results]
 _PrecisionSaved = tuple[Tabulated, jax.Array]
+_ColourSaved = tuple[Tabulated, jax.Array, jax.Array]
 
 
 @dataclass(frozen=True, eq=False)
 class HostAlgebra:
     """`DenseSolver`'s methods for K = tabulated + diag(noise_var), in reverse mode only.
 
-    Each also returns the least conditional variance, against which to judge the tables' error.
-    That is zero where K cannot be factorised.
+    All but `colour` also return the least conditional variance, against which to judge the
+    tables' error. That is zero where K cannot be factorised.
 
     Attributes:
         isotropic: As in `Assembly`.
@@ -108,6 +110,33 @@ class HostAlgebra:
         """Not differentiable."""
         shapes = [columns.shape, noise_var.shape, ()]
         return tabulated.host_call(self._precision_terms, shapes, noise_var, columns)
+
+    def colour(self, tabulated: Tabulated, noise_var: jax.Array, white: jax.Array) -> jax.Array:
+        """L white alone, for the Cholesky factor L. K gets more jitter if it needs that."""
+
+        def forward(
+            tabulated: Tabulated, noise_var: jax.Array, white: jax.Array
+        ) -> tuple[jax.Array, _ColourSaved]:
+            shapes = [white.shape, noise_var.shape * 2]
+            draws, inverse = tabulated.host_call(self._colour_and_invert, shapes, noise_var, white)
+            return draws, (tabulated, inverse, white)
+
+        def backward(
+            saved: _ColourSaved, for_draws: jax.Array
+        ) -> tuple[Tabulated, jax.Array, jax.Array]:
+            tabulated, inverse, white = saved
+            shapes = [*_gradient_shapes(tabulated), white.shape]
+            *to_tabulated, to_noise, to_white = tabulated.host_call(
+                self._pull_back_colour, shapes, inverse, white, for_draws
+            )
+            return Tabulated(*to_tabulated), to_noise, to_white
+
+        @jax.custom_vjp
+        def colour(tabulated: Tabulated, noise_var: jax.Array, white: jax.Array) -> jax.Array:
+            return tabulated.host_call(self._colour, [white.shape], noise_var, white)[0]
+
+        colour.defvjp(forward, backward)
+        return colour(tabulated, noise_var, white)
 
     # The rest runs on the host.
 
@@ -212,6 +241,42 @@ class HostAlgebra:
             np.einsum("ii->i", product)[:] += for_log_det
             lapack.lower_product(matrix, inverse, product)
             return _gradient(assembly, matrix)
+
+    def _colour(
+        self, tabulated: Tabulated, noise_var: np.ndarray, white: np.ndarray
+    ) -> Sequence[ArrayLike]:
+        with self._workspace(tabulated) as (assembly, matrix):
+            return [_coloured(assembly, matrix, noise_var, white)]
+
+    def _colour_and_invert(
+        self, tabulated: Tabulated, noise_var: np.ndarray, white: np.ndarray
+    ) -> Sequence[ArrayLike]:
+        """Also L^-1, in a lower triangle."""
+        with self._workspace(tabulated) as (assembly, matrix):
+            draws = _coloured(assembly, matrix, noise_var, white)
+            lapack.invert_triangle(matrix)
+            return draws, matrix.copy()
+
+    def _pull_back_colour(
+        self, tabulated: Tabulated, inverse: np.ndarray, white: np.ndarray, for_draws: np.ndarray
+    ) -> Sequence[ArrayLike]:
+        with self._workspace(tabulated) as (assembly, matrix):
+            to_white = root_adjoint.pull_back(matrix, inverse, white, for_draws)
+            return *_gradient(assembly, matrix), to_white
+
+
+def _coloured(
+    assembly: Assembly, matrix: np.ndarray, noise_var: np.ndarray, white: np.ndarray
+) -> np.ndarray:
+    """It leaves the factor in `matrix`."""
+    size = 0.0
+    for jitter in JITTERS:
+        if assembly.factorise(matrix, noise_var + jitter * size) is not None:
+            rows = np.array(white.T, order="C")
+            lapack.multiply_rows(matrix, rows)
+            return rows.T
+        size = size or assembly.fill(matrix).diagonal().mean()
+    return np.full(white.shape, np.nan)
 
 
 def _gradient(assembly: Assembly, cotangent: np.ndarray) -> Sequence[ArrayLike]:

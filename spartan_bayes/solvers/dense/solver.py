@@ -14,7 +14,7 @@ from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers import host_kernels
 from spartan_bayes.solvers.base import unless_failed
 from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, Points
-from spartan_bayes.solvers.covariance_tables import CovarianceTables, quick_table
+from spartan_bayes.solvers.covariance_tables import CovarianceTables, Tabulated, quick_table
 from spartan_bayes.solvers.dense import kriging as dense_kriging
 from spartan_bayes.solvers.dense import pairs
 from spartan_bayes.solvers.dense.host import HostAlgebra, Results
@@ -29,8 +29,11 @@ _Pair = tuple[jax.Array, jax.Array]
 _OfKernel = Callable[[Kernel, Array, Array], Array]
 
 MAX_SITES = 20_000
+# Of a latent field's variance. It lets smooth kernels and very close sites factorise.
+LATENT_JITTER = 1e-7
 # The table serves while its error is below this fraction of every conditional variance.
 _TABLE_TOLERANCE = 1e-6
+_LATENT_TOLERANCE = 1e-8  # of the variance, for draws, which nothing divides by
 _PAIRS_AT_ONCE = 2**16
 
 
@@ -98,6 +101,26 @@ class DenseSolver(PointSolver):
     def colour(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
         return jittered_cholesky(self._matrix(Covariance.of(kernel), noise_var)) @ white
 
+    def colour_latent(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
+        if not self.is_tuned:
+            return self.colour(kernel, noise_var, white)
+        covariance = Covariance.of(kernel)
+        host, tabulated, tables = self._on_host(covariance)
+        sites = covariance.at_sites(self._centred)
+        # Errors of either sign could leave a smooth kernel's matrix indefinite by about this.
+        slack = jax.lax.stop_gradient(tables.error(sites)) * np.sqrt(len(self.sites))
+        draws = host.colour(tabulated, jnp.asarray(noise_var + slack), jnp.asarray(white, float))
+        if not self.fallback:
+            return draws
+
+        def direct(covariance: Covariance, noise_var: Array, white: Array) -> jax.Array:
+            matrix = self._matrix(covariance, noise_var, host_kernels.matrix)
+            return jittered_cholesky(matrix) @ white
+
+        is_coarse = tables.are_too_coarse(sites, _LATENT_TOLERANCE * tables.size(sites))
+        inputs = covariance, noise_var, white
+        return jax.lax.cond(is_coarse, jax.checkpoint(direct), lambda *_: draws, *inputs)
+
     def krige(
         self, kernel: CovarianceLike, noise_var: Array, columns: Array, targets: Array
     ) -> _Pair:
@@ -161,11 +184,8 @@ class DenseSolver(PointSolver):
         """A method of `HostAlgebra` where it serves, and otherwise its twin in plain JAX."""
         if not self.is_tuned:
             return direct(covariance, *arrays)
-        sites, tables = covariance.at_sites(self._centred), self._tables(covariance)
-        tabulated = tables.at(sites, covariance.drift(self._centred)(sites)).in_jax()
-        if _is_isotropic(covariance):  # the positions are known, so no coordinate is needed
-            tabulated = tabulated._replace(coords=np.zeros((*tabulated.coords.shape[:2], 0)))
-        host = HostAlgebra(tables.form, self._positions(tables), self._spare)
+        host, tabulated, tables = self._on_host(covariance)
+        sites = covariance.at_sites(self._centred)
         first, second, least = tuned(host, tabulated, *(jnp.asarray(a, float) for a in arrays))
         if not self.fallback:
             return first, second
@@ -177,6 +197,13 @@ class DenseSolver(PointSolver):
             covariance,
             *arrays,
         )
+
+    def _on_host(self, covariance: Covariance) -> tuple[HostAlgebra, Tabulated, CovarianceTables]:
+        sites, tables = covariance.at_sites(self._centred), self._tables(covariance)
+        tabulated = tables.at(sites, covariance.drift(self._centred)(sites)).in_jax()
+        if _is_isotropic(covariance):  # the positions are known, so no coordinate is needed
+            tabulated = tabulated._replace(coords=np.zeros((*tabulated.coords.shape[:2], 0)))
+        return HostAlgebra(tables.form, self._positions(tables), self._spare), tabulated, tables
 
     def _tables(
         self, covariance: Covariance, tabulate: Callable[..., Table] = quick_table

@@ -81,6 +81,15 @@ def multiply_rows(triangle: np.ndarray, rows: np.ndarray) -> None:
     _on_rows("dtrmm", triangle, rows, transpose=False)
 
 
+def multiply_transposed(triangle: np.ndarray, matrix: np.ndarray) -> None:
+    """Replace a square matrix B by L' B."""
+    order = _count(len(triangle))
+    _routine("dtrmm", 11)(
+        *(b"R", b"U", b"T", b"N", order, order, _ONE),
+        *(_address(triangle), order, _address(matrix), order),
+    )
+
+
 def lower_product(matrix: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
     """Write the symmetric part of first second' into the lower triangle."""
     order, width = _count(len(matrix)), _count(first.shape[1])

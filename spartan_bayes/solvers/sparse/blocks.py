@@ -24,7 +24,7 @@ from spartan_bayes.solvers.components import (
 )
 from spartan_bayes.solvers.covariance import Covariance
 from spartan_bayes.solvers.covariance_tables import CovarianceTables
-from spartan_bayes.solvers.dense.solver import DenseSolver
+from spartan_bayes.solvers.dense.solver import LATENT_JITTER, DenseSolver
 from spartan_bayes.solvers.joint_draws import joint_sampler
 from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.solvers.sparse.markov import markov_field
@@ -37,8 +37,6 @@ P = TypeVar("P", bound=Prior)
 # From a prior, the component's effects and a generator, to one joint draw at some targets.
 Extension: TypeAlias = Callable[[P, np.ndarray, np.random.Generator], np.ndarray]
 
-# Of a kernel's variance. It lets smooth kernels and very close sites factorise.
-JITTER = 1e-7
 # Of the field's typical variance: a nugget of zero has no precision.
 _LEAST_NUGGET = 1e-14
 
@@ -248,7 +246,7 @@ class ContinuousBlock(Block[Kernel]):
         return sparse.csr_array((len(targets.where), self.size))
 
     def interpolate(self, prior: Kernel, targets: Loading) -> tuple[np.ndarray, np.ndarray]:
-        jitter = np.full(self.count, JITTER * float(self._variance(prior)))
+        jitter = np.full(self.count, LATENT_JITTER * float(self._variance(prior)))
         return self._krige(prior, jitter, np.eye(self.count), targets)
 
     def extend(
@@ -272,7 +270,7 @@ class ContinuousBlock(Block[Kernel]):
         """The jitter and the field at each distinct site."""
         # In older saved fits each row has its own jitter, which the mean of a site's rows shrinks.
         field = np.bincount(self.loading.where, effects) / self._rows_a_site
-        return JITTER * float(self._variance(kernel)) / self._rows_a_site, field
+        return LATENT_JITTER * float(self._variance(kernel)) / self._rows_a_site, field
 
     def _krige(
         self, kernel: Kernel, jitter: np.ndarray, columns: np.ndarray, targets: Loading
@@ -288,7 +286,7 @@ class ContinuousBlock(Block[Kernel]):
         return weights * mean, weights[:, 0] ** 2 * variance
 
     def _jitter(self, kernel: Kernel) -> jax.Array:
-        return jnp.full(self.count, JITTER * self._variance(kernel))
+        return jnp.full(self.count, LATENT_JITTER * self._variance(kernel))
 
     def _slack(self, kernel: Kernel) -> Real:
         """Makes up for the table's error, which could leave a band-limited kernel indefinite.
