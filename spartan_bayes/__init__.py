@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from spartan_bayes.distributions.gaussian_process import GaussianProcess
     from spartan_bayes.distributions.lattice import BoltzmannGibbsLattice, SpartanLattice
     from spartan_bayes.distributions.non_centered import NonCenteredReparam
-    from spartan_bayes.fitting import fit
+    from spartan_bayes.fitting import fit, numpyro_model
     from spartan_bayes.io.graphs import read_graph
     from spartan_bayes.io.tables import read_table
     from spartan_bayes.kernels.bessel_lommel import BesselLommel
@@ -30,10 +30,13 @@ if TYPE_CHECKING:
     from spartan_bayes.kernels.matern import Matern
     from spartan_bayes.kernels.permissibility import eta1_lower_bound, permissible
     from spartan_bayes.kernels.spartan import Spartan
+    from spartan_bayes.model.kernel_site import sample_kernel
+    from spartan_bayes.model.priors.spartan_prior import SpartanPrior
     from spartan_bayes.results.comparison import compare
     from spartan_bayes.results.fit import Fit
     from spartan_bayes.results.prediction.map_statistics import area_above, block_average
     from spartan_bayes.results.prediction.maps import write_map
+    from spartan_bayes.results.prediction.own_model import predict_draws
     from spartan_bayes.results.storage.reading import load
     from spartan_bayes.simulation.simulate import simulate
     from spartan_bayes.simulation.turning_bands import TurningBands
@@ -76,6 +79,10 @@ _HOMES = {
     "compare": "results.comparison",
     "block_average": "results.prediction.map_statistics",
     "area_above": "results.prediction.map_statistics",
+    "sample_kernel": "model.kernel_site",
+    "SpartanPrior": "model.priors.spartan_prior",
+    "numpyro_model": "fitting",
+    "predict_draws": "results.prediction.own_model",
     "SpartanWarning": "_checks",
 }
 
@@ -97,6 +104,7 @@ __all__ = [
     "Power",
     "Spartan",
     "SpartanLattice",
+    "SpartanPrior",
     "SpartanWarning",
     "Spline",
     "TurningBands",
@@ -110,9 +118,12 @@ __all__ = [
     "krige",
     "llee",
     "load",
+    "numpyro_model",
     "permissible",
+    "predict_draws",
     "read_graph",
     "read_table",
+    "sample_kernel",
     "simulate",
     "write_map",
 ]

@@ -1,4 +1,4 @@
-"""`sb.fit`: a table in, a posterior out."""
+"""`sb.fit` and `sb.numpyro_model`: a table in, and a posterior or its model out."""
 
 import secrets
 import sys
@@ -8,19 +8,18 @@ from typing import TYPE_CHECKING
 from spartan_bayes._checks import check_choice, check_count, warn
 from spartan_bayes._numerics import in_float64
 from spartan_bayes._parallel import one_blas_thread, showing_set_up
-from spartan_bayes.inference import diagnostics
-from spartan_bayes.inference.posterior import SAMPLERS, Posterior, sample_posterior
+from spartan_bayes.inference.exported import export
+from spartan_bayes.inference.posterior import SAMPLERS, sample_posterior
 from spartan_bayes.inference.run import Run
 from spartan_bayes.io.types import Data, RasterLike
 from spartan_bayes.model import ignored
 from spartan_bayes.model.arguments import as_inputs
 from spartan_bayes.model.building import build_model
-from spartan_bayes.model.model import Model
 from spartan_bayes.model.priors.declaration import GivenPrior
 from spartan_bayes.options import OPTIONS
-from spartan_bayes.results.checks.misfit import misfit_warnings
-from spartan_bayes.results.fit import Fit
-from spartan_bayes.results.record import Record
+from spartan_bayes.results.fit import Fit, as_fit
+from spartan_bayes.results.numpyro_model import NumPyroModel
+from spartan_bayes.results.recording import header
 from spartan_bayes.results.report import display
 from spartan_bayes.space.graph import Graph
 
@@ -143,8 +142,8 @@ def fit(
     for notice in model.notices:
         warn(notice)
     if run.progress:
-        header = _header(model, method, run, model.declared.facts, {})
-        print(display.header_text(header, model.declared.priors.descriptions()), file=sys.stderr)
+        lines = header(model, method, run, model.declared.facts, {})
+        print(display.header_text(lines, model.declared.priors.descriptions()), file=sys.stderr)
     with showing_set_up(run.progress):
         result = as_fit(sample_posterior(model, method, run), run)
     for warning in result.warnings[len(model.notices) :]:
@@ -152,42 +151,46 @@ def fit(
     return result
 
 
-def as_fit(posterior: Posterior, run: Run) -> Fit:
-    """It records the warnings without giving them."""
-    model, method, sampled = posterior.model, posterior.method, posterior.sampled
-    info = {
-        "formula": model.spec.formula,
-        "field": " + ".join(model.spec.fields),
-        "family": model.spec.family,
-        "method": method,
-        **posterior.facts,
-        **{name: getattr(run, name) for name in ("chains", "warmup", "draws", "seed")},
-        "target_accept": run.target_accept,
-        **sampled.facts,
-    }
-    record = Record(
-        info,
-        _header(model, method, run, posterior.facts, sampled.facts),
-        model.declared.priors.descriptions(),
-        [
-            *model.notices,
-            *posterior.warnings,
-            *diagnostics.prior_warnings(posterior.at_prior),
-            *misfit_warnings(model, posterior.draws),
-        ],
+@in_float64
+def numpyro_model(
+    formula: str,
+    data: Data,
+    coords: Sequence[Hashable] | str | None = None,
+    *,
+    graph: Graph | None = None,
+    id: Hashable | None = None,
+    field: str | Sequence[str] | None = None,
+    family: str = "gaussian",
+    exposure: Hashable | None = None,
+    trials: Hashable | None = None,
+    error: Hashable | None = None,
+    priors: Mapping[str, GivenPrior] | None = None,
+    solver: str = "auto",
+    neighbors: int = 20,
+    lonlat: bool = False,
+    flexible: bool = False,
+    anisotropy: bool = False,
+    warp: bool | None = None,
+    varying_sd: bool | str | Sequence[str] | None = None,
+    covariates: Mapping[str, RasterLike] | None = None,
+) -> NumPyroModel:
+    """The model that `sb.fit` samples, for NumPyro's own NUTS, SVI and handlers.
+
+    The arguments are those of `sb.fit`, less those of its sampler. Running the model needs
+    `jax.config.update("jax_enable_x64", True)`.
+    """
+    options = {name: value for name, value in locals().items() if name in OPTIONS}
+    inputs = as_inputs(
+        formula,
+        data,
+        coords=coords,
+        graph=graph,
+        field=field,
+        priors=priors,
+        covariates=covariates,
+        **options,
     )
-    draws, stats = (model.as_dataset(each, run.chains) for each in (posterior.draws, sampled.stats))
-    return Fit(model, draws, stats, record, run.progress)
-
-
-def _header(
-    model: Model, method: str, run: Run, facts: Mapping[str, str], of_sampler: Mapping[str, float]
-) -> dict[str, str]:
-    spec = model.spec
-    quality = f", k-hat {of_sampler['k_hat']:.2f}" if "k_hat" in of_sampler else ""
-    return {
-        "model": f"{spec.formula}, {spec.family}, {len(model.design.rows):,} observations",
-        "field": " + ".join(spec.fields),
-        **facts,
-        "method": f"{method}, {run.chains} x {run.draws} draws, seed {run.seed}{quality}",
-    }
+    model = build_model(inputs)
+    for notice in model.notices:
+        warn(notice)
+    return NumPyroModel(export(model), as_fit)

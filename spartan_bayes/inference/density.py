@@ -11,7 +11,6 @@ from typing import Any, Generic, Self, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 from tqdm.auto import tqdm
@@ -26,6 +25,8 @@ from spartan_bayes.model.draws import one_draw
 from spartan_bayes.model.engines.integrated import IntegratedEngine
 from spartan_bayes.model.handler_lock import HANDLER_LOCK
 from spartan_bayes.model.model import Model
+from spartan_bayes.model.priors.declaration import standard_of
+from spartan_bayes.model.priors.parameter_sites import Standardised
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -52,20 +53,20 @@ class _Unpack(Messenger):
             self.values[message["name"]] = jnp.asarray(message["value"], float)
         if message["type"] != "sample":
             return
-        prior, hints = message["fn"], message["infer"]
-        # Validation would compare each value with its support, eagerly and to no purpose.
-        prior = copy.copy(prior)
-        prior._validate_args = False
-        support = hints.get("support", prior.support)
-        transform = biject_to(support)
+        prior = message["fn"]
+        transform = biject_to(prior.support)
         shape = transform.inverse_shape(prior.shape())
         start, self.size = self.size, self.size + math.prod(shape)
         piece = jnp.zeros(shape) if self.z is None else self.z[start : self.size].reshape(shape)
         if piece.size <= _SMALL:
-            self.values[message["name"]] = piece
-        if "near" in hints and support in (constraints.real, constraints.real_vector):
-            piece = hints["near"][0] + hints["near"][1] @ piece
+            self.values[standard_of(message["name"])] = piece
         message["value"] = transform(piece)
+        if isinstance(prior, Standardised):
+            self.log_density += prior.standard_log_prob(piece).sum()
+            return
+        # Validation would compare each value with its support, eagerly and to no purpose.
+        prior = copy.copy(prior)
+        prior._validate_args = False
         self.log_density += transform.log_abs_det_jacobian(piece, message["value"]).sum()
         self.log_density += prior.log_prob(message["value"]).sum()
 

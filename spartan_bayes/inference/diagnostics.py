@@ -1,6 +1,7 @@
 """Summaries of draws, and plain warnings about them."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,25 @@ import xarray as xr
 
 from spartan_bayes._checks import listing
 from spartan_bayes._types import Draws
+from spartan_bayes.distributions.non_centered import base_of
 from spartan_bayes.inference.convergence import convergence
-from spartan_bayes.model.priors.declaration import Priors, site_of
+from spartan_bayes.model.priors.declaration import Priors, standard_of
 
 GOOD_R_HAT = 1.01
 GOOD_ESS = 400
 # On its standard normal scale, a posterior this wide and this central is just the prior.
 _PRIOR_SD, _PRIOR_SHIFT = 0.8, 0.6
+
+
+class Keywords(NamedTuple):
+    """What a sampler calls its settings."""
+
+    target_accept: str
+    lengths: str
+
+
+OURS = Keywords("target_accept", "draws and warmup")
+NUMPYROS = Keywords("target_accept_prob", "num_samples and num_warmup")
 
 
 def summary_table(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
@@ -35,14 +48,14 @@ def summary_table(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
     )
 
 
-def chain_warnings(summary: pd.DataFrame, stats: Draws) -> list[str]:
+def chain_warnings(summary: pd.DataFrame, stats: Draws, words: Keywords = OURS) -> list[str]:
     """For Markov chains: divergences, and poor R-hat or ESS."""
     found = []
     diverging = stats.get("diverging", np.zeros(1, bool))
     if diverging.any():
         found.append(
             f"{diverging.sum()} of {diverging.size} draws diverged, so part of the posterior may "
-            "be missed. Pass target_accept=0.995, or narrow the priors."
+            f"be missed. Pass {words.target_accept}=0.995, or narrow the priors."
         )
     ess = summary[["ess_bulk", "ess_tail"]].min(axis=1)
     is_fixed = summary["sd"] <= 1e-12 * summary["mean"].abs()
@@ -56,15 +69,18 @@ def chain_warnings(summary: pd.DataFrame, stats: Draws) -> list[str]:
     if faults:
         found.append(
             f"The chains are too short to trust: {' and '.join(faults)}; aim for R-hat below "
-            f"{GOOD_R_HAT} and ESS above {GOOD_ESS}. Raise draws and warmup."
+            f"{GOOD_R_HAT} and ESS above {GOOD_ESS}. Raise {words.lengths}."
         )
     return found
 
 
 def left_at_prior(priors: Priors, draws: Draws) -> list[str]:
     """The parameters whose posterior is about their prior."""
-    names = [name for name in priors.free if not priors[name].is_safeguard]
-    standard = {name: draws.get(site_of(name)) for name in names}
+    sites = {name: priors[name].site for name in priors.free if not priors[name].is_safeguard}
+    standard = {
+        name: draws.get(standard_of(site), draws.get(standard_of(base_of(site))))
+        for name, site in sites.items()
+    }
     return [
         name
         for name, z in standard.items()

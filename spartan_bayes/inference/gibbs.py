@@ -24,7 +24,7 @@ from spartan_bayes.inference.chains import (
     with_common_step,
 )
 from spartan_bayes.inference.latent_density import JointDensity, ParameterDensity
-from spartan_bayes.inference.mode import find_modes, prior_points
+from spartan_bayes.inference.mode import Mode, find_modes, prior_points
 from spartan_bayes.inference.proposal import Proposal
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.target import Point
@@ -100,9 +100,9 @@ def warm_up(
     return chains, tuning
 
 
-def _start(
-    density: ParameterDensity, run: Run, rng: np.random.Generator
-) -> tuple[np.ndarray, _Tuning]:
+def tuned_at_mode(
+    density: ParameterDensity, rng: np.random.Generator
+) -> tuple[ParameterDensity, list[Mode]]:
     """Alternate between the parameters' mode and the stand-ins at the field's."""
     engine, z, modes = density.engine, np.zeros(density.size), []
     for _ in range(2):
@@ -114,6 +114,13 @@ def _start(
         if density.size:
             modes = find_modes(density, rng)
             z = modes[0].point.z
+    return density, modes
+
+
+def _start(
+    density: ParameterDensity, run: Run, rng: np.random.Generator
+) -> tuple[np.ndarray, _Tuning]:
+    density, modes = tuned_at_mode(density, rng)
     accept = run.target_accept or TARGET_ACCEPT
     if not modes:
         tuning = _Tuning(density.observed, None, np.zeros((0, 0)), accept)
@@ -121,7 +128,7 @@ def _start(
     covariances = np.array([mode.covariance for mode in modes])
     jumps = Proposal.around(np.ones(len(modes)), np.array([m.point.z for m in modes]), covariances)
     walk = np.linalg.cholesky(covariances[0]) * 2 / math.sqrt(density.size)
-    starts = z + rng.standard_normal((run.chains, density.size)) @ walk.T / 2
+    starts = modes[0].point.z + rng.standard_normal((run.chains, density.size)) @ walk.T / 2
     if density.is_multimodal:
         starts = np.array([point.z for point in prior_points(density, run.chains, rng)])
     return starts, _Tuning(density.observed, jumps, walk, accept)

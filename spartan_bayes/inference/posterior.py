@@ -21,7 +21,7 @@ from spartan_bayes.inference.latent_density import ParameterDensity
 from spartan_bayes.inference.metropolis import sample_metropolis
 from spartan_bayes.inference.nuts import sample_nuts
 from spartan_bayes.inference.pseudo_marginal import EstimatedDensity, sample_pseudo_marginal
-from spartan_bayes.inference.run import Run, Sampled
+from spartan_bayes.inference.run import NUMPYRO, Run, Sampled
 from spartan_bayes.inference.svi import sample_svi
 from spartan_bayes.inference.target import Target, stack_values, value_at
 from spartan_bayes.model.building import build_model
@@ -72,27 +72,31 @@ class Posterior:
     @property
     def warnings(self) -> list[str]:
         """Of the sampler and the solver."""
-        has_chains = self.method not in _WITHOUT_CHAINS
-        of_chains = (
-            diagnostics.chain_warnings(self.summary, self.sampled.stats) if has_chains else []
-        )
+        of_chains, words = [], diagnostics.NUMPYROS if self.method == NUMPYRO else diagnostics.OURS
+        if self.method not in _WITHOUT_CHAINS:
+            of_chains = diagnostics.chain_warnings(self.summary, self.sampled.stats, words)
         return [*self.sampled.warnings, *of_chains, *self.solver_warnings]
 
 
 def sample_posterior(model: Model, method: str, run: Run) -> Posterior:
     density = density_of(model)
     density.cluster = None if run.client is None else Cluster(run.client, model.inputs)
-    sampled = sample(density, method, run)
+    posterior, is_coarse = reviewed(model, method, run, sample(density, method, run))
+    if not (is_coarse and (finer := model.with_finer_tables())):
+        return posterior
+    if run.progress:
+        print("Fitting again with a finer approximation.", file=sys.stderr)
+    with showing_set_up(run.progress):
+        model = build_model(finer)
+    return sample_posterior(model, method, run)
+
+
+def reviewed(model: Model, method: str, run: Run, sampled: Sampled) -> tuple[Posterior, bool]:
+    """It also says whether the kernel's table was too coarse."""
     draws = model.complete(sampled.draws, np.random.default_rng([run.seed, 2]))
     review = model.engine.review(draws)
     warnings = list(review.warnings)
-    if review.table_shift > _TOLERABLE_TABLE_SHIFT:
-        if finer := model.with_finer_tables():
-            if run.progress:
-                print("Fitting again with a finer approximation.", file=sys.stderr)
-            with showing_set_up(run.progress):
-                model = build_model(finer)
-            return sample_posterior(model, method, run)
+    if is_coarse := review.table_shift > _TOLERABLE_TABLE_SHIFT:
         warnings.insert(
             0,
             "The kernel oscillates too fast to tabulate: the log likelihood may be off by "
@@ -100,8 +104,8 @@ def sample_posterior(model: Model, method: str, run: Run) -> Posterior:
         )
     at_prior = diagnostics.left_at_prior(model.declared.priors, sampled.draws)
     facts = {**model.declared.facts, **review.facts, **model.findings(draws)}
-    method = sampled.method or method
-    return Posterior(model, method, run.chains, draws, sampled, facts, warnings, at_prior)
+    parts = sampled.method or method, run.chains, draws, sampled, facts, warnings, at_prior
+    return Posterior(model, *parts), is_coarse
 
 
 def density_of(model: Model) -> Density:

@@ -8,6 +8,8 @@ from spartan_bayes._types import Draws
 if TYPE_CHECKING:
     from distributed import Client
 
+NUMPYRO = "numpyro"  # the method of a fit whose draws the user made
+
 
 @dataclass(frozen=True)
 class Run:

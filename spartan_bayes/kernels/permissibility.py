@@ -33,7 +33,7 @@ class _Permissible(constraints.ParameterFreeConstraint):
     event_dim = 1
 
     def __call__(self, x: ArrayLike) -> jax.Array:
-        eta0, eta1, xi, kc = _components(x)
+        eta0, eta1, xi, kc = components(x)
         inside = (eta1 > lowest_eta1(kc * xi)) & (eta1 < jnp.inf) & (kc > 0)
         return parameters.all_positive(eta0, xi) & inside
 
@@ -51,14 +51,14 @@ class PermissibleTransform(transforms.ParameterFreeTransform):
     codomain = permissible
 
     def __call__(self, x: ArrayLike) -> jax.Array:
-        eta0, excess, xi, kc = _components(jnp.exp(jnp.asarray(x)))
+        eta0, excess, xi, kc = components(jnp.exp(jnp.asarray(x)))
         bound = lowest_eta1(kc * xi)
         # Rounding must not put the result on the edge, which is outside the set.
         least = -8 * jnp.finfo(bound.dtype).eps * bound
         return jnp.stack([eta0, bound + jnp.maximum(excess, least), xi, kc], axis=-1)
 
     def _inverse(self, y: ArrayLike) -> jax.Array:
-        eta0, eta1, xi, kc = _components(y)
+        eta0, eta1, xi, kc = components(y)
         return jnp.log(jnp.stack([eta0, eta1 - lowest_eta1(kc * xi), xi, kc], axis=-1))
 
     def log_abs_det_jacobian(
@@ -67,7 +67,7 @@ class PermissibleTransform(transforms.ParameterFreeTransform):
         return jnp.sum(jnp.asarray(x), axis=-1)  # the Jacobian is triangular
 
 
-def _components(x: ArrayLike) -> jax.Array:
+def components(x: ArrayLike) -> jax.Array:
     x = jnp.asarray(x)
     if x.shape[-1:] != (4,):
         raise ValueError(f"permissible takes vectors (eta0, eta1, xi, kc); got shape {x.shape}.")

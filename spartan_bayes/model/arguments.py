@@ -18,7 +18,7 @@ from spartan_bayes.io.types import Data, RasterLike
 from spartan_bayes.io.vectors import locations
 from spartan_bayes.model.flexible import with_parts_chosen
 from spartan_bayes.model.inputs import Inputs
-from spartan_bayes.model.priors.declaration import GivenPrior, PriorSource
+from spartan_bayes.model.priors.declaration import GivenPrior, PriorSource, checked_mapping
 from spartan_bayes.model.spaces.areas import Areas
 from spartan_bayes.model.spaces.points import Points
 from spartan_bayes.model.terms.fields import NO_FIELD, fields_on
@@ -85,9 +85,7 @@ def as_inputs(
     spec = with_parts_chosen(spec, source)
     # A copy, so that editing the table later does not change the fit.
     source = replace(source, table=source.table.copy(), polygons=None, notices=tuple(notices))
-    if priors is not None and not isinstance(priors, Mapping):
-        raise ValueError(f"priors must be a dict from parameter names; got {priors!r}.")
-    given = PriorSource(dict(priors or {}))
+    given = PriorSource(checked_mapping(priors))
     return Inputs(spec, source, graph, given, outlines, tuple(covariates or ()))
 
 

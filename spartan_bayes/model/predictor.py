@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from spartan_bayes._types import Array, Real, Values
 from spartan_bayes.model.terms.base import Term
-from spartan_bayes.model.terms.coefficients import Coefficients
+from spartan_bayes.model.terms.coefficients import BETA, Coefficients
 from spartan_bayes.model.varying_sd import VaryingSd
 from spartan_bayes.solvers.components import Levels, Loading, Prior
 from spartan_bayes.solvers.covariance import array_module
@@ -132,6 +133,21 @@ class LinearPredictor:
             if levels.width
         ]
         return np.concatenate([np.zeros(0), *each]) - self._origin
+
+    def prior_gamma(self, values: Values, key: jax.Array) -> jax.Array:
+        """A draw from `trend`. In a direction in which that is flat, it is at its centre."""
+        first, *keys = jax.random.split(key, len(self._columns))
+        each, beta = [jnp.zeros(0)], (self.coefficients.prior_draw(first) | dict(values)).get(BETA)
+        each += [] if beta is None else [jnp.ravel(self.coefficients.effects(beta))]
+        for (term, levels), own in zip(list(self._columns.items())[1:], keys, strict=True):
+            white = jax.random.normal(own, (levels.count, levels.width))
+            each.append(jnp.ravel(_of_levels(term, values).colour(white)))
+        return jnp.concatenate(each) - self._origin
+
+    def of_columns(self, gamma: Array, factor: Real) -> Array:
+        """`known_part` at the fitted rows, with a factor on all but the trend. It is traceable."""
+        shift, basis = self.fitted[:2]
+        return shift + basis @ (gamma * self.is_trend) + factor * (basis @ (gamma * ~self.is_trend))
 
     def known_part(self, layout: Layout, draw: Values) -> np.ndarray:
         """All of eta that a draw's columns give."""

@@ -18,6 +18,7 @@ from scipy.special import softmax
 
 from spartan_bayes._checks import listing
 from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes.distributions.non_centered import base_of
 from spartan_bayes.io.columns import find_column, matching_names
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.draws import thin
@@ -31,6 +32,7 @@ from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.space.neighbors import SearchFrame, max_min_order
 
 BUMPS, SLOPES = "log_sd_bumps", "log_sd_beta"
+_BASE = base_of("log_sd")
 _BUMP_SD, _SLOPE_SD = 0.35, 0.3
 _BUMPS_BY_ROWS = (100, 10_000), (9, 20)
 # Of a bump. A few wild values would otherwise widen the intervals of a whole region without limit.
@@ -107,7 +109,7 @@ class VaryingSd:
         return [BUMPS] * bool(len(self.centres)) + [SLOPES] * bool(self.covariates)
 
     def sample(self) -> dict[str, Array]:
-        z = jnp.asarray(numpyro.sample("_log_sd", dist.Normal().expand(self.fitted.shape[1:])))
+        z = jnp.asarray(numpyro.sample(_BASE, dist.Normal().expand(self.fitted.shape[1:])))
         bumps, slopes = jnp.split(z / self.moments[1], [len(self.centres)])
         both = {BUMPS: _HIGHEST * jnp.tanh(bumps / _HIGHEST), SLOPES: slopes}
         return {name: both[name] for name in self.names}

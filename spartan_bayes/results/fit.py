@@ -17,6 +17,9 @@ from spartan_bayes._types import Draws
 from spartan_bayes.inference import arviz_bridge
 from spartan_bayes.inference.cluster import Cluster
 from spartan_bayes.inference.diagnostics import summary_table
+from spartan_bayes.inference.exported import export
+from spartan_bayes.inference.posterior import Posterior
+from spartan_bayes.inference.run import Run
 from spartan_bayes.io.types import Outline, RasterLike
 from spartan_bayes.model.draws import count_draws, flat_draws, thin
 from spartan_bayes.model.likelihoods.base import Request
@@ -26,6 +29,7 @@ from spartan_bayes.results.checks import loo, replicates, validation
 from spartan_bayes.results.checks.folds import assign_folds, assign_groups
 from spartan_bayes.results.checks.scores import CrossValidation
 from spartan_bayes.results.deferred import deferred
+from spartan_bayes.results.numpyro_model import NumPyroModel
 from spartan_bayes.results.prediction import places
 from spartan_bayes.results.prediction import predictive as prediction
 from spartan_bayes.results.prediction.parts import (
@@ -38,6 +42,7 @@ from spartan_bayes.results.prediction.places import NewPlaces
 from spartan_bayes.results.prediction.relative_sd import relative_sd, sd_alone
 from spartan_bayes.results.prediction.zarr_maps import write_zarr
 from spartan_bayes.results.record import Record
+from spartan_bayes.results.recording import record_of
 from spartan_bayes.results.report import display
 from spartan_bayes.results.spectrum import spectrum_table
 from spartan_bayes.results.storage.writing import write_fit
@@ -144,11 +149,7 @@ class Fit:
             progress: Whether to show a bar. By default, as when fitting.
             client: A `dask.distributed.Client`, over which to spread tiles of the map.
         """
-        if part is not None and original_scale:
-            raise ValueError(
-                f"A part is on the scale of {self._model.likelihood.eta_label}, where the parts "
-                "add up. Drop original_scale=True."
-            )
+        prediction.check_part(self._model, part, original_scale)
         request = prediction.as_request(noise and part is None, prob, original_scale, exceed)
         model, chosen = self._model, find_part(self._model.predictor, part, new_groups)
         self._note_new_groups(new_groups)
@@ -165,7 +166,7 @@ class Fit:
             None if client is None else Cluster(client, model.inputs),
             part,
         )
-        return result.squeeze("threshold") if exceed is not None and not np.ndim(exceed) else result
+        return prediction.for_one_threshold(result, exceed)
 
     @in_float64
     def parts(
@@ -287,6 +288,11 @@ class Fit:
             self._progress,
         )
 
+    def numpyro_model(self) -> NumPyroModel:
+        """This fit's model, data and priors for NumPyro's own tools, as from `sb.numpyro_model`."""
+        self._need_priors("numpyro_model")
+        return NumPyroModel(export(self._model), as_fit)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, for `sb.load` or for ArviZ. It holds the columns that were fitted.
 
@@ -348,7 +354,8 @@ class Fit:
             pointwise = validation.by_loo(model, self._draws, prob, seed, self._progress)
             return CrossValidation(by, prob, pointwise)
         self._need_priors("Refitting")
-        method = model.choose_method(self._record.info["method"] if method is None else method)
+        own, run = self._record.refit(model.engine)
+        method = model.choose_method(own if method is None else method)
         folds, rng = check_count("folds", folds, 2), np.random.default_rng([seed, 5])
         if groups is None:
             assigned = assign_folds(model, by, folds, rng)
@@ -357,7 +364,7 @@ class Fit:
                 model.inputs.source.table, model.design.rows, groups, folds, rng
             )
         pointwise = validation.by_folds(
-            model, assigned, method, self._record.run, prob, seed, self._progress, client
+            model, assigned, method, run, prob, seed, self._progress, client
         )
         return CrossValidation(by if groups is None else "groups", prob, pointwise)
 
@@ -529,6 +536,13 @@ class Fit:
         return np.array(
             loo.for_each_draw(self._model.engine.pointwise, draws, "Leave-one-out", self._progress)
         )
+
+
+def as_fit(posterior: Posterior, run: Run) -> Fit:
+    """It records the warnings without giving them."""
+    model, each = posterior.model, (posterior.draws, posterior.sampled.stats)
+    draws, stats = (model.as_dataset(own, run.chains) for own in each)
+    return Fit(model, draws, stats, record_of(posterior, run), run.progress)
 
 
 def _figures() -> ModuleType:

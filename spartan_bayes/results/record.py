@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from spartan_bayes.inference.run import Run
+from spartan_bayes.inference.run import NUMPYRO, Run
+from spartan_bayes.model.engines.base import Engine
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,11 @@ class Record:
     warnings: list[str]
     priors_not_stored: Sequence[str] = ()
 
-    @property
-    def run(self) -> Run:
-        """The same sampling again, quietly."""
+    def refit(self, engine: Engine) -> tuple[str, Run]:
+        """The same sampling again, quietly; after a user's own sampler, our default one."""
         chains, warmup, draws, seed = (self.info[k] for k in ("chains", "warmup", "draws", "seed"))
-        return Run(chains, warmup, draws, seed, False, self.info["target_accept"])
+        if self.info["method"] == NUMPYRO:
+            return "auto", Run(4, engine.default_warmup, engine.default_draws, seed, False, None)
+        return self.info["method"], Run(
+            chains, warmup, draws, seed, False, self.info["target_accept"]
+        )

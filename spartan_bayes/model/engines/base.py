@@ -63,24 +63,29 @@ class Engine(abc.ABC):
     def serves(cls, family: type[Likelihood]) -> bool:
         return True
 
-    def hyperparameters(self) -> dict[str, Array]:
+    def sample_parameters(self) -> dict[str, Array]:
         """A NumPyro model of the prior of all but the terms' effects."""
-        return recorded(self.predictor.sample() | self.likelihood.sample())
+        return self.predictor.sample() | self.likelihood.sample()
+
+    def hyperparameters(self) -> dict[str, Array]:
+        return recorded(self.sample_parameters())
 
     def columns(self, observed: Array) -> Array:
         """Observations of the linear predictor less its shift, and then its basis."""
         shift, basis = self.predictor.fitted[:2]
         return array_module(observed).column_stack([observed - shift, basis])
 
-    def new_predictor(self, values: Values, key: jax.Array) -> Array:
-        """At the fitted rows, with new fields and groups that owe nothing to the data."""
+    def new_predictor(self, values: Values, key: jax.Array, gamma: Array | None = None) -> Array:
+        """At the fitted rows, with new fields and groups, but for the columns' `gamma` if given."""
         first, second = jax.random.split(key)
         of_solver = self.solver.prior_draw(self.predictor.priors(values), first)
         factor: Real | None = None
         if varying_sd := self.predictor.varying_sd:
             factor = self.predictor.sd_factor(varying_sd.fitted, values)
         factor = 1.0 if factor is None else factor
-        return factor * of_solver + self.predictor.new_columns(values, second, factor)
+        if gamma is None:
+            return factor * of_solver + self.predictor.new_columns(values, second, factor)
+        return factor * of_solver + self.predictor.of_columns(gamma, factor)
 
     def parameters_of(self, draw: Mapping[str, T]) -> dict[str, T]:
         """A draw without the effects of groups, smooths and fields."""

@@ -110,14 +110,26 @@ class IntegratedEngine(Engine):
 
     def log_likelihood(self, values: Values, response: Array) -> jax.Array:
         """The response is an argument so that calibration can fit many with one compilation."""
-        some = self._abridged
-        log_det, gram = self._gram_of_readings(values, jnp.asarray(response), some)
-        if len(gram) <= _MOST_COLUMNS_RECORDED or self._is_partial:
-            recorded({GRAM: gram})
-        trend = self.predictor.trend(values)
-        count = len(response) if some is None else int(some.is_counted.sum())
+        log_det, gram = self.likelihood_gram(values, response)
+        recorded(self.kept_of(gram))
+        trend, count = self.predictor.trend(values), self.counted_rows
         recorded({MISFIT: jnp.log(jnp.fmax(trend.integrated(log_det, gram)[0] / count, 1e-10))})
         return trend.log_likelihood(log_det, gram, count)
+
+    def likelihood_gram(self, values: Values, response: Array) -> tuple[jax.Array, jax.Array]:
+        """The log determinant and the Gram matrix of the likelihood that samplers see."""
+        return self._gram_of_readings(values, jnp.asarray(response), self._abridged)
+
+    @property
+    def counted_rows(self) -> int:
+        """How many rows that is the density of."""
+        return (
+            len(self._columns) if self._abridged is None else int(self._abridged.is_counted.sum())
+        )
+
+    def kept_of(self, gram: Array) -> dict[str, Array]:
+        """What `complete` would otherwise compute again."""
+        return {GRAM: gram} if len(gram) <= _MOST_COLUMNS_RECORDED or self._is_partial else {}
 
     def observations(self, draw: Values) -> Observations:
         """Of all the fitted rows."""
@@ -128,7 +140,7 @@ class IntegratedEngine(Engine):
         return self._observations(draw, self.design.response, slice(None))
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
-        if self._is_partial:
+        if GRAM in draws and self._is_partial:
             draws = self._with_whole_grams(draws)
         runs = runs_of_equal(draws)
         streams = rng.spawn(len(runs))
@@ -187,7 +199,7 @@ class IntegratedEngine(Engine):
 
     @property
     def _is_partial(self) -> bool:
-        return self._abridged is not None and self._abridged.is_counted.sum() < len(self._columns)
+        return self.counted_rows < len(self._columns)
 
     def _observations(
         self, values: Values, response: Array, rows: np.ndarray | slice

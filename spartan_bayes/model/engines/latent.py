@@ -19,7 +19,8 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from spartan_bayes._types import Array, Draws, Values
 from spartan_bayes.execution.program import Program
-from spartan_bayes.model.draws import count_draws, each_draw, thin
+from spartan_bayes.model.draws import each_draw, thin
+from spartan_bayes.model.engines import given_effects
 from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
 from spartan_bayes.model.likelihoods.base import Likelihood, StandIns
 from spartan_bayes.model.predictor import LinearPredictor, Targets
@@ -29,7 +30,6 @@ from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.planning import MOST_LATENT_VALUES, latent_values
 from spartan_bayes.solvers.sparse.solver import Conditioned, SparseSolver
 
-_NUMBERS_A_CHUNK = 2**21
 _ALL_DRAWS = 4000
 _WHITE = "_white"
 # Independent draws seldom fit more effects, or those that a single yes or no leaves skewed.
@@ -128,6 +128,10 @@ class LatentEngine(Engine):
         each = jax.vmap(self._correct, (None, 0, 0, None))
         return each(approximation, *self._fluctuations(approximation, whites), stand_ins)
 
+    def latent(self, approximation: Approximation, white: jax.Array) -> Latent:
+        """The draw that `correct` weighs. It is linear in `white`, but for a constant."""
+        return self._latent(approximation, *self._fluctuations(approximation, white))
+
     def _fluctuations(
         self, approximation: Approximation, white: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
@@ -144,18 +148,23 @@ class LatentEngine(Engine):
         of_solver: jax.Array,
         stand_ins: StandIns,
     ) -> tuple[jax.Array, Latent]:
-        values, _, conditioned, gamma, _, variance = approximation
-        predictor = self.predictor
+        values, variance = approximation.values, approximation.variance
+        eta, effects = latent = self._latent(approximation, of_gamma, of_solver)
+        terms = self.likelihood.log_kernel(stand_ins.y, eta, values)
+        terms += ((stand_ins.value - eta) ** 2 / variance + jnp.log(variance)) / 2
+        return jnp.sum(terms) + self.predictor.coefficients.log_prior_left_out(effects), latent
+
+    def _latent(
+        self, approximation: Approximation, of_gamma: jax.Array, of_solver: jax.Array
+    ) -> Latent:
+        predictor, gamma = self.predictor, approximation.gamma
         gamma += jnp.pad(of_gamma, (len(gamma) - len(of_gamma), 0))
-        latent = conditioned.means @ jnp.append(1.0, -gamma) + of_solver
+        latent = approximation.conditioned.means @ jnp.append(1.0, -gamma) + of_solver
         eta = self.solver.at_rows(latent) + predictor.fitted.basis @ gamma + predictor.fitted.shift
         effects = predictor.record(gamma)
         for term, own in zip(predictor.in_solver, self.solver.effects(latent), strict=False):
             effects[term.effect_name] = term.record(own)
-        terms = self.likelihood.log_kernel(stand_ins.y, eta, values)
-        terms += ((stand_ins.value - eta) ** 2 / variance + jnp.log(variance)) / 2
-        left_out = predictor.coefficients.log_prior_left_out(effects)
-        return jnp.sum(terms) + left_out, Latent(eta, effects)
+        return Latent(eta, effects)
 
     def stand_ins(self, y: np.ndarray, eta: np.ndarray, draws: Draws) -> StandIns:
         """Those with the likelihood's mean slope and curvature over draws of eta."""
@@ -187,31 +196,14 @@ class LatentEngine(Engine):
         return eta - error, variance
 
     def predictive(self, targets: Targets, draws: Draws) -> Iterator[Predictive]:
-        predictor, each = self.predictor, each_draw(draws)
-        gammas = np.array([predictor.gamma(draw) for draw in each])
-        effects = [np.array(own) for own in zip(*map(self._effects, each), strict=True)]
-        priors = [predictor.priors(draw) for draw in each] if predictor.is_kriged else []
-        # Summaries spread each Gaussian over several points.
-        size = max(1, _NUMBERS_A_CHUNK // (8 * count_draws(draws)))
-        for start in range(0, len(targets.rows), size):
-            chunk = targets.take(slice(start, start + size))
-            layout = predictor.lay_out(chunk.offset, chunk.loadings)
-            mean, variance = layout.shift + gammas @ layout.basis.T, np.zeros(())
-            if effects:
-                of_solver, variance = self.solver.extend(priors, effects, layout.for_solver)
-                mean += of_solver
-            if layout.on_new_levels:
-                variance = variance + [predictor.new_level_variance(layout, draw) for draw in each]
-            rows = start + np.arange(len(chunk.rows))
-            yield Predictive(rows, mean, np.broadcast_to(variance, mean.shape))
+        return given_effects.predictive(self.predictor, self.solver.extend, targets, draws)
 
     def solver_sampler(self, targets: Sequence[Loading]) -> SurfaceSampler:
         sample = self.solver.extension_sampler(targets)
         return lambda draw, rng: sample(self.predictor.priors(draw), self._effects(draw), rng)
 
     def _effects(self, draw: Values) -> list[np.ndarray]:
-        terms = self.predictor.in_solver
-        return [np.asarray(term.effects(draw[term.effect_name])) for term in terms]
+        return given_effects.solver_effects(self.predictor, draw)
 
     def _traced_precision_terms(self, draw: Values, columns: Array) -> tuple[jax.Array, jax.Array]:
         noise_var = jnp.full(len(columns), _CAVITY_NOISE)

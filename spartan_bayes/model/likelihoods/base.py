@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 from spartan_bayes._checks import listing
@@ -104,6 +105,10 @@ class Likelihood(abc.ABC):
         """The log density at the fitted rows, less `log_constant`. It is traceable."""
 
     @abc.abstractmethod
+    def distribution(self, eta: Array, values: Values) -> dist.Distribution:
+        """The law of the fitted rows, for NumPyro."""
+
+    @abc.abstractmethod
     def log_constant(self, y: np.ndarray) -> Real: ...
 
     @abc.abstractmethod
@@ -192,6 +197,11 @@ class Likelihood(abc.ABC):
 
     def transform_to_undo(self, request: Request) -> Transform | None:
         return None
+
+    def scale_of_predictor(self, request: Request) -> tuple[Transform | None, str]:
+        """For a map of eta alone: what `original_scale` undoes, and the result's label."""
+        transform = self.transform_to_undo(request)
+        return transform, self.response.design.label if transform is None else transform.original
 
     def by_row(self, draws: Draws) -> Draws:
         """The likelihood's own parameters, shaped to broadcast against (draws, rows)."""

@@ -2,8 +2,10 @@
 
 from collections.abc import Hashable, Iterator
 
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
+import numpyro.distributions as dist
 from scipy import special
 
 from spartan_bayes._types import Array, Real, Values
@@ -18,6 +20,9 @@ CONCENTRATION = "concentration"
 
 
 class Poisson(Counts):
+    def distribution(self, eta: Array, values: Values) -> dist.Distribution:
+        return dist.Poisson(self.response.sizes * jnp.exp(eta), validate_args=False)
+
     def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
         return y * eta - self.response.sizes * array_module(eta).exp(eta)
 
@@ -45,6 +50,10 @@ class NegativeBinomial(Counts):
     @staticmethod
     def declare(priors: Priors) -> None:
         priors.declare(CONCENTRATION, log_normal_between(*priors.defaults.concentration))
+
+    def distribution(self, eta: Array, values: Values) -> dist.Distribution:
+        mean = self.response.sizes * jnp.exp(eta)
+        return dist.NegativeBinomial2(mean, values[CONCENTRATION], validate_args=False)
 
     def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
         xp, concentration = array_module(eta), values[CONCENTRATION]
@@ -105,6 +114,9 @@ class Binomial(Counts):
     @property
     def trials(self) -> float:
         return float(self.response.sizes.sum())
+
+    def distribution(self, eta: Array, values: Values) -> dist.Distribution:
+        return dist.BinomialLogits(eta, self.response.sizes.astype(int), validate_args=False)
 
     def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
         return y * eta - self.response.sizes * array_module(eta).logaddexp(0.0, eta)

@@ -205,6 +205,9 @@ class Counts(Likelihood):
     def surface(self, eta: np.ndarray, values: Values) -> np.ndarray:
         return self.link.inverse(eta)
 
+    def scale_of_predictor(self, request: Request) -> tuple[Transform | None, str]:
+        return (self.link, self.rate_name) if request.original_scale else (None, self.eta_label)
+
     @property
     def surface_label(self) -> str:
         return self.rate_name

@@ -98,6 +98,9 @@ class Gaussian(Likelihood):
         variance = self._variance(self.response.sizes, values)
         return -0.5 * ((y - eta) ** 2 / variance + jnp.log(variance))
 
+    def distribution(self, eta: Array, values: Values) -> dist.Distribution:
+        return dist.Normal(eta, jnp.sqrt(self._variance(self.response.sizes, values)))
+
     def log_constant(self, y: np.ndarray) -> Real:
         return -0.5 * math.log(2 * math.pi)
 

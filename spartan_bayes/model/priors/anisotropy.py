@@ -7,10 +7,12 @@ import numpyro.distributions as dist
 from scipy.linalg import helmert
 
 from spartan_bayes._types import Array, Values
+from spartan_bayes.distributions.non_centered import base_of
 from spartan_bayes.model.priors.declaration import Priors
 from spartan_bayes.space.anisotropy import Anisotropy
 
 RATIO, ANGLE, SCALES = "anisotropy_ratio", "anisotropy_angle", "anisotropy_scales"
+BASE = base_of("anisotropy")
 
 
 class AnisotropyPriors:
@@ -41,7 +43,7 @@ class AnisotropyPriors:
     def sample(self) -> dict[str, Array]:
         if self.is_given:
             return {name: self._priors.sample(name) for name in (RATIO, ANGLE)}
-        z = numpyro.sample("_anisotropy", dist.Normal().expand((max(2, self._dim - 1),)))
+        z = numpyro.sample(BASE, dist.Normal().expand((max(2, self._dim - 1),)))
         return from_logarithms(self.scale * z, self._dim)
 
     def anisotropy(self, values: Values) -> Anisotropy:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias, TypeVar, cast
 
@@ -12,13 +12,16 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
-from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from spartan_bayes._checks import suggestion
+from spartan_bayes._numerics import is_traced
 from spartan_bayes._types import Real
+from spartan_bayes.distributions.non_centered import base_of
+from spartan_bayes.model.priors import parameter_sites as sites
 from spartan_bayes.model.priors import standardise
 from spartan_bayes.model.priors.defaults import DEFAULTS, Defaults
+from spartan_bayes.model.sites import is_conditioned
 
 GivenPrior: TypeAlias = dist.Distribution | ArrayLike  # numbers fix the parameter
 Settled: TypeAlias = dist.Distribution | np.ndarray | float | None
@@ -29,7 +32,8 @@ S = TypeVar("S", bound=Settled)
 class Prior:
     """One parameter's prior."""
 
-    value: dist.Distribution | float  # a number fixes the parameter
+    site: str  # its name, unless the prior is on a multiple of it
+    value: dist.Distribution | Real  # a number fixes the parameter
     is_default: bool
     lower: float | None = None  # where the parameter's domain cuts the distribution
     upper: float | None = None
@@ -45,7 +49,7 @@ class Prior:
 
     @property
     def distribution(self) -> dist.Distribution:
-        assert not isinstance(self.value, float)
+        assert isinstance(self.value, dist.Distribution)
         return self.value
 
     def describe(self) -> str:
@@ -77,7 +81,10 @@ class Priors:
         described: Words for the parameters that the part samples itself, such as beta.
         known: The names that a user may give.
         settled: The defaults, and the other choices made from the data, which a saved fit keeps.
+        standardises_given: Whether the user's priors too are sampled on a standard scale.
     """
+
+    standardises_given = True
 
     def __init__(self, source: PriorSource) -> None:
         self._source, self.given, self.defaults = source, source.given, source.defaults
@@ -128,74 +135,54 @@ class Priors:
         value = self.take(name) if name in self.given else self.settle(name, default)
         self.known.append(name)
         prior = self.declared[name] = Prior(
-            value, name not in self.given, note=note, reaches_zero=reaches_zero
+            name, value, name not in self.given, note=note, reaches_zero=reaches_zero
         )
         domain = f"({lower:g}, {upper:g})"
         if not isinstance(value, dist.Distribution):
             prior.value = value = as_number(name, value)
             if not (lower < value < upper or (closed and value in (lower, upper))):
                 raise ValueError(f"priors fixes {name} at {value:g}, but it must lie in {domain}.")
-        elif not prior.is_default:
-            if value.shape() != () or value.support.is_discrete:
-                raise ValueError(
-                    f"The prior on {name} must be a continuous distribution of one number; "
-                    f"got {describe(value)} of shape {value.shape()}."
-                )
+            return prior
+        if not prior.is_default:
+            check_one_number(name, value)
             low, high = standardise.support_of(value)
             if high <= lower or low >= upper:
                 raise ValueError(f"The prior on {name} has no mass in {domain}, where {name} lies.")
             prior.lower = lower if low < lower else None
             prior.upper = upper if high > upper else None
-            if prior.lower is not None or prior.upper is not None:
-                self.check_truncatable(name, f"to {domain}")
-            elif standardise.normal_form(value) is None:
-                prior.centre, prior.spread = _unconstrained_moments(name, value)
-        elif standardise.normal_form(value) is None:
+        if prior.lower is not None or prior.upper is not None:
+            self.check_truncatable(name, f"to {domain}")
+        elif self._is_standardised(prior) and standardise.normal_form(value) is None:
             prior.centre, prior.spread = _unconstrained_moments(name, value)
         return prior
 
     def check_truncatable(self, name: str, where: str) -> None:
-        try:
-            jax.eval_shape(self[name].distribution.cdf, np.ones(()))
-        except (NotImplementedError, ImportError):
-            raise ValueError(
-                f"The prior on {name} must be truncated {where}, but "
-                f"{describe(self[name].value)} has no cdf. Choose one that has, such as Normal, "
-                "LogNormal or Uniform, or one whose support needs no truncation."
-            ) from None
+        check_truncatable(name, self[name].distribution, where)
 
     def sample(self, name: str, lower: Real | None = None, upper: Real | None = None) -> jax.Array:
-        """Draw inside a NumPyro model, truncated to edges that may depend on earlier draws.
-
-        The site is named by `site_of`. The caller records the value as a deterministic site.
-        """
+        """Draw inside a NumPyro model, truncated to edges that may depend on earlier draws."""
         prior = self[name]
         if prior.is_fixed:
             return jnp.asarray(prior.value, float)
-        lower, upper = (
-            _tighter(lower, prior.lower, jnp.maximum),
-            _tighter(upper, prior.upper, jnp.minimum),
+        law, edges = (
+            prior.distribution,
+            (
+                sites.tighter(lower, prior.lower, max),
+                sites.tighter(upper, prior.upper, min),
+            ),
         )
-        form = standardise.normal_form(prior.value)
-        if lower is not None or upper is not None:
-            z = numpyro.sample(site_of(name), dist.Normal())
-            return standardise.truncated(prior.value, z, lower, upper)
-        if prior.is_default and prior.reaches_zero:
-            z = numpyro.sample(site_of(name), standardise.SoftHalfNormal())
-            return prior.distribution.scale * standardise.SoftHalfNormal.value(z)
-        if form is not None:
-            return form[0](numpyro.sample(site_of(name), dist.Normal()))
-        transform = biject_to(prior.distribution.support)
-        standard = dist.TransformedDistribution(
-            prior.value,
-            [
-                transform.inv,
-                dist.transforms.AffineTransform(-prior.centre / prior.spread, 1 / prior.spread),
-            ],
-            validate_args=False,
-        )
-        z = numpyro.sample(site_of(name), standard, infer={"support": constraints.real})
-        return transform(prior.centre + prior.spread * z)
+        if any(edge is not None for edge in edges):
+            law = sites.Truncated(law, *edges)
+        # A guide takes each site's support from its first trace, so no support may move.
+        if any(isinstance(edge, jax.Array) for edge in edges):
+            if is_conditioned(base_of(prior.site)) or not is_conditioned(prior.site):
+                return law.quantile(numpyro.sample(base_of(prior.site), dist.Normal()))
+        elif self._is_standardised(prior):
+            law = _standardised(law, prior)
+        return jnp.asarray(numpyro.sample(prior.site, law), float)
+
+    def _is_standardised(self, prior: Prior) -> bool:
+        return prior.is_default or self.standardises_given
 
     @property
     def free(self) -> list[str]:
@@ -229,9 +216,46 @@ class Priors:
             )
 
 
-def site_of(name: str) -> str:
-    """The sample site of a declared parameter: its value on a standard normal scale."""
-    return f"_z_{name}"
+def _standardised(law: dist.Distribution, prior: Prior) -> sites.Standardised:
+    if isinstance(law, sites.Truncated):
+        return sites.ByQuantile(law)
+    if prior.is_default and prior.reaches_zero:
+        return sites.ReachingZero(law)
+    if standardise.normal_form(law) is not None:
+        return sites.ByNormalForm(law)
+    return sites.ByFrame(law, prior.centre, prior.spread)
+
+
+def standard_of(site: str) -> str:
+    """Where a sampler records a site's value on its standard scale."""
+    return f"_z_{site}"
+
+
+def checked_mapping(priors: Mapping[str, GivenPrior] | None) -> dict[str, GivenPrior]:
+    if priors is not None and not isinstance(priors, Mapping):
+        raise ValueError(f"priors must be a dict from parameter names; got {priors!r}.")
+    return dict(priors or {})
+
+
+def check_one_number(name: str, prior: object) -> None:
+    if not isinstance(prior, dist.Distribution):
+        raise ValueError(f"The prior on {name} must be a NumPyro distribution; got {prior!r}.")
+    if prior.shape() != () or prior.support.is_discrete:
+        raise ValueError(
+            f"The prior on {name} must be a continuous distribution of one number; "
+            f"got {describe(prior)} of shape {prior.shape()}."
+        )
+
+
+def check_truncatable(name: str, prior: dist.Distribution, where: str) -> None:
+    try:
+        jax.eval_shape(prior.cdf, np.ones(()))
+    except (NotImplementedError, ImportError):
+        raise ValueError(
+            f"The prior on {name} must be truncated {where}, but {describe(prior)} has no cdf. "
+            "Choose one that has, such as Normal, LogNormal or Uniform, or one whose support needs "
+            "no truncation."
+        ) from None
 
 
 def log_normal_between(low: float, high: float) -> dist.Distribution:
@@ -252,6 +276,8 @@ def as_number(name: str, value: object) -> float:
 
 def describe(prior: dist.Distribution) -> str:
     """A distribution as one would type it, with an interval where that says more."""
+    if is_traced(prior):
+        return type(prior).__name__
     if isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         return describe(prior.base_dist)
     values = [getattr(prior, name, None) for name in prior.arg_constraints]
@@ -269,14 +295,6 @@ def describe(prior: dist.Distribution) -> str:
 def _numbers(values: ArrayLike | None) -> str:
     texts = [f"{float(f'{value:.3g}'):g}" for value in np.ravel(np.asarray(values))]
     return texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
-
-
-def _tighter(
-    first: Real | None, second: Real | None, pick: Callable[[Real, Real], Real]
-) -> Real | None:
-    if first is None or second is None:
-        return second if first is None else first
-    return pick(first, second)
 
 
 def _unconstrained_moments(name: str, prior: dist.Distribution) -> tuple[float, float]:

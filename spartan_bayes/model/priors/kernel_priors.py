@@ -92,7 +92,7 @@ class KernelPriors:
             return 0.0
         prior = self._priors[self.key("kc")]
         if prior.is_fixed:
-            return prior.value
+            return float(prior.value)
         if type(law := prior.distribution) is dist.LogNormal:
             return math.exp(law.loc + 2.5 * law.scale)
         highest = support_of(prior.value)[1]
@@ -143,7 +143,9 @@ class KernelPriors:
         value = self._priors.take(self.key(name), self.field.settings[name])
         if isinstance(value, dist.Distribution):
             raise ValueError(f"{self.key(name)} cannot be inferred. Fix it with a number.")
-        return self._priors.declare(self.key(name), as_number(self.key(name), value)).value
+        number = as_number(self.key(name), value)
+        self._priors.declare(self.key(name), number)
+        return number
 
     def _declare_amplitude_and_range(self) -> None:
         field, scales, (index, count) = self.field, self._scales, self._part
@@ -171,7 +173,7 @@ class KernelPriors:
         if name in self._relative:
             between = defaults.relative_cutoff if name == "kc" else defaults.relative_shift
             note = "in units of the kernel's length"
-            declare(key, log_normal_between(*between), note=note)
+            declare(key, log_normal_between(*between), note=note).site = f"relative_{key}"
         elif name == "kc":
             declare(key, log_normal_between(4 / self._scales.diameter, 2 * math.pi / spacing))
         elif name == "eps":
@@ -186,13 +188,16 @@ class KernelPriors:
         """The bound on kc * xi, where eta1 cannot rise above -2; otherwise None."""
         key = self.key("eta1")
         prior = self._priors[key]
-        lowest, highest = (prior.value,) * 2 if prior.is_fixed else support_of(prior.value)
+        fixed = (
+            prior.value if isinstance(prior.value, float) else math.inf
+        )  # or another site's draw
+        lowest, highest = (fixed, fixed) if prior.is_fixed else support_of(prior.value)
         self._eta1_is_cut = not prior.is_fixed and lowest < -2
         if self._eta1_is_cut:
             self._priors.check_truncatable(key, "at the permissible edge")
         else:
             prior.note = ""
-        if highest > -2 or (highest == -2 and self.field.admits_eta1_edge):
+        if not highest <= -2 or (highest == -2 and self.field.admits_eta1_edge):
             return None
         if "kc" not in self._shapes:
             raise ValueError(

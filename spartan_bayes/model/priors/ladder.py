@@ -13,8 +13,11 @@ import numpyro
 import numpyro.distributions as dist
 
 from spartan_bayes._types import Array, Values
+from spartan_bayes.distributions.non_centered import base_of
+from spartan_bayes.kernels.ladder import Ladder
 from spartan_bayes.model.priors.anisotropy import (
     ANGLE,
+    BASE,
     RATIO,
     SCALES,
     AnisotropyPriors,
@@ -25,7 +28,7 @@ from spartan_bayes.model.priors.declaration import Priors
 from spartan_bayes.model.priors.kernel_priors import Scales
 from spartan_bayes.space.anisotropy import Anisotropy
 
-SCALE_SD = "scale_sd"
+SCALE_SD, LENGTH = "scale_sd", "length"
 _SHORTEST, _LONGEST = 1.4, 0.6  # in spacings, and in extents
 _LEAST_SPAN = 16  # Few sites are far apart, and the field may be rougher than their spacing.
 _STEP, _RUNGS = 3.0, (4, 8)
@@ -34,6 +37,25 @@ _LEVEL, _SLOPE, _CURVE, _REACH = 0.7, 0.3, 0.9, 1.0
 _TYPICAL_SD, _MEAN_SLOPE = 0.7, 0.45  # in spreads; an exponential field has a slope of 0.5
 _COMMON_SHARE = 0.5  # of one kernel's prior scale, since a smooth field pays more for a wrong ratio
 _DRIFT = 0.18  # of the log anisotropy, over a factor of e in length
+
+
+class LadderPriors:
+    """`lengths` are the rungs' Matérn scales."""
+
+    def __init__(
+        self, dim: int, scales: Scales, priors: Priors, is_anisotropic: bool, suffix: str = ""
+    ) -> None:
+        self._dim, self._suffix = dim, suffix
+        self.lengths = rung_lengths(scales, priors, LENGTH + suffix)
+        self._spectrum = SpectrumPriors(self.lengths, scales.spread, priors, suffix)
+        self.anisotropy = RungAnisotropies(self.lengths, dim, priors) if is_anisotropic else None
+
+    def sample(self) -> dict[str, Array]:
+        return self._spectrum.sample() | (self.anisotropy.sample() if self.anisotropy else {})
+
+    def kernel(self, values: Values) -> Ladder:
+        each = self.anisotropy.anisotropies(values) if self.anisotropy else [None]
+        return Ladder(values[SCALE_SD + self._suffix], self.lengths, self._dim, each)
 
 
 def rung_lengths(scales: Scales, priors: Priors, name: str) -> np.ndarray:
@@ -77,7 +99,7 @@ class SpectrumPriors:
     def sample(self) -> dict[str, Array]:
         if self._fixed is None:
             prior = dist.Normal().expand(self._typical.shape)
-            z = jnp.asarray(numpyro.sample(f"_{SCALE_SD}{self._suffix}", prior))
+            z = jnp.asarray(numpyro.sample(base_of(SCALE_SD + self._suffix), prior))
             sds = self._typical * jnp.exp(jnp.dot(self._root, z))
         else:
             sds = jnp.asarray(self._fixed)
@@ -108,7 +130,7 @@ class RungAnisotropies:
         if self.is_shared:
             return self._common.sample()
         shape = len(self._root), max(2, self._dim - 1)
-        z = jnp.asarray(numpyro.sample("_anisotropy", dist.Normal().expand(shape)))
+        z = jnp.asarray(numpyro.sample(BASE, dist.Normal().expand(shape)))
         return from_logarithms(self._root @ z, self._dim)
 
     def anisotropies(self, values: Values) -> list[Anisotropy]:

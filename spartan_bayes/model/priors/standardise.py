@@ -17,10 +17,13 @@ from jax.scipy.special import erf, erfinv, ndtr, ndtri
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
+from spartan_bayes._numerics import is_traced
 from spartan_bayes._types import Real
 from spartan_bayes.execution.program import Program, fixed_size
 
 Map: TypeAlias = Callable[[jax.Array], jax.Array]
+
+_ENDS = ("lower_bound", -math.inf), ("upper_bound", math.inf)
 
 
 class SinhNormal(dist.Distribution):
@@ -64,9 +67,12 @@ class SoftHalfNormal(dist.Distribution):
     def value(cls, z: Real) -> jax.Array:
         return cls._KNEE * jax.nn.softplus((cls._MEAN + cls._SD * z) / cls._KNEE)
 
+    @classmethod
+    def inverse(cls, value: Real) -> jax.Array:
+        return (value + cls._KNEE * jnp.log(-jnp.expm1(-value / cls._KNEE)) - cls._MEAN) / cls._SD
+
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        value = jnp.abs(jax.random.normal(key, sample_shape))
-        return (self._KNEE * jnp.log(jnp.expm1(value / self._KNEE)) - self._MEAN) / self._SD
+        return self.inverse(jnp.abs(jax.random.normal(key, sample_shape)))
 
     def log_prob(self, value: Real) -> jax.Array:
         log_slope = jax.nn.log_sigmoid((self._MEAN + self._SD * value) / self._KNEE)
@@ -104,25 +110,38 @@ def normal_form(prior: dist.Distribution) -> tuple[Map, Map] | None:
 
 
 def support_of(prior: dist.Distribution) -> tuple[float, float]:
-    """The ends of a prior's support."""
-    ends = Program(lambda x: biject_to(prior.support)(x))(np.array([-np.inf, np.inf]))
-    return float(ends.min()), float(ends.max())
+    """The ends of a prior's support; NaN for one that is known only at run time."""
+    if is_traced(prior.support):
+        ends = [getattr(prior.support, *each) for each in _ENDS]
+        low, high = (math.nan if is_traced(end) else float(end) for end in ends)
+        return low, high
+    found = Program(lambda x: biject_to(prior.support)(x))(np.array([-np.inf, np.inf]))
+    return float(found.min()), float(found.max())
+
+
+def probabilities_below(
+    prior: dist.Distribution, lower: Real | None, upper: Real | None
+) -> tuple[Real, Real]:
+    """At two edges, each of which may be None."""
+    below = 0.0 if lower is None else _probability_below(prior, lower)
+    return below, 1.0 if upper is None else _probability_below(prior, upper)
 
 
 def truncated(
     prior: dist.Distribution, z: Real, lower: Real | None, upper: Real | None
 ) -> jax.Array:
     """The quantile Phi(z) of the prior within (lower, upper), each of which may be None."""
-    below, above = (
-        default if edge is None else _probability_below(prior, edge)
-        for edge, default in ((lower, 0.0), (upper, 1.0))
-    )
+    below, above = probabilities_below(prior, lower, upper)
     probability = below + (above - below) * ndtr(z)
     form = normal_form(prior)
     if form is not None:
         return form[0](ndtri(probability))
     inside = biject_to(prior.support)
-    return inside(jnp.sinh(solve(lambda t: prior.cdf(inside(jnp.sinh(t))) - probability, -40, 40)))
+
+    def quantile(level: jax.Array) -> jax.Array:
+        return inside(jnp.sinh(solve(lambda t: prior.cdf(inside(jnp.sinh(t))) - level, -40, 40)))
+
+    return jnp.vectorize(quantile)(probability)
 
 
 def _probability_below(prior: dist.Distribution, edge: Real) -> jax.Array:

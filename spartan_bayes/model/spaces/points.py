@@ -93,18 +93,25 @@ class Points(Space):
         return read_sites(table, east_then_north(names) if len(names) == 2 else names)
 
     def warn_of_far(self, table: pd.DataFrame, rows: np.ndarray) -> None:
-        """Targets far outside the data are nearly always in other units, or have x for y."""
-        targets = self.locate(table)
-        nearest = np.clip(targets, self.fitted.min(axis=0), self.fitted.max(axis=0))
-        gaps = np.linalg.norm(targets - nearest, axis=1) / (self.extent or np.inf)
-        if (is_far := gaps > _FAR_EXTENTS).any():
-            first = ", ".join(f"{x:g}" for x in read_sites(table[is_far][:1], self.columns)[0])
-            warn(
-                f"{is_far.sum():,} of {len(gaps):,} targets lie far from all the data, by up to "
-                f"{gaps.max():,.0f} times the data's own extent, so they get little but the "
-                f"trend: row {listing(rows[is_far])} (the first is at {first}). Check that the "
-                "targets have the units, the CRS and the order of coordinates that the data have."
-            )
+        given = read_sites(table, self.columns)
+        targets = given if self.projection is None else self.projection(given)
+        warn_of_far(self.fitted, self.extent, targets, given, rows)
+
+
+def warn_of_far(
+    sites: np.ndarray, extent: float, targets: np.ndarray, given: np.ndarray, rows: np.ndarray
+) -> None:
+    """Targets far outside the data are nearly always in other units, or have x for y."""
+    nearest = np.clip(targets, sites.min(axis=0), sites.max(axis=0))
+    gaps = np.linalg.norm(targets - nearest, axis=1) / (extent or np.inf)
+    if (is_far := gaps > _FAR_EXTENTS).any():
+        first = ", ".join(f"{x:g}" for x in given[is_far][0])
+        warn(
+            f"{is_far.sum():,} of {len(gaps):,} targets lie far from all the data, by up to "
+            f"{gaps.max():,.0f} times the data's own extent, so they get little but the "
+            f"trend: row {listing(rows[is_far])} (the first is at {first}). Check that the "
+            "targets have the units, the CRS and the order of coordinates that the data have."
+        )
 
 
 def _settle_projection(lonlat_sites: np.ndarray, priors: Priors) -> Projection:

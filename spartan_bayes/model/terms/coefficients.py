@@ -11,17 +11,20 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+from numpyro.distributions import constraints
 
 from spartan_bayes._types import Array, Real, Values
 from spartan_bayes.io.columns import as_numbers, find_column, matching_names
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.priors.declaration import GivenPrior, Priors, PriorSource, describe
+from spartan_bayes.model.priors.parameter_sites import ByFrame
 from spartan_bayes.model.terms.base import Loader, Profile, Term
 from spartan_bayes.solvers.components import Levels, Loading
 from spartan_bayes.solvers.trend import Trend
 
 BETA = "beta"
+IS_KNOWN = "_beta_is_known"  # among the values, though its prior is Gaussian
 _PROFILE_POINTS = 200
 
 
@@ -127,17 +130,36 @@ class Coefficients(Term):
     def sample(self) -> dict[str, Array]:
         return {}
 
+    @property
+    def is_fixed(self) -> bool:
+        return self.trend is not None and self.trend.known == len(self.estimate)
+
     def sample_unless_gaussian(self) -> dict[str, Array]:
         """Draw beta inside a NumPyro model, if it cannot be integrated out."""
+        return {} if self.other_prior is None else self.sample_beta()
+
+    def sample_beta(self) -> dict[str, Array]:
+        """Draw it under any proper prior. `prior` then takes it as known."""
+        if self.is_fixed:
+            return {BETA: self.to_beta @ self.estimate} if len(self.estimate) else {}
         if (prior := self.other_prior) is None:
-            return {}
-        prior = prior if prior.event_dim else prior.expand((len(self.estimate),))
-        near = self.to_beta @ self.estimate, self.to_beta * self.residual_sd / 3
-        return {BETA: numpyro.sample("_beta", prior, infer={"near": near})}
+            trend = self.prior({})
+            # By QR, since the covariance of coefficients on far-off covariates is all but singular.
+            upper = np.linalg.qr(trend.colour(np.eye(len(self.estimate))) @ self.to_beta.T).R
+            root = upper.T * np.sign(upper.diagonal())
+            prior = dist.MultivariateNormal(self.to_beta @ trend.mean, scale_tril=root)
+        if not prior.event_dim:
+            prior = prior.expand((len(self.estimate),)).to_event(1)
+        if getattr(prior.support, "base_constraint", None) is constraints.real:
+            prior = ByFrame(
+                prior, self.to_beta @ self.estimate, self.to_beta * self.residual_sd / 3
+            )
+        beta = jnp.asarray(numpyro.sample(BETA, prior), float)
+        return {BETA: beta} if self.trend is None else {BETA: beta, IS_KNOWN: np.ones(())}
 
     def prior(self, values: Values) -> Trend:
         """Under a prior that is not Gaussian, beta is taken as known if drawn, and else as flat."""
-        if self.trend is not None:
+        if self.trend is not None and IS_KNOWN not in values:
             return self.trend
         if BETA in values:
             return Trend.fixed(self.effects(values[BETA])[0])

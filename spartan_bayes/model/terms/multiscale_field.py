@@ -11,12 +11,7 @@ from spartan_bayes.kernels.ladder import Ladder
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.priors.anisotropy import ANGLE, RATIO, SCALES, about_axial_mean
 from spartan_bayes.model.priors.declaration import Priors
-from spartan_bayes.model.priors.ladder import (
-    SCALE_SD,
-    RungAnisotropies,
-    SpectrumPriors,
-    rung_lengths,
-)
+from spartan_bayes.model.priors.ladder import LENGTH, SCALE_SD, LadderPriors
 from spartan_bayes.model.spaces.points import Points
 from spartan_bayes.model.terms.base import Setting
 from spartan_bayes.model.terms.field import FIELD, NODE, FieldTerm, unweighted
@@ -24,28 +19,22 @@ from spartan_bayes.model.terms.point_field import PointField, checked_scales
 from spartan_bayes.solvers.components import Continuous
 
 MULTISCALE = "multiscale"
-_LENGTH = "length"
 _SHARE_WORTH_NAMING = 0.05
 _CLEAR_DIRECTION = 0.75  # the mean resultant length of the doubled angle, about 20 degrees of sd
 
 
 @dataclass(frozen=True, eq=False)
 class MultiscaleField(FieldTerm):
-    """`lengths` are the rungs' Matérn scales."""
-
     jitter_share: ClassVar[float] = PointField.jitter_share
 
-    lengths: np.ndarray
-    spectrum: SpectrumPriors
-    anisotropy: RungAnisotropies | None
+    parameters: LadderPriors
 
     @classmethod
     def build(cls, names: Sequence[str], setting: Setting, suffix: str = "") -> Self:
         space, priors, scales = setting.space, Priors(setting.priors), checked_scales(setting)
-        dim, axis = space.fitted.shape[1], _LENGTH + suffix
-        lengths = rung_lengths(scales, priors, axis)
-        spectrum = SpectrumPriors(lengths, scales.spread, priors, suffix)
-        anisotropy = RungAnisotropies(lengths, dim, priors) if setting.spec.anisotropy else None
+        dim, axis = space.fitted.shape[1], LENGTH + suffix
+        parameters = LadderPriors(dim, scales, priors, setting.spec.anisotropy, suffix)
+        lengths, anisotropy = parameters.lengths, parameters.anisotropy
         by_rung = (axis,) if anisotropy and not anisotropy.is_shared else ()
         dims: dict[str, tuple[str, ...]] = {SCALE_SD + suffix: (axis,), FIELD + suffix: (NODE,)}
         if anisotropy:
@@ -64,21 +53,22 @@ class MultiscaleField(FieldTerm):
         ones = np.ones(len(lengths) if by_rung else ())
         example = {SCALE_SD + suffix: lengths, RATIO: ones, ANGLE: ones}
         example[SCALES] = np.ones((*ones.shape, dim))
-        component = Continuous(
-            _ladder(example[SCALE_SD + suffix], example, lengths, dim, anisotropy)
-        )
+        component = Continuous(parameters.kernel(example))
         parts = FIELD, FIELD + suffix, declared, component, unweighted(space.fitted), space, suffix
-        return cls(*parts, lengths, spectrum, anisotropy)
+        return cls(*parts, parameters)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.parameters.lengths
 
     def sample(self) -> dict[str, Array]:
-        return self.spectrum.sample() | (self.anisotropy.sample() if self.anisotropy else {})
+        return self.parameters.sample()
 
     def prior(self, values: Values) -> Ladder:
-        sds, dim = values[SCALE_SD + self.suffix], self.space.fitted.shape[1]
-        return _ladder(sds, values, self.lengths, dim, self.anisotropy)
+        return self.parameters.kernel(values)
 
     def tidy(self, draws: Draws) -> Draws:
-        has_angle = self.anisotropy is not None and ANGLE in draws
+        has_angle = self.parameters.anisotropy is not None and ANGLE in draws
         return draws | ({ANGLE: about_axial_mean(draws[ANGLE])} if has_angle else {})
 
     def findings(self, draws: Draws) -> dict[str, str]:
@@ -87,7 +77,7 @@ class MultiscaleField(FieldTerm):
         named = np.flatnonzero(shares >= _SHARE_WORTH_NAMING).tolist()
         each = ", ".join(f"{shares[rung]:.0%} at {self._named(rung)}" for rung in named)
         found = {"scales": f"the field's variance by length: {each}"}
-        if self.anisotropy and ANGLE in draws:
+        if self.parameters.anisotropy and ANGLE in draws:
             found["direction"] = self._direction(draws)
         return found
 
@@ -109,9 +99,3 @@ class MultiscaleField(FieldTerm):
     def _named(self, rung: int) -> str:
         is_in_km = isinstance(self.space, Points) and self.space.projection is not None
         return f"{float(f'{self.lengths[rung]:.2g}'):,g}" + " km" * is_in_km
-
-
-def _ladder(
-    sds: Array, values: Values, lengths: np.ndarray, dim: int, priors: RungAnisotropies | None
-) -> Ladder:
-    return Ladder(sds, lengths, dim, priors.anisotropies(values) if priors else [None])

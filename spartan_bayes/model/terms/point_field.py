@@ -1,28 +1,19 @@
 """A field at scattered sites, with one kernel or a sum of them."""
 
-import functools
 import math
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from spartan_bayes._types import Array, Draws, Real, Values
 from spartan_bayes.kernels.base import Kernel
-from spartan_bayes.kernels.names import FIELDS
 from spartan_bayes.model.declared import Declared
-from spartan_bayes.model.priors.anisotropy import (
-    ANGLE,
-    RATIO,
-    SCALES,
-    AnisotropyPriors,
-    about_axial_mean,
-)
+from spartan_bayes.model.priors.anisotropy import ANGLE, RATIO, SCALES, about_axial_mean
 from spartan_bayes.model.priors.declaration import Priors
-from spartan_bayes.model.priors.kernel_priors import KernelPriors, Scales
+from spartan_bayes.model.priors.kernel_priors import Scales
+from spartan_bayes.model.priors.kernel_sum import SumPriors
 from spartan_bayes.model.spaces.points import Points
 from spartan_bayes.model.terms.base import Setting
 from spartan_bayes.model.terms.field import FIELD, NODE, FieldTerm, unweighted
@@ -36,18 +27,14 @@ _MAX_FIRST_RESOLUTION = 8
 class PointField(FieldTerm):
     jitter_share: ClassVar[float] = 1e-9  # more than on nodes, so that smooth kernels factorise
 
-    summands: Sequence[KernelPriors]
-    anisotropy: AnisotropyPriors | None
+    parameters: SumPriors
 
     @classmethod
     def build(cls, names: Sequence[str], setting: Setting, suffix: str = "") -> Self:
         space, priors = setting.space, Priors(setting.priors)
         dim, scales = space.fitted.shape[1], checked_scales(setting)
-        summands = [
-            KernelPriors(name, FIELDS[name], dim, scales, priors, (index, len(names)), suffix)
-            for index, name in enumerate(names)
-        ]
-        anisotropy = AnisotropyPriors(dim, priors) if setting.spec.anisotropy else None
+        parameters = SumPriors(names, dim, scales, priors, setting.spec.anisotropy, suffix)
+        summands = parameters.summands
         radians = max(each.likely_cutoff for each in summands) * scales.diameter
         needed = min(max(math.ceil(radians / _RADIANS_A_RESOLUTION), 1), _MAX_FIRST_RESOLUTION)
         resolution = setting.spec.resolution or int(priors.settle("resolution" + suffix, needed))
@@ -60,40 +47,28 @@ class PointField(FieldTerm):
             dims={SCALES: ("axis",), FIELD + suffix: (NODE,)},
             coords={"axis": list(map(str, space.columns)), NODE: setting.design.rows},
         )
-        component = Continuous(_kernel(summands, anisotropy, ones), resolution)
-        fitted = unweighted(space.fitted)
-        return cls(
-            FIELD, FIELD + suffix, declared, component, fitted, space, suffix, summands, anisotropy
+        component, fitted = (
+            Continuous(parameters.kernel(ones), resolution),
+            unweighted(space.fitted),
         )
+        return cls(FIELD, FIELD + suffix, declared, component, fitted, space, suffix, parameters)
 
     @property
     def is_multimodal(self) -> bool:
-        return any(each.has_cutoff for each in self.summands)
+        return any(each.has_cutoff for each in self.parameters.summands)
 
     def sample(self) -> dict[str, Array]:
-        values: dict[str, Array] = {}
-        last_range: dict[str, Array] = {}
-        for each in self.summands:
-            # Like kernels could swap places, so their default ranges are kept in order.
-            key = each.default_range
-            values |= each.sample(last_range.get(each.name) if key else None)
-            if key:
-                last_range[each.name] = values[key]
-        if len(self.summands) > 1 and all(each.field.range_name for each in self.summands):
-            total = _kernel(self.summands, None, values)
-            values["sd" + self.suffix] = jnp.sqrt(total.variance)
-            values["integral_range" + self.suffix] = total.integral_range
-        return values | (self.anisotropy.sample() if self.anisotropy else {})
+        return self.parameters.sample()
 
     def prior(self, values: Values) -> Kernel:
-        return _kernel(self.summands, self.anisotropy, values)
+        return self.parameters.kernel(values)
 
     def variance(self, values: Values) -> Real:
         """For an intrinsic kernel, that of a typical increment."""
-        return sum(values[each.key(each.size_name)] ** 2 for each in self.summands)
+        return sum(values[each.key(each.size_name)] ** 2 for each in self.parameters.summands)
 
     def tidy(self, draws: Draws) -> Draws:
-        has_angle = self.anisotropy is not None and ANGLE in draws
+        has_angle = self.parameters.anisotropy is not None and ANGLE in draws
         return draws | ({ANGLE: about_axial_mean(draws[ANGLE])} if has_angle else {})
 
 
@@ -112,10 +87,3 @@ def checked_scales(setting: Setting) -> Scales:
             "is common to all sites. Drop it, or project the coordinates yourself."
         )
     return Scales(space.spacing, space.extent, setting.spread)
-
-
-def _kernel(
-    summands: Sequence[KernelPriors], anisotropy: AnisotropyPriors | None, values: Values
-) -> Kernel:
-    stretch = anisotropy.anisotropy(values) if anisotropy else None
-    return functools.reduce(operator.add, [each.kernel(values, stretch) for each in summands])

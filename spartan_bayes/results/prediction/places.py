@@ -42,13 +42,7 @@ def as_places(
     if new is None:
         places = own
     elif isinstance(new, Grid):
-        if new.dim != len(names):
-            raise ValueError(
-                f"The grid has {new.dim} axes, but the fit has {len(names)} coordinates."
-            )
-        check_cells(new.size, "The grid")
-        table, axes = pd.DataFrame(new.points, columns=names), zip(names, new.axes, strict=True)
-        places = Source(table, own.coords, own.crs, own.lonlat, grid=dict(axes))
+        places = replace(_on_grid(new, names), crs=own.crs, lonlat=own.lonlat)
     elif names and (isinstance(new, list | tuple) or _is_plain_array(new)):
         places = as_source(_as_table(cast(ArrayLike, new), names), names)
     elif _lacks(new, names) and not (part or whole(model.predictor)).needs_places:
@@ -69,6 +63,35 @@ def as_places(
     for notice in ignored.among_rasters(covariates, model.design, model.declared):
         warn(notice)
     return places
+
+
+def without_a_model(new: NewPlaces, coords: Sequence[Hashable] | str | None, dim: int) -> Source:
+    """Targets for sites that have `dim` coordinates, and no names or CRS."""
+    given = [coords] if isinstance(coords, str) else coords
+    names: list[Hashable] = list(given or (*"xyz", *(f"x{at}" for at in range(4, dim + 1)))[:dim])
+    if new is None:
+        raise ValueError("new must say where to predict. For the sites, give their coordinates.")
+    if isinstance(new, Grid):
+        places = _on_grid(new, names)
+    elif isinstance(new, list | tuple) or _is_plain_array(new):
+        places = as_source(_as_table(cast(ArrayLike, new), names), names)
+    else:
+        places = as_source(new, given)
+        places = places if places.coords else as_source(places, names)
+    if len(places.coords or ()) != dim:
+        raise ValueError(
+            f"The targets have the coordinates {listing(places.coords or ())}, but the sites have "
+            f"{dim}. Name that many with coords=."
+        )
+    return places
+
+
+def _on_grid(grid: Grid, names: Sequence[Hashable]) -> Source:
+    if grid.dim != len(names):
+        raise ValueError(f"The grid has {grid.dim} axes, but the fit has {len(names)} coordinates.")
+    check_cells(grid.size, "The grid")
+    table, axes = pd.DataFrame(grid.points, columns=names), zip(names, grid.axes, strict=True)
+    return Source(table, tuple(names), grid=dict(axes))
 
 
 def _lacks(new: NewPlaces, names: Sequence[Hashable]) -> bool:
@@ -154,12 +177,36 @@ def as_targets(model: Model, part: Part, places: Source, clip: Outline | None = 
     return targets
 
 
+class Geography(NamedTuple):
+    """What a result's labels need of the model.
+
+    Attributes:
+        outlines: For areas, the WKT of each target's, if it is known.
+    """
+
+    columns: Sequence[Hashable]
+    crs: str | None = None
+    lonlat: bool = False
+    is_areal: bool = False
+    outlines: np.ndarray | None = None
+
+
 def labelled(
     model: Model, places: Source, results: dict[str, np.ndarray], extra_dim: str
 ) -> xr.Dataset:
+    is_areal, (outlines, areas_crs) = model.inputs.graph is not None, _outlines(model, places)
+    crs = areas_crs if is_areal else places.crs or model.inputs.source.crs
+    geography = Geography(model.space.columns, crs, model.spec.lonlat, is_areal, outlines)
+    return labelled_by(geography, places, results, extra_dim)
+
+
+def labelled_by(
+    geography: Geography, places: Source, results: dict[str, np.ndarray], extra_dim: str
+) -> xr.Dataset:
     """Arrays with one row a place, in the places' own shape. A second axis becomes `extra_dim`."""
     # A part that needs no places may have been asked for without them.
-    present = [name for name in model.space.columns if matching_names(places.table.columns, name)]
+    columns, crs, lonlat, is_areal, outlines = geography
+    present = [name for name in columns if matching_names(places.table.columns, name)]
     names = [find_column(places.table, name, "The fit") for name in present]
     taken = [*results, *(extra_dim for values in results.values() if values.ndim > 1)]
     coords: dict[Hashable, object]
@@ -183,13 +230,12 @@ def labelled(
         if own_names.get(name, name) != name:
             add(own_names[name], values)
             # On a projected raster, what the fit calls lon and lat are still those.
-            is_projected = model.spec.lonlat and not is_lonlat(places.crs)
+            is_projected = lonlat and not is_lonlat(places.crs)
             values = places.table[name].to_numpy() if is_projected else values
         add(label, values)
         shown.append(own_names.get(name, label))
     if own_names and east_then_north(shown) != list(own_names.values()):
         shown = [*own_names.values(), *(name for name in shown if name not in own_names.values())]
-    outlines, areas_crs = _outlines(model, places)
     if outlines is not None:
         coords[GEOMETRY] = (dims, outlines.reshape(shape))
     variables = {
@@ -198,10 +244,8 @@ def labelled(
         else ((extra_dim, *dims), values.T.reshape(values.shape[1], *shape))
         for name, values in results.items()
     }
-    is_areal = model.inputs.graph is not None
-    crs = areas_crs if is_areal else places.crs or model.inputs.source.crs
     attrs: dict[str, object] = {"coords": [] if is_areal else shown}
-    if model.spec.lonlat and not crs:
+    if lonlat and not crs:
         attrs["lonlat"] = 1
     dataset = xr.Dataset(variables, coords, attrs | ({"crs": crs} if crs else {}))
     # Without a CRS only the axes can say that they are in km, to one that is given later.

@@ -1,7 +1,7 @@
 """Predictive summaries and joint draws at a user's places."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -43,6 +43,14 @@ def check_prob(prob: float) -> None:
         raise ValueError(f"prob must lie between 0 and 1, such as 0.95; got {prob!r}.")
 
 
+def check_part(model: Model, part: str | None, original_scale: bool) -> None:
+    if part is not None and original_scale:
+        raise ValueError(
+            f"A part is on the scale of {model.likelihood.eta_label}, where the parts add up. "
+            "Drop original_scale=True."
+        )
+
+
 def predict(
     model: Model,
     draws: Draws,
@@ -55,8 +63,6 @@ def predict(
 ) -> xr.Dataset:
     """If `part` names one, the targets load on it alone, and the likelihood is left out."""
     likelihood, count = model.likelihood, len(places.table)
-    if request.exceed is not None:
-        _check_size(len(request.exceed), count, "thresholds", "Give fewer thresholds in one call.")
     if part is None:
         label, names = _response_label(model, request), likelihood.statistics
         for notice in (
@@ -65,20 +71,46 @@ def predict(
         ):
             warn(notice)
     else:
-        label, names = f"{part} in {likelihood.eta_label}", STATISTICS
+        label, names = likelihood.eta_label, STATISTICS
+    chunks = _chunks(model, draws, targets, request, cluster, part is not None)
+    results = gathered(chunks, names, count, targets.rows, request, progress)
+    return described(labelled(model, places, results, "threshold"), request, label, part)
+
+
+def gathered(
+    chunks: Iterator[tuple[np.ndarray, Summary]],
+    names: Sequence[str],
+    count: int,
+    rows: np.ndarray,
+    request: Request,
+    progress: bool = False,
+) -> Summary:
+    """At `count` places, of which the chunks cover positions in `rows`. The rest get NaN."""
     results = {name: np.full(count, np.nan) for name in names}
     if request.exceed is not None:
+        _check_size(len(request.exceed), count, "thresholds", "Give fewer thresholds in one call.")
         results["exceedance"] = np.full((count, len(request.exceed)), np.nan)
-    with showing_set_up(progress), progress_bar("Predicting", len(targets.rows), progress) as bar:
-        for rows, chunk in _chunks(model, draws, targets, request, cluster, part is not None):
+    with showing_set_up(progress), progress_bar("Predicting", len(rows), progress) as bar:
+        for positions, chunk in chunks:
             for name, values in chunk.items():
-                results[name][targets.rows[rows]] = values
-            bar.update(len(rows))
-    dataset = labelled(model, places, results, "threshold")
+                results[name][rows[positions]] = values
+            bar.update(len(positions))
+    return results
+
+
+def described(
+    dataset: xr.Dataset, request: Request, label: str, part: str | None = None
+) -> xr.Dataset:
     if request.exceed is not None:
         dataset = dataset.assign_coords(threshold=request.exceed)
-    dataset = dataset if part is None else dataset.assign_attrs(part=part)
+    if part is not None:
+        dataset, label = dataset.assign_attrs(part=part), f"{part} in {label}"
     return dataset.assign_attrs(response=label, prob=request.prob, noise=int(request.noise))
+
+
+def for_one_threshold(result: xr.Dataset, exceed: ArrayLike | None) -> xr.Dataset:
+    """A number gives no dimension, where a list of one does."""
+    return result.squeeze("threshold") if exceed is not None and not np.ndim(exceed) else result
 
 
 def simulate(

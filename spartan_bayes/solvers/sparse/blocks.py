@@ -26,6 +26,7 @@ from spartan_bayes.solvers.covariance import Covariance
 from spartan_bayes.solvers.covariance_tables import CovarianceTables
 from spartan_bayes.solvers.dense.solver import LATENT_JITTER, DenseSolver
 from spartan_bayes.solvers.joint_draws import joint_sampler
+from spartan_bayes.solvers.points import PointSolver
 from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.solvers.sparse.markov import markov_field
 from spartan_bayes.solvers.sparse.terms import Terms
@@ -72,7 +73,11 @@ class Block(abc.ABC, Generic[P]):
 
     @abc.abstractmethod
     def colour(self, prior: P, white: jax.Array) -> jax.Array:
-        """A draw from the prior, (size,), from two rows of standard normal numbers that long."""
+        """A draw from the prior, (size,), from standard normal numbers of `white_shape` or more."""
+
+    @property
+    def white_shape(self) -> tuple[int, int]:
+        return 1, self.size
 
     @abc.abstractmethod
     def effects(self, latent: Array) -> Array:
@@ -189,8 +194,12 @@ class MarkovBlock(Block[Precision]):
         log_det -= self.count * jnp.log(nugget)
         return BlockPrecision(jnp.append(coefficients, 1 / nugget), log_det, multiply)
 
+    @property
+    def white_shape(self) -> tuple[int, int]:
+        return self.width, self.count
+
     def colour(self, prior: Precision, white: jax.Array) -> jax.Array:
-        shared, own = white[:, : self.count]
+        shared, own = white[0, : self.count], white[-1, : self.count]
         field = self._field.colour(jnp.asarray(prior.coefficients), shared)
         if prior.nugget is not None:
             field += jnp.sqrt(prior.nugget) * own
@@ -222,19 +231,28 @@ class ContinuousBlock(Block[Kernel]):
     def __init__(self, component: Continuous, loading: Loading) -> None:
         repeats = Repeats(loading.where)
         super().__init__(len(repeats.sites), Loading(repeats.site_of, loading.weights))
-        self._dense = DenseSolver(repeats.sites, resolution=component.resolution, fallback=False)
+        self.sites, self._resolution = repeats.sites, component.resolution
         self._rows_a_site = np.bincount(repeats.site_of)
         self._short_lag = np.outer([0.0, 0.1], np.ptp(repeats.sites, axis=0))
+
+    @functools.cached_property
+    def _dense(self) -> DenseSolver:
+        return DenseSolver(self.sites, resolution=self._resolution, fallback=False)
+
+    @property
+    def points(self) -> PointSolver:
+        """What kriges from the sites."""
+        return self._dense
 
     def terms(self) -> Terms:
         return Terms.tiled(1, self.count)
 
     def precision(self, prior: Kernel) -> BlockPrecision:
-        log_det, inverse = self._dense.precision(prior, self._jitter(prior) + self._slack(prior))
+        log_det, inverse = self._dense.precision(prior, self.jitter(prior) + self._slack(prior))
         return _tiled_precision(inverse, 1, jnp.where(prior.is_permissible, -log_det, -jnp.inf))
 
     def colour(self, prior: Kernel, white: jax.Array) -> jax.Array:
-        return self._dense.colour(prior, self._jitter(prior), white[:1].T)[:, 0]
+        return self._dense.colour(prior, self.jitter(prior), white[:1].T)[:, 0]
 
     def effects(self, latent: Array) -> Array:
         return latent[..., self.loading.where]
@@ -261,7 +279,7 @@ class ContinuousBlock(Block[Kernel]):
         return np.array(means), np.array(variances)
 
     def extension(self, targets: Loading) -> Extension[Kernel]:
-        sampler, weights = joint_sampler(self._dense, targets.where), targets.weights[:, 0]
+        sampler, weights = joint_sampler(self.points, targets.where), targets.weights[:, 0]
         return lambda prior, effects, rng: (
             weights * sampler(prior, *self._at_sites(prior, effects), rng)
         )
@@ -278,14 +296,14 @@ class ContinuousBlock(Block[Kernel]):
         where, weights = targets
         loaded = np.flatnonzero(weights)
         mean, variance = np.zeros((len(where), columns.shape[1])), np.zeros(len(where))
-        for chunk in self._dense.krige_chunks([kernel], jitter, columns, where[loaded]):
+        for chunk in self.points.krige_chunks([kernel], jitter, columns, where[loaded]):
             mean[loaded[chunk.rows]], variance[loaded[chunk.rows]] = (
                 chunk.mean[0],
                 chunk.variance[0],
             )
         return weights * mean, weights[:, 0] ** 2 * variance
 
-    def _jitter(self, kernel: Kernel) -> jax.Array:
+    def jitter(self, kernel: Kernel) -> jax.Array:
         return jnp.full(self.count, LATENT_JITTER * self._variance(kernel))
 
     def _slack(self, kernel: Kernel) -> Real:
@@ -308,6 +326,23 @@ class ContinuousBlock(Block[Kernel]):
             return kernel.variance
         at_zero, at_lag = kernel.matrix(self._short_lag)[0]
         return jnp.abs(at_zero - at_lag)
+
+
+def extend(
+    blocks: Sequence[Block],
+    priors_of_each_draw: Sequence[Sequence[Prior]],
+    effects: Sequence[np.ndarray],
+    targets: Sequence[Loading],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of each block's `extend`."""
+    mean, variance = np.zeros((2, len(effects[0]), len(targets[0].weights)))
+    for k, block in enumerate(blocks):
+        if targets[k].weights.any():
+            priors = [each[k] for each in priors_of_each_draw]
+            own_mean, own_variance = block.extend(priors, effects[k], targets[k])
+            mean += own_mean
+            variance += own_variance
+    return mean, variance
 
 
 def _tiled_precision(square: jax.Array, count: int, log_det: Real) -> BlockPrecision:

@@ -22,6 +22,7 @@ from spartan_bayes.solvers.base import (
 from spartan_bayes.solvers.components import Component, Levels, Loading
 from spartan_bayes.solvers.native.host import host_call
 from spartan_bayes.solvers.points import Kriged
+from spartan_bayes.solvers.sparse.blocks import extend
 from spartan_bayes.solvers.sparse.kriging import Kriging
 from spartan_bayes.solvers.sparse.systems import (
     Conditioned,
@@ -161,14 +162,7 @@ class SparseSolver(Solver):
         `effects` has an array for each component, with the draws on its first axis. Only
         components that are kriged need the priors.
         """
-        mean, variance = np.zeros((2, len(effects[0]), _count(targets)))
-        for k, block in enumerate(self._system.blocks):
-            if targets[k].weights.any():
-                priors = [each[k] for each in priors_of_each_draw]
-                own_mean, own_variance = block.extend(priors, effects[k], targets[k])
-                mean += own_mean
-                variance += own_variance
-        return mean, variance
+        return extend(self._system.blocks, priors_of_each_draw, effects, targets)
 
     def extension_sampler(self, targets: Sequence[Loading]) -> ExtensionSampler:
         """Prepare joint draws of the sum at the targets, given one draw of the effects."""
@@ -181,7 +175,7 @@ class SparseSolver(Solver):
         def sample(
             priors: Priors, effects: Sequence[np.ndarray], rng: np.random.Generator
         ) -> np.ndarray:
-            parts = (extend(priors[k], effects[k], rng) for k, extend in extensions.items())
+            parts = (draw(priors[k], effects[k], rng) for k, draw in extensions.items())
             return sum(parts, np.zeros(_count(targets)))
 
         return sample
