@@ -13,6 +13,7 @@ import pandas as pd
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
+from scipy.spatial.distance import cdist
 
 import spartan_bayes as sb
 
@@ -21,7 +22,8 @@ SIDE = 7
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "spartan": ("z ~ w + (1 | group)", {}),
     "spartan-band": ("z ~ 1", {"field": "spartan-band"}),
-    "bessel-lommel": ("z ~ 1", {"field": "bessel-lommel"}),
+    # With a free cutoff this posterior has several modes, between which NumPyro's NUTS cannot go.
+    "bessel-lommel": ("z ~ 1", {"field": "bessel-lommel", "priors": {"kc": 0.02}}),
     "bg": ("z ~ s(w, k=5)", {"field": "bg"}),
     "bg-band": ("z ~ 1", {"field": "bg-band", "error": "error"}),
     "matern": ("z ~ w", {"field": "matern", "solver": "vecchia", "neighbors": 8}),
@@ -34,7 +36,10 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "bym2": ("cases ~ w", {"field": "bym2", "family": "poisson", "exposure": "size"}),
     "besag": ("cases ~ 1", {"field": "besag", "family": "negative-binomial", "exposure": "size"}),
     "bg-lattice": ("yes ~ w", {"field": "bg-lattice", "family": "binomial", "trials": "size"}),
-    "none": ("yes ~ s(w, k=5) + (1 | group)", {"field": "none", "family": "binomial", "trials": "size"}),
+    "none": (
+        "yes ~ s(w, k=5) + (1 | group)",
+        {"field": "none", "family": "binomial", "trials": "size"},
+    ),
 }
 ON_A_GRAPH = {"leroux", "besag", "bym2"}
 
@@ -73,22 +78,26 @@ def survey(is_regular: bool) -> pd.DataFrame:
     )
 
 
-def compare(case: str, draws: int, seed: int = 0) -> Agreement:
+def arguments_of(case: str) -> dict[str, Any]:
     formula, options = CASES[case]
     field = str(options.get("field"))
-    data, place = survey(field in ON_A_GRAPH or "lattice" in field), {"coords": ["x", "y"]}
+    data = survey(field in ON_A_GRAPH or "lattice" in field)
+    place: dict[str, Any] = {"coords": ["x", "y"]}
     if field in ON_A_GRAPH:
-        gaps = np.abs(data[["x", "y"]].to_numpy()[:, None] - data[["x", "y"]].to_numpy()).sum(-1)
+        gaps = cdist(data[["x", "y"]], data[["x", "y"]], "cityblock")
         place = {"graph": sb.Graph.from_adjacency((gaps == 100).astype(float))}
+    return {"formula": formula, "data": data, **place, **options}
+
+
+def compare(case: str, draws: int, seed: int = 0) -> Agreement:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.SpartanWarning)
-        ours = sb.fit(formula, data, **place, **options, draws=draws // 2, seed=seed, progress=False)
+        ours = sb.fit(**arguments_of(case), draws=draws // 2, seed=seed, progress=False)
         model = ours.numpyro_model()
-        sampler = NUTS(model, target_accept_prob=0.9)
-        mcmc = MCMC(sampler, num_warmup=300, num_samples=draws, progress_bar=False)
+        mcmc = MCMC(NUTS(model), num_warmup=draws // 4, num_samples=draws, progress_bar=False)
         mcmc.run(jax.random.key(seed))
         theirs = model.as_fit(mcmc)
-        maps = [fit.predict(noise=False, draws=draws // 2) for fit in (ours, theirs)]
+        maps = [fit.predict(noise=False, draws=min(draws, 2000)) for fit in (ours, theirs)]
     # as_fit draws a Gaussian model's coefficients again, so NumPyro's own are judged too.
     posteriors = [dict(fit.idata["posterior"].items()) for fit in (ours, theirs)]
     scores = {name: _score(own, posteriors[1][name]) for name, own in posteriors[0].items()}

@@ -1,32 +1,45 @@
-"""Counts on a lattice in a plain NumPyro model, by SVI. Copy it and put in your own data."""
+"""A model written by hand from our parts, by SVI: presences under a band-limited Spartan field.
+
+Copy it and put in your own data.
+"""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import SVI, Trace_ELBO
-from numpyro.infer.autoguide import AutoNormal
+from numpyro.infer import SVI, Trace_ELBO, init_to_feasible
+from numpyro.infer.autoguide import AutoLowRankMultivariateNormal
 
 import spartan_bayes as sb
 
 jax.config.update("jax_enable_x64", True)
 
-SHAPE = (30, 20)
-truth = sb.BoltzmannGibbsLattice(SHAPE, 0.1, 2.0).sample(jax.random.key(0))
-counts = np.random.default_rng(0).poisson(np.exp(3 + truth))
+rng, grid = np.random.default_rng(0), sb.Grid((50, 40), 0.2)
+unit = sb.Spartan(1.0, -1.0, 0.6, kc=2.5)
+truth = 1 / (1 + np.exp(0.5 - sb.simulate(unit.scaled(1 / unit.variance), grid, rng)))
+plots = rng.choice(grid.size, 150, replace=False)
+sites, found = grid.points[plots], rng.binomial(10, truth.ravel()[plots])
 
 
+def process() -> sb.GaussianProcess:
+    """The cutoff kc is inferred, and eta1 stays above the edge that moves with it."""
+    kernel = sb.sample_kernel("spartan-band", sites, priors={"sd": dist.HalfNormal(1.5)})
+    return sb.GaussianProcess(kernel, sites, loc=numpyro.sample("level", dist.Normal(0.0, 2.0)))
+
+
+@numpyro.handlers.reparam(config={"logit": sb.NonCenteredReparam()})
 def model() -> None:
-    level = numpyro.sample("level", dist.Normal(0.0, 5.0))
-    alpha0 = numpyro.sample("alpha0", dist.LogNormal(-2.0, 1.5))
-    alpha1 = numpyro.sample("alpha1", dist.LogNormal(0.0, 1.5))
-    field = numpyro.sample("field", sb.BoltzmannGibbsLattice(SHAPE, alpha0, alpha1))
-    numpyro.sample("counts", dist.Poisson(jnp.exp(level + field)).to_event(2), obs=counts)
+    numpyro.sample("found", dist.Binomial(10, logits=numpyro.sample("logit", process())), obs=found)
 
 
-guide = AutoNormal(model, init_loc_fn=numpyro.infer.init_to_feasible)
-svi = SVI(model, guide, numpyro.optim.Adam(0.02), Trace_ELBO())
-medians = guide.median(svi.run(jax.random.key(1), 3000, progress_bar=False).params)
-print({name: round(float(medians[name]), 2) for name in ("level", "alpha0", "alpha1")})
-print("correlation with the truth:", np.corrcoef(medians["field"].ravel(), truth.ravel())[0, 1])
+guide = AutoLowRankMultivariateNormal(model, init_loc_fn=init_to_feasible)
+svi = SVI(model, guide, numpyro.optim.Adam(lambda step: 0.03 * 0.9993**step), Trace_ELBO())
+params = svi.run(jax.random.key(0), 4000, progress_bar=False).params
+draws = guide.sample_posterior(jax.random.key(1), params, sample_shape=(200,))
+for name in ("sd", "xi", "eta1", "kc", "level"):
+    print(f"{name:6}", np.quantile(draws[name], [0.025, 0.5, 0.975]).round(2))
+
+result = sb.predict_draws(draws, process, "logit", grid, transform="logit(prevalence)", exceed=0.5)
+is_covered = (result["lower"] < truth) & (truth < result["upper"])
+print(f"The 95% intervals cover {float(is_covered.mean()):.0%} of the true prevalences.")
+sb.write_map(result, "prevalence.png")

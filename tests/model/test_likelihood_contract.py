@@ -111,6 +111,11 @@ def test_the_log_density(likelihood, law, log_density, y):
         np.testing.assert_allclose(found, log_density(eta), rtol=1e-9, atol=1e-10)
 
 
+def test_the_distribution_for_numpyro(likelihood, law, log_density, y):
+    found = jax.jit(lambda eta: likelihood.distribution(eta, law.parameters).log_prob(y))(ETA)
+    np.testing.assert_allclose(found, log_density(ETA), rtol=1e-7)
+
+
 def test_the_slopes(likelihood, law, log_density, y):
     below, here, above = log_density(ETA + np.array([[-1e-3], [0.0], [1e-3]]))
     slope, curvature = likelihood.slopes(y, ETA, law.parameters)

@@ -59,7 +59,7 @@ class Truncated(dist.Distribution):
     def log_prob(self, value: Real) -> jax.Array:
         below, above = standardise.probabilities_below(self.prior, self.lower, self.upper)
         found = log_density(self.prior, value) - jnp.log(above - below)
-        return jnp.where(self.support(value), found, -jnp.inf)
+        return jnp.where(self.support(jnp.asarray(value)), found, -jnp.inf)
 
 
 class Standardised(dist.Distribution):
@@ -197,7 +197,7 @@ def _onto_image(constraint: _Image) -> _FromStandard:
 
 def log_density(prior: dist.Distribution, value: Real) -> jax.Array:
     """-inf outside the support. Validation would say so eagerly, and to no purpose."""
-    prior = copy.copy(prior)
+    prior, value = copy.copy(prior), jnp.asarray(value)
     prior._validate_args = False
     return jnp.where(prior.support(value), prior.log_prob(value), -math.inf)
 

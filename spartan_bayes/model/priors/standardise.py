@@ -82,7 +82,7 @@ class SoftHalfNormal(dist.Distribution):
 @fixed_size  # even where the rest of a prior is not, since it is hundreds of scalar operations
 def _half_normal(z: jax.Array) -> jax.Array:
     below = math.sqrt(2) * erfinv(ndtr(jnp.minimum(z, 0.0)))
-    return jnp.where(z < 0, below, -ndtri(ndtr(-jnp.maximum(z, 0.0)) / 2))
+    return jnp.where(z < 0, below, -ndtri(ndtr(jnp.where(z < 0, 0.0, -z)) / 2))
 
 
 def normal_form(prior: dist.Distribution) -> tuple[Map, Map] | None:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from spartan_bayes._parallel import one_blas_thread
 from spartan_bayes._types import Array
 from spartan_bayes.solvers.native.host import host_call, host_fill, read_only
 from spartan_bayes.solvers.sparse import assembly, fronts
@@ -47,6 +48,7 @@ class SparseFamily:
         self._pivots = locate(self.fronts, self.rank, self.rank)
         self._design = self.arrange(design)
 
+    @one_blas_thread()  # More gain little on fronts, and lose much beside a second chain.
     def factorise(
         self, coefficients: ArrayLike, weights: ArrayLike, out: np.ndarray | None = None
     ) -> tuple[np.ndarray, float]:
@@ -118,6 +120,7 @@ class SparseFamily:
         self._pull_to_matrix(factor, inverse, 1.0)
         return inverse
 
+    @one_blas_thread()
     def _pull_to_matrix(
         self, factor: np.ndarray, bar: np.ndarray, log_det_bar: float | np.ndarray
     ) -> None:
