@@ -27,12 +27,13 @@ from spartan_bayes.kernels.batches import (
     with_rank,
 )
 from spartan_bayes.solvers.covariance import array_module
-from spartan_bayes.solvers.dense.solver import DenseSolver, check_size
+from spartan_bayes.solvers.dense.solver import LATENT_JITTER, DenseSolver, check_size
 from spartan_bayes.solvers.points import PointSolver
 from spartan_bayes.space.sites import as_traceable_sites
 
 # Of the field's variance. Beside missing values, a jitter in proportion to the diagonal is huge.
 _LEAST_NOISE_BESIDE_MISSING = 1e-10
+_MOST_EXCESS_A_SITE = 10  # in the whitened squares, of which the right model gives about one
 
 
 class KrigingProblem(NamedTuple):
@@ -42,6 +43,11 @@ class KrigingProblem(NamedTuple):
     kernel: Kernel
     noise_var: Array
     residual: Array
+
+    def with_jitter(self) -> "KrigingProblem":
+        """As a non-centred field has it. Kriging a smooth kernel without it would magnify it."""
+        least = LATENT_JITTER * float(self.kernel.variance)
+        return self._replace(noise_var=np.maximum(self.noise_var, least))
 
 
 class GaussianProcess(LatentField):
@@ -177,7 +183,7 @@ class GaussianProcess(LatentField):
 
         `new_loc` is the mean there. It may be left out when `loc` is one number.
         """
-        solver, kernel, noise_var, residual = kriging_problem(self, y)
+        solver, kernel, noise_var, residual = problem = kriging_problem(self, y)
         targets, new_loc = self._targets(new_coords, new_loc)
         if len(targets) == 0:
             return jnp.zeros(0), jnp.zeros(0)
@@ -185,6 +191,7 @@ class GaussianProcess(LatentField):
             column = jnp.asarray(residual)[:, None]
             mean, variance = solver.krige(kernel, jnp.asarray(noise_var), column, targets)
             return mean[:, 0] + new_loc, variance
+        _warn_if_too_rough(problem)
         host_mean, host_variance = np.empty((2, len(targets)))
         for chunk in solver.krige_chunks(
             [kernel], np.asarray(noise_var), np.asarray(residual)[:, None], np.asarray(targets)
@@ -329,6 +336,24 @@ def kriging_problem(process: GaussianProcess, y: ArrayLike) -> KrigingProblem:
             algebra.noise_variance(process.kernel, jnp.asarray(noise_sd)), least
         )
     return KrigingProblem(process._solver, process.kernel, noise_var, residual)
+
+
+def _warn_if_too_rough(problem: KrigingProblem) -> None:
+    if problem.kernel.differentiability == 0:
+        return
+    jittered, column = problem.with_jitter(), np.asarray(problem.residual)[:, None]
+    if np.array_equal(jittered.noise_var, problem.noise_var):
+        return
+    exact, loose = (
+        problem.solver.gram_now(problem.kernel, np.asarray(each.noise_var), column)[0, 0]
+        for each in (problem, jittered)
+    )
+    if exact > loose + _MOST_EXCESS_A_SITE * len(column):
+        warn(
+            "y is rougher than this smooth kernel allows without noise, so predictions may swing "
+            f"wildly. Give a noise_sd of {np.min(jittered.noise_var) ** 0.5:.1g} or more, which a "
+            "non-centred field has already, or use sb.predict_draws."
+        )
 
 
 class _MaskedLikeSites(dist.MaskedDistribution):

@@ -126,6 +126,18 @@ def test_a_singular_kernel_gives_a_smooth_function_of_its_parameters():
     np.testing.assert_allclose(np.diff(values) / 0.005, (slopes[1:] + slopes[:-1]) / 2, atol=1e-4)
 
 
+def test_kriging_does_not_magnify_the_jitter_of_a_smooth_field():
+    rng = np.random.default_rng(2)
+    points, kernel = rng.uniform(0, 10, (200, 2)), sb.Spartan(10.0, -1.0, 0.6, kc=2.0)
+    field = np.asarray(run(sb.GaussianProcess(kernel, points), rng.normal(size=200))[0])
+    known = points[:, 0] < 7
+    process = sb.GaussianProcess(kernel, points[known])
+    found = sb.predict_draws({"f": [field[known]]}, lambda: process, "f", points[~known])
+    assert np.abs((found["mean"] - field[~known]) / found["sd"]).max() < 4
+    with pytest.warns(sb.SpartanWarning, match="rougher than this smooth kernel"):
+        process.predict(field[known], points[~known])
+
+
 @pytest.mark.parametrize("name", ["dense", "leroux", "besag", "bg"])
 def test_impermissible_parameters_give_minus_infinity_and_no_nan(name):
     make = FIELDS[name][0]

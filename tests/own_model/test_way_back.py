@@ -195,7 +195,7 @@ def test_the_part_of_a_model_that_samples_a_latent_process_serves_as_it_is(data)
     kernel = sb.Exponential(0.25, 300 / (2 * np.pi) ** 0.5)
     weights = np.linalg.solve(kernel.matrix(sites), kernel.matrix(sites, GRID.points))
     assert found["mean"].dims == ("x", "y")
-    np.testing.assert_allclose(found["mean"].values.ravel(), (data["z"] - 10) @ weights, atol=1e-7)
+    np.testing.assert_allclose(found["mean"].values.ravel(), (data["z"] - 10) @ weights, atol=1e-5)
     with pytest.raises(ValueError, match="lack the site 'integral_range'"):
         sb.predict_draws({"sd": [0.5]}, process, data["z"], GRID)
 

@@ -15,6 +15,7 @@ from spartan_bayes.cli.commands import app
 RETURNED = {
     "Loo": "results.checks.loo",
     "CrossValidation": "results.checks.scores",
+    "NumPyroModel": "results.numpyro_model",
     "Estimate": "classical.estimate",
     "LowEnergyEstimate": "classical.low_energy",
 }

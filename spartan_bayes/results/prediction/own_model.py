@@ -180,7 +180,8 @@ def _member(draw: Draw, build: Callable[..., object], y: object) -> _Member:
             "a draw. Join the chains of the draws, or pick one member of the batch."
         )
     values = draw[y] if isinstance(y, str) else y(draw) if callable(y) else y
-    return _Member(draw, process, kriging_problem(process, as_floats(values, "y")))  # type: ignore[arg-type]
+    problem = kriging_problem(process, as_floats(values, "y"))  # type: ignore[arg-type]
+    return _Member(draw, process, problem.with_jitter())
 
 
 def _as_transform(text: str) -> Transform:
