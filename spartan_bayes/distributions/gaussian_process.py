@@ -204,8 +204,10 @@ class GaussianProcess(LatentField):
         self, y: ArrayLike, new_coords: ArrayLike, new_loc: ArrayLike | None = None
     ) -> dist.Distribution:
         """The joint distribution of loc + field at `new_coords`, given `y`, without the noise."""
-        solver, kernel, *data = kriging_problem(self, y)
+        solver, kernel, *data = problem = kriging_problem(self, y)
         targets, new_loc = self._targets(new_coords, new_loc)
+        if not is_traced(self, data):
+            _warn_if_too_rough(problem)
         noise_var, residual = map(jnp.asarray, data)
         mean, factor = solver.condition(kernel, noise_var, residual, targets)
         return dist.MultivariateNormal(new_loc + mean, scale_tril=factor)
