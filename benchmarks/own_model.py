@@ -1,6 +1,7 @@
 """The package inside NumPyro.
 
 gradients:  a non-centred field's gradient, beside the centred one and a Cholesky factor by hand
+maps:       the time and memory of `sb.predict_draws`, beside `fit.predict` of the same draws
 """
 
 from argparse import Namespace
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from measure import best_times, run_parts
+from measure import best_times, in_new_process, peak_gigabytes, run_parts, scattered, timed
 from numpyro.infer.util import log_density
 
 import spartan_bayes as sb
@@ -72,5 +73,27 @@ def gradients(options: Namespace) -> None:
         print(f"{label:30}", "  ".join(each), flush=True)
 
 
+def one_map(side: int, is_by_hand: bool) -> tuple[float, float]:
+    data, grid = scattered(200), sb.Grid((side, side), 42 / side)
+    fit = sb.fit("z ~ 0", data, ["x", "y"], field="exponential", seed=0, progress=False)
+    draws = {name: each.to_numpy().ravel() for name, each in fit.idata["posterior"].items()}
+    sites = np.column_stack([data["x"], data["y"]])
+
+    def process(draw: dict[str, np.ndarray]) -> sb.GaussianProcess:
+        kernel = sb.Exponential(draw["variance"], draw["scale"])
+        return sb.GaussianProcess(kernel, sites, noise_sd=draw["noise_sd"])
+
+    if is_by_hand:
+        return timed(lambda: sb.predict_draws(draws, process, data["z"], grid))[1], peak_gigabytes()
+    return timed(lambda: fit.predict(grid))[1], peak_gigabytes()
+
+
+def maps(options: Namespace) -> None:
+    for side in (30,) if options.quick else (316, 1000):
+        for label, is_by_hand in (("predict_draws", True), ("fit.predict", False)):
+            seconds, peak = in_new_process(one_map, side, is_by_hand)
+            print(f"{side**2:9,} cells  {label:14} {seconds:6.1f} s  {peak:.2f} GB", flush=True)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (gradients,)})
+    run_parts(__doc__, {part.__name__: part for part in (gradients, maps)})

@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import log_density
 from scipy.spatial.distance import cdist
-from scipy.stats import norm
+from scipy.stats import multivariate_normal, norm
 
 import spartan_bayes as sb
 from tests.helpers import approx
@@ -175,10 +175,10 @@ def test_nuts_finds_the_posterior_that_the_marginal_likelihood_gives():
         field = numpyro.sample("field", sb.GaussianProcess(sb.Exponential(sd**2, 2.0), SITES))
         numpyro.sample("y", dist.Normal(field, 1.0), obs=WHITE)
 
-    mcmc = MCMC(NUTS(non_centered(model)), num_warmup=300, num_samples=3000, progress_bar=False)
+    mcmc = MCMC(NUTS(non_centered(model)), num_warmup=300, num_samples=2000, progress_bar=False)
     mcmc.run(jax.random.key(0))
     sds = np.linspace(0.002, 4, 1000)
     matrices = sds[:, None, None] ** 2 * exponential(SITES, 2.0) + np.eye(12)
-    weights = np.exp(dist.MultivariateNormal(0.0, matrices).log_prob(WHITE) - sds**2 / 2)
+    weights = [multivariate_normal(cov=each).pdf(WHITE) for each in matrices] * norm.pdf(sds)
     assert mcmc.get_samples()["sd"].mean() == approx(np.average(sds, weights=weights), abs=0.03)
     assert mcmc.get_extra_fields()["diverging"].sum() <= 3

@@ -147,13 +147,24 @@ def test_the_spartan_prior_is_normalised(prior, kc):
     assert density(np.array([2.0, edge - 0.01, 1.2, kc])) == -np.inf
 
 
+def test_the_spartan_priors_map_is_onto_the_permissible_set():
+    transform, z = dist.biject_to(PRIOR.support), np.random.default_rng(0).normal(0, 2, (50, 4))
+    vectors = transform(z)
+    assert PRIOR.support == sb.permissible and sb.permissible(vectors).all()
+    assert sb.permissible(transform(np.array([0.0, -800.0, 0.0, -1.0])))
+    np.testing.assert_allclose(transform.inv(vectors), z, atol=1e-8)
+    wanted = np.linalg.slogdet(jax.jit(jax.vmap(jax.jacfwd(transform.__call__)))(z))[1]
+    np.testing.assert_allclose(transform.log_abs_det_jacobian(z, vectors), wanted)
+
+
 @pytest.mark.slow
 def test_nuts_recovers_the_spartan_prior():
     sampler = NUTS(lambda: numpyro.sample("vector", PRIOR))
     mcmc = MCMC(sampler, num_warmup=500, num_samples=20_000, thinning=20, progress_bar=False)
     mcmc.run(jax.random.key(0))
     exact = PRIOR.sample(jax.random.key(1), (5000,))
-    assert stats.ks_2samp(mcmc.get_samples()["vector"], exact).pvalue.min() > 0.001
+    for found, wanted in zip(mcmc.get_samples()["vector"].T, exact.T, strict=True):
+        assert stats.ks_2samp(np.asarray(found), np.asarray(wanted)).pvalue > 0.001
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpy.typing import ArrayLike
+from numpyro.distributions import constraints, transforms
 
 from spartan_bayes._types import Real
 from spartan_bayes.kernels.permissibility import components, permissible
@@ -12,6 +13,54 @@ from spartan_bayes.model.priors.declaration import check_one_number, check_trunc
 from spartan_bayes.model.priors.defaults import DEFAULTS
 from spartan_bayes.model.priors.parameter_sites import Truncated, log_density
 from spartan_bayes.model.priors.standardise import SinhNormal, support_of
+
+
+class _SameSet(type(permissible)):  # type: ignore[misc]
+    """`permissible`, with a map onto it that suits a prior on eta1 itself."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(permissible))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+class _BentAtTheEdge(transforms.ParameterFreeTransform):
+    """asinh(eta1) is the second coordinate, but for a bend that keeps it above the edge.
+
+    A narrow band puts the edge far away. The logarithm of the distance from it, which
+    `biject_to(permissible)` takes, then has a funnel that NUTS does not enter.
+    """
+
+    domain = constraints.real_vector
+    codomain = _SameSet()
+
+    def __call__(self, x: ArrayLike) -> jax.Array:
+        log_eta0, free, log_xi, log_kc = components(x)
+        edge = jnp.arcsinh(lowest_eta1(jnp.exp(log_xi + log_kc)))
+        # Rounding must not put the result on the edge, which is outside the set.
+        gap = jnp.maximum(jax.nn.softplus(free - edge), -64 * jnp.finfo(edge.dtype).eps * edge)
+        eta0, xi, kc = map(jnp.exp, (log_eta0, log_xi, log_kc))
+        return jnp.stack([eta0, jnp.sinh(edge + gap), xi, kc], axis=-1)
+
+    def _inverse(self, y: ArrayLike) -> jax.Array:
+        eta0, eta1, xi, kc = components(y)
+        gap = jnp.arcsinh(eta1) - jnp.arcsinh(lowest_eta1(xi * kc))
+        free = jnp.arcsinh(eta1) + jnp.log(-jnp.expm1(-gap))
+        return jnp.stack([jnp.log(eta0), free, jnp.log(xi), jnp.log(kc)], axis=-1)
+
+    def log_abs_det_jacobian(
+        self, x: ArrayLike, y: ArrayLike, intermediates: None = None
+    ) -> jax.Array:
+        (log_eta0, free, log_xi, log_kc), eta1 = components(x), components(y)[1]
+        edge = jnp.arcsinh(lowest_eta1(jnp.exp(log_xi + log_kc)))
+        of_eta1 = jax.nn.log_sigmoid(free - edge) + jnp.log1p(eta1**2) / 2
+        return log_eta0 + log_xi + log_kc + of_eta1  # the Jacobian is triangular
+
+
+@transforms.biject_to.register(_SameSet)
+def _onto_same_set(constraint: _SameSet) -> _BentAtTheEdge:
+    return _BentAtTheEdge()
 
 
 class SpartanPrior(dist.Distribution):
@@ -28,7 +77,7 @@ class SpartanPrior(dist.Distribution):
         kc: As xi.
     """
 
-    support = permissible
+    support = _SameSet()
     pytree_data_fields = ("eta0", "eta1", "xi", "kc")
 
     def __init__(
