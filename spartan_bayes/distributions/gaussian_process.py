@@ -129,6 +129,13 @@ class GaussianProcess(LatentField):
     def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log density of `value`, (..., n). It is -inf for impermissible parameters."""
         warn_if_float32()
+        if np.ndim(value) == 1 and self.batch_shape == self.event_shape != (1,):
+            raise ValueError(
+                f"This GaussianProcess is a batch of {self.event_shape[0]}, one for each site, so "
+                "it would count the vector that many times. loc and noise_sd need shape (n,), not "
+                "(n, 1), and a kernel's parameters cannot differ by site. If you mean the batch, "
+                "give the value as value[None]."
+            )
         result = self._for_each_vector(algebra.log_prob, self._residual(value, "value"), False)
         if not is_traced(result) and np.isneginf(result).any():
             warn(

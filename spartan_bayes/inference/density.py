@@ -11,8 +11,8 @@ from typing import Any, Generic, Self, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
-from numpyro.primitives import Messenger
 from tqdm.auto import tqdm
 
 from spartan_bayes._numerics import as_float
@@ -38,7 +38,7 @@ _GRADIENTS_A_DRAW_BY_ROWS = (150, 300), (16, 8)
 _SMALL = 40  # the most entries of a sample site that is recorded
 
 
-class _Unpack(Messenger):
+class _Unpack(handlers.block):
     """Feeds consecutive pieces of a vector to the sample sites, and adds up their log density."""
 
     def __init__(self, z: jax.Array | None) -> None:

@@ -27,7 +27,7 @@ class Keywords(NamedTuple):
 
 
 OURS = Keywords("target_accept", "draws and warmup")
-NUMPYROS = Keywords("target_accept_prob", "num_samples and num_warmup")
+NUMPYROS = Keywords("target_accept_prob", "num_samples and num_warmup, or a guide's sample_shape")
 
 
 def summary_table(posterior: xr.Dataset, prob: float) -> pd.DataFrame:

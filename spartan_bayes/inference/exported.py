@@ -31,7 +31,7 @@ from spartan_bayes.model.engines.integrated import GRAM, IntegratedEngine
 from spartan_bayes.model.engines.latent import Approximation, Latent, LatentEngine
 from spartan_bayes.model.inputs import Inputs
 from spartan_bayes.model.model import Model
-from spartan_bayes.model.sites import RESPONSE, SiteLog, is_conditioned
+from spartan_bayes.model.sites import RESPONSE, SiteLog, is_pinned, is_predicting, substituted
 from spartan_bayes.model.terms.coefficients import BETA, IS_KNOWN
 from spartan_bayes.solvers.native.host import host_call
 from spartan_bayes.solvers.native.triangular import cholesky, solve_factored, solve_lower
@@ -74,7 +74,12 @@ class _Vector(dist.Distribution):
 
 
 class WhitenedEffects(_Vector):
-    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        if key is None:
+            raise ValueError(
+                f"The draws lack the site {EFFECTS_BASE!r}, as a fit's posterior does. For its "
+                "log likelihood, use fit.idata or fit.loo()."
+            )
         if sample_shape:
             # So `init_to_median` starts near zero. Draws from the prior lie hundreds of sds away.
             raise NotImplementedError("The effects are drawn one at a time. Use Predictive.")
@@ -97,8 +102,8 @@ class Exported(abc.ABC, Generic[State]):
         coefficients = self.model.predictor.coefficients
         with SiteLog() as log:
             values = self.model.engine.sample_parameters()
-            is_pinned = is_conditioned(BETA) and not is_conditioned(EFFECTS_BASE)
-            if is_pinned and not (coefficients.has_free_level or coefficients.is_fixed):
+            has_prior = not (coefficients.has_free_level or coefficients.is_fixed)
+            if has_prior and is_pinned(BETA, EFFECTS_BASE):
                 values |= coefficients.sample_beta()
             else:
                 values |= coefficients.sample_unless_gaussian()
@@ -111,8 +116,8 @@ class Exported(abc.ABC, Generic[State]):
                 )
             effects, sample_response = self._given_white(values, state, white)
         log.record(effects | values)
-        # Predictive masks the whole model, and would otherwise only repeat the data.
-        sample_response(None if numpyro.get_mask() is False else self._response)
+        # Predictive would otherwise only repeat the data.
+        sample_response(None if is_predicting() else self._response)
         return effects | values
 
     def for_completion(self, draws: Draws, model: Model) -> Draws:
@@ -201,6 +206,9 @@ class _Integrated(Exported[_Gram]):
         self, values: Values, state: _Gram, white: Array
     ) -> tuple[dict[str, Array], Callable[[np.ndarray | None], object]]:
         gamma, effects = self._call("_effects", values, state, white)
+        if given := substituted(_derived(effects, values)):
+            effects |= given
+            gamma = self._predictor.gamma(effects)
         density = functools.partial(self._log_likelihood, values, state, gamma)
         law = MarginalGaussian(len(self._response), density, self._bound("_observe", values, gamma))
         return effects, lambda y: numpyro.sample(RESPONSE, law, obs=y)
@@ -270,6 +278,9 @@ class _Latent(Exported[Approximation]):
         self, values: Values, state: Approximation, white: Array
     ) -> tuple[dict[str, Array], Callable[[np.ndarray | None], object]]:
         eta, effects = self._call("_latent", state, white)
+        if given := substituted(_derived(effects, values)):
+            effects |= given
+            eta = self.model.predictor.at_fitted(effects)
 
         def sample_response(y: np.ndarray | None) -> None:
             with numpyro.plate("observation", len(eta)):
@@ -279,6 +290,10 @@ class _Latent(Exported[Approximation]):
 
     def _latent(self, state: Approximation, white: jax.Array) -> Latent:
         return self._engine.latent(state, white)
+
+
+def _derived(effects: Values, values: Values) -> dict[str, Array]:
+    return {name: each for name, each in effects.items() if name not in (*values, GRAM)}
 
 
 _KINDS: dict[type[Engine], Callable[[Model], Exported]] = {

@@ -20,7 +20,7 @@ from spartan_bayes._checks import check_count
 from spartan_bayes._numerics import is_traced
 from spartan_bayes._types import Array, Real, RealLike
 from spartan_bayes.kernels import parameters
-from spartan_bayes.kernels.batches import align, batch_shape, common_batch, map_batch
+from spartan_bayes.kernels.batches import align, batch_shape, common_batch, map_batch, refuse_batch
 from spartan_bayes.kernels.blocks import MOST_IN_BLOCKS, in_blocks, is_tracing
 from spartan_bayes.kernels.search import peak_between
 from spartan_bayes.space.anisotropy import Anisotropy, same_anisotropy
@@ -224,7 +224,7 @@ class Kernel(eqx.Module):
 
     def state_space(self, gaps: ArrayLike) -> StateSpace:
         """The state's transitions across gaps on a line, if the kernel `is_markov`."""
-        self._refuse_batch()
+        refuse_batch(self)
         return _compiled(self, "_state_space", gaps)
 
     def scaled(self, factor: RealLike) -> Self:
@@ -240,7 +240,7 @@ class Kernel(eqx.Module):
 
     def isotropic_coords(self, coords: ArrayLike) -> jax.Array:
         """Coordinates or lags, mapped to the frame in which the kernel is isotropic."""
-        self._refuse_batch()
+        refuse_batch(self)
         coords = jnp.asarray(coords)
         return coords if self.anisotropy is None else coords @ self.anisotropy.matrix
 
@@ -263,7 +263,7 @@ class Kernel(eqx.Module):
 
     def check_sites(self, site_dim: int) -> None:
         """Refuse sites that this kernel cannot serve."""
-        self._refuse_batch()
+        refuse_batch(self)
         name = type(self).__name__
         if site_dim > self.dim:
             raise ValueError(
@@ -305,14 +305,6 @@ class Kernel(eqx.Module):
             object.__setattr__(changed, name, value)
         align(changed)
         return changed
-
-    def _refuse_batch(self) -> None:
-        if shape := batch_shape(self):
-            raise ValueError(
-                f"This {type(self).__name__} is a batch of kernels, of shape {shape}, but work on "
-                "sites needs one kernel. Map over the batch, as in "
-                "jax.vmap(lambda kernel: kernel.matrix(coords))(kernels)."
-            )
 
     def _refuse_intrinsic(self, purpose: str) -> None:
         if self.drift_order >= 0:

@@ -21,6 +21,15 @@ def batch_shape(kernel: eqx.Module) -> tuple[int, ...]:
     return np.broadcast_shapes(*map(_leading, jax.tree.leaves(kernel), _own_axes(kernel)))
 
 
+def refuse_batch(kernel: eqx.Module) -> None:
+    if shape := batch_shape(kernel):
+        raise ValueError(
+            f"This {type(kernel).__name__} is a batch of kernels, of shape {shape}, but work on "
+            "sites needs one kernel. Build each in turn, or under jax.vmap, as in "
+            "jax.vmap(lambda scale: sb.Exponential(1.0, scale).matrix(coords))(scales)."
+        )
+
+
 def align(kernel: eqx.Module) -> None:
     """Check the batch of a kernel that is being built, and give all its parameters equal ranks."""
     with_paths = jax.tree.leaves_with_path(kernel)

@@ -128,11 +128,22 @@ class LinearPredictor:
     def gamma(self, draw: Values) -> np.ndarray:
         """The inverse of `record`, for one draw."""
         each = [
-            np.ravel(term.effects(draw[term.effect_name]))
+            term.effects(draw[term.effect_name]).ravel()
             for term, levels in self._columns.items()
             if levels.width
         ]
-        return np.concatenate([np.zeros(0), *each]) - self._origin
+        return array_module(each).concatenate([np.zeros(0), *each]) - self._origin
+
+    def at_fitted(self, values: Values) -> Array:
+        """eta at the fitted rows, from values that hold every term's effects. It is traceable."""
+        factor = self.sd_factor(self.varying_sd.fitted, values) if self.varying_sd else None
+        eta: Array = self.coefficients.design.offset
+        for term in self.terms:
+            if term.fitted.weights.shape[1]:
+                effects = term.effects(values[term.effect_name])
+                own = term.component.contribution(effects, term.fitted)
+                eta = eta + (own if term.is_trend or factor is None else factor * own)
+        return eta
 
     def prior_gamma(self, values: Values, key: jax.Array) -> jax.Array:
         """A draw from `trend`. In a direction in which that is flat, it is at its centre."""

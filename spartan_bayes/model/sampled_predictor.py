@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
@@ -18,8 +17,7 @@ from spartan_bayes.model.engines import given_effects
 from spartan_bayes.model.engines.base import Predictive
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.predictor import Targets
-from spartan_bayes.model.sites import SiteLog
-from spartan_bayes.model.terms.coefficients import BETA
+from spartan_bayes.model.sites import SiteLog, substituted
 from spartan_bayes.solvers.latent_blocks import latent_block
 from spartan_bayes.solvers.sparse.blocks import extend
 
@@ -36,7 +34,8 @@ class SampledPredictor:
             term: latent_block(term.component, term.fitted, model.engine.solver.neighbors)
             for term in predictor.terms[1:]
         }
-        self._compiled = jax.jit(self._given_noise)
+        self._compiled_effects = jax.jit(self._effects)
+        self._compiled_sum = jax.jit(predictor.at_fitted)
 
     def sample(self) -> tuple[jax.Array, dict[str, Array]]:
         """Inside a NumPyro model: the predictor at the fitted rows, and all that defines it."""
@@ -47,25 +46,19 @@ class SampledPredictor:
             for term, block in self._blocks.items():
                 noise = dist.Normal().expand((math.prod(block.white_shape),)).to_event(1)
                 whites.append(numpyro.sample(base_of(term.effect_name), noise))
-        eta, effects = self._compiled(values, whites)
-        log.record(values | effects)
-        return eta, values | effects
+            effects = self._compiled_effects(values, whites)
+            values |= effects | substituted(effects)
+        log.record(values)
+        return self._compiled_sum(values), values
 
     def predictive(self, targets: Targets, draws: Draws) -> Iterator[Predictive]:
         blocks = [self._blocks[term] for term in self._predictor.in_solver]
         of_blocks = functools.partial(extend, blocks)
         return given_effects.predictive(self._predictor, of_blocks, targets, draws)
 
-    def _given_noise(
-        self, values: Values, whites: list[jax.Array]
-    ) -> tuple[jax.Array, dict[str, Array]]:
-        predictor, effects = self._predictor, {}
-        design, varying_sd = predictor.coefficients.design, predictor.varying_sd
-        factor = predictor.sd_factor(varying_sd.fitted, values) if varying_sd else None
-        eta = jnp.asarray(design.offset + (design.matrix @ values[BETA] if BETA in values else 0))
+    def _effects(self, values: Values, whites: list[jax.Array]) -> dict[str, Array]:
+        effects = {}
         for (term, block), white in zip(self._blocks.items(), whites, strict=True):
             latent = block.colour(term.prior(values), white.reshape(block.white_shape))
             effects[term.effect_name] = term.record(block.effects(latent))
-            own = block.at_rows(latent)
-            eta += own if term.is_trend or factor is None else factor * own
-        return eta, effects
+        return effects

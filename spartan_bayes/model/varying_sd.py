@@ -27,6 +27,7 @@ from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.formula.regressors import Regressors
 from spartan_bayes.model.formula.specials import INTERCEPT, Product, columns_in
 from spartan_bayes.model.priors.declaration import Priors, PriorSource
+from spartan_bayes.model.sites import substituted
 from spartan_bayes.model.spaces.base import Space
 from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.space.neighbors import SearchFrame, max_min_order
@@ -112,7 +113,8 @@ class VaryingSd:
         z = jnp.asarray(numpyro.sample(_BASE, dist.Normal().expand(self.fitted.shape[1:])))
         bumps, slopes = jnp.split(z / self.moments[1], [len(self.centres)])
         both = {BUMPS: _HIGHEST * jnp.tanh(bumps / _HIGHEST), SLOPES: slopes}
-        return {name: both[name] for name in self.names}
+        values: dict[str, Array] = {name: both[name] for name in self.names}
+        return values | substituted(values)
 
     def basis(self, table: pd.DataFrame) -> np.ndarray:
         """For any rows; NaN where one lacks a covariate."""

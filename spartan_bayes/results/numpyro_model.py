@@ -155,15 +155,27 @@ class NumPyroModel:
             return SampledPredictor(self._model)
 
     def _refuse_other(self, program: object) -> None:
-        """Other priors leave no mark on the draws, so only the sampled model can tell of them."""
+        """Some differences, such as in the priors, leave no mark on the draws."""
         if not isinstance(program, NumPyroModel):
             return
-        own, other = (each._model.declared.priors.descriptions() for each in (self, program))
+        own, other = map(_defining, (self._model, program._model))
         if differing := [name for name in own | other if own.get(name) != other.get(name)]:
             raise ValueError(
-                f"This MCMC ran another model, which differs in the prior on {listing(differing)}. "
-                "Call as_fit of the model that it ran."
+                f"This MCMC ran another model, which differs in {listing(differing)}. Call as_fit "
+                "of the model that it ran."
             )
+
+
+def _defining(model: Model) -> dict[str, object]:
+    spec, design, priors = model.spec, model.design, model.declared.priors.descriptions()
+    arrays = [design.response, design.offset, model.likelihood.response.sizes]
+    arrays += [part for term in model.predictor.terms for part in term.fitted]
+    return {
+        "the formula": "".join(spec.formula.split()),
+        "the field": spec.fields,
+        "the family": spec.family,
+        "the data": [each.tobytes() for each in arrays],
+    } | {f"the prior on {name}": text for name, text in priors.items()}
 
 
 def _need_float64() -> None:

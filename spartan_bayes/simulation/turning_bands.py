@@ -12,6 +12,7 @@ from spartan_bayes._numerics import in_float64, is_traced
 from spartan_bayes._types import Seed
 from spartan_bayes.kernels import parameters
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.kernels.batches import refuse_batch
 from spartan_bayes.kernels.intrinsic import WINDOWS, DeWijs, Power
 from spartan_bayes.simulation import berry_esseen
 from spartan_bayes.simulation.lines import Law, draw_directions, law_of
@@ -64,6 +65,7 @@ class TurningBands:
         window: str = "ball",
     ) -> None:
         check_kernel(kernel)
+        refuse_batch(kernel)
         check_choice("directions", directions, ["even", "random"])
         check_choice("window", window, WINDOWS)
         if radius is None:

@@ -204,6 +204,9 @@ def test_numpyros_own_mask_hides_whole_vectors_and_is_not_taken_for_sites():
         (lambda: process("dense", mask=OBSERVED).log_prob(Y * [np.nan, *[1] * 8]), "row 0\\."),
         (lambda: sb.simulate(sb.Exponential(np.ones(N), 1.0), PLANE), "batch of kernels"),
         (lambda: sb.simulate(sb.Exponential(np.ones(4), 1.0), sb.Grid((4, 4))), "batch of kernels"),
+        (lambda: sb.TurningBands(sb.Exponential(np.ones(3), 1.0), 2.0), "batch of kernels"),
+        (lambda: process("dense", loc=Y[:, None]).log_prob(Y), r"shape \(n,\), not \(n, 1\)"),
+        (lambda: process("dense", np.ones(N)).log_prob(Y), "cannot differ by site"),
         (lambda: sb.krige(sb.Exponential(np.ones(N), 1.0), PLANE, Y, PLANE), "batch of kernels"),
     ],
 )

@@ -120,15 +120,48 @@ def test_a_parameter_with_a_moving_edge_can_be_conditioned_on(data, run):
     assert densities["eta1"] == approx(np.log(wanted))
 
 
-def test_conditioning_on_a_derived_value_is_not_ignored_in_silence(model):
+@pytest.mark.parametrize("handler", [handlers.condition, handlers.substitute, handlers.do])
+def test_giving_a_derived_value_is_not_ignored_in_silence(model, handler):
     scoped = handlers.scope(model, "soil")
     with pytest.warns(sb.SpartanWarning, match="variance has no effect.*sd, scale"):
-        jax.eval_shape(handlers.seed(handlers.condition(scoped, {"soil/variance": 1.0}), 0))
+        jax.eval_shape(handlers.seed(handler(scoped, {"soil/variance": 1.0}), 0))
+
+
+@pytest.mark.parametrize("handler", [handlers.substitute, handlers.do])
+def test_other_handlers_set_the_coefficients(model, data, handler):
+    given = {"beta": np.array([0.0, -30.0]), "sd": 0.01, "noise_sd": 0.01}
+    found = predictive(handler(model, data=given), 1)
+    np.testing.assert_allclose(found["y"][0], -30 * data["w"], atol=0.1)
+
+
+@pytest.mark.filterwarnings("error:The value given")
+@pytest.mark.parametrize("case", ["bym2", "spartan"])
+def test_predictive_follows_a_fits_own_posterior(case):
+    more = {"anisotropy": True, "field": "exponential"} if case == "spartan" else {}
+    fit = sb.fit(**arguments_of(case) | more, draws=100, seed=0, progress=False)
+    posterior = {name: each.to_numpy()[0] for name, each in fit.idata["posterior"].items()}
+    found = predictive(fit.numpyro_model(), 100, posterior_samples=posterior)
+    for name in found.keys() & posterior.keys():
+        np.testing.assert_allclose(found[name], posterior[name], err_msg=name)
+    assert {"field"} <= found.keys() or {"effect_group", "anisotropy_ratio"} <= found.keys()
+    wanted = fit.predict(part="trend" if case == "spartan" else None)
+    assert np.corrcoef(found["y"].mean(axis=0), wanted["mean"])[0, 1] > 0.9
+    assert found["y"].std() < 1.5 * fit.idata["observed_data"]["y"].std()
+
+
+def test_the_effects_of_draws_keep_their_meaning_on_other_data(model, data, run):
+    values = run(model, POINT)[0]
+    other = sb.numpyro_model(
+        "z ~ w", data.assign(z=-data["z"]), ["x", "y"], field="exponential", priors=PRIORS
+    )
+    del values["y"]
+    wanted = marginal(data, values["beta"]).logpdf(-data["z"])
+    assert run(other, values)[1]["y"] == approx(wanted, rel=1e-6)
 
 
 def test_render_model(model, areas):
     source = numpyro.render_model(model, render_distributions=True).source
-    assert all(f"{name} -> y" in source for name in POINT)
+    assert all(edge in source for edge in ("sd -> y", "effects_base -> beta", "beta -> y"))
     assert "Poisson" in numpyro.render_model(areas[0], render_distributions=True).source
 
 

@@ -96,6 +96,13 @@ def test_draws_for_other_data_are_refused(model, draws, data):
         other.as_fit(with_derived(model, draws))
 
 
+def test_a_model_of_other_data_is_told_from_the_one_that_was_sampled(data):
+    options = {"field": "none", "priors": {"beta": dist.StudentT(3, 0, 10), "noise_sd": 1.0}}
+    first, second = (sb.numpyro_model("z ~ w", each, **options) for each in (data, data[1:]))
+    with pytest.raises(ValueError, match="another model, which differs in the data"):
+        first._refuse_other(second)
+
+
 def prior_draws(model, count):
     def larger():
         numpyro.deterministic("eta", model.linear_predictor())
@@ -187,7 +194,7 @@ def test_a_model_by_hand_gets_the_dataset_of_predict(by_hand, noise, monkeypatch
 def test_the_part_of_a_model_that_samples_a_latent_process_serves_as_it_is(data):
     sites = data[["x", "y"]].to_numpy()
 
-    def process():
+    def process(sites=sites):
         return sb.GaussianProcess(sb.sample_kernel("exponential", sites), sites)
 
     draws = {"sd": [0.5], "integral_range": [300.0], "field": [data["z"] - 10]}
@@ -196,6 +203,9 @@ def test_the_part_of_a_model_that_samples_a_latent_process_serves_as_it_is(data)
     weights = np.linalg.solve(kernel.matrix(sites), kernel.matrix(sites, GRID.points))
     assert found["mean"].dims == ("x", "y")
     np.testing.assert_allclose(found["mean"].values.ravel(), (data["z"] - 10) @ weights, atol=1e-5)
+    with pytest.warns(sb.SpartanWarning, match="only one draw"):
+        point = sb.predict_draws({"sd": 0.5, "integral_range": 300}, process, data["z"] - 10, GRID)
+    np.testing.assert_allclose(point["mean"], found["mean"])
     with pytest.raises(ValueError, match="lack the site 'integral_range'"):
         sb.predict_draws({"sd": [0.5]}, process, data["z"], GRID)
 
@@ -230,6 +240,7 @@ def test_targets_without_a_covariate_or_far_away_are_named(by_hand):
             "Join",
         ),
         ({"process": lambda draw: 1.0}, "must return an sb.GaussianProcess"),
+        ({"new_noise_sd": -1.0}, "cannot be negative"),
         ({"y": "field"}, "lack the site 'field'"),
         ({"y": np.ones(3)}, "each of the 49 sites"),
         ({"new": sb.Grid((3,))}, "1 axes"),

@@ -9,6 +9,7 @@ from scipy.linalg import helmert
 from spartan_bayes._types import Array, Values
 from spartan_bayes.distributions.non_centered import base_of
 from spartan_bayes.model.priors.declaration import Priors
+from spartan_bayes.model.sites import substituted
 from spartan_bayes.space.anisotropy import Anisotropy
 
 RATIO, ANGLE, SCALES = "anisotropy_ratio", "anisotropy_angle", "anisotropy_scales"
@@ -44,7 +45,8 @@ class AnisotropyPriors:
         if self.is_given:
             return {name: self._priors.sample(name) for name in (RATIO, ANGLE)}
         z = numpyro.sample(BASE, dist.Normal().expand((max(2, self._dim - 1),)))
-        return from_logarithms(self.scale * z, self._dim)
+        values = from_logarithms(self.scale * z, self._dim)
+        return values | substituted(values)
 
     def anisotropy(self, values: Values) -> Anisotropy:
         return as_anisotropy(values, self._dim)

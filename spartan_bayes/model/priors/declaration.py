@@ -21,7 +21,7 @@ from spartan_bayes.distributions.non_centered import base_of
 from spartan_bayes.model.priors import parameter_sites as sites
 from spartan_bayes.model.priors import standardise
 from spartan_bayes.model.priors.defaults import DEFAULTS, Defaults
-from spartan_bayes.model.sites import is_conditioned
+from spartan_bayes.model.sites import is_pinned
 
 GivenPrior: TypeAlias = dist.Distribution | ArrayLike  # numbers fix the parameter
 Settled: TypeAlias = dist.Distribution | np.ndarray | float | None
@@ -175,7 +175,7 @@ class Priors:
             law = sites.Truncated(law, *edges)
         # A guide takes each site's support from its first trace, so no support may move.
         if any(isinstance(edge, jax.Array) for edge in edges):
-            if is_conditioned(base_of(prior.site)) or not is_conditioned(prior.site):
+            if not is_pinned(prior.site, base_of(prior.site)):
                 return law.quantile(numpyro.sample(base_of(prior.site), dist.Normal()))
         elif self._is_standardised(prior):
             law = _standardised(law, prior)

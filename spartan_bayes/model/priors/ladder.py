@@ -26,6 +26,7 @@ from spartan_bayes.model.priors.anisotropy import (
 )
 from spartan_bayes.model.priors.declaration import Priors
 from spartan_bayes.model.priors.kernel_priors import Scales
+from spartan_bayes.model.sites import substituted
 from spartan_bayes.space.anisotropy import Anisotropy
 
 SCALE_SD, LENGTH = "scale_sd", "length"
@@ -100,7 +101,8 @@ class SpectrumPriors:
         if self._fixed is None:
             prior = dist.Normal().expand(self._typical.shape)
             z = jnp.asarray(numpyro.sample(base_of(SCALE_SD + self._suffix), prior))
-            sds = self._typical * jnp.exp(jnp.dot(self._root, z))
+            sds, key = self._typical * jnp.exp(jnp.dot(self._root, z)), SCALE_SD + self._suffix
+            sds = substituted({key: sds}).get(key, sds)
         else:
             sds = jnp.asarray(self._fixed)
         name, total = "sd" + self._suffix, jnp.sqrt(jnp.sum(sds**2))
@@ -131,7 +133,8 @@ class RungAnisotropies:
             return self._common.sample()
         shape = len(self._root), max(2, self._dim - 1)
         z = jnp.asarray(numpyro.sample(BASE, dist.Normal().expand(shape)))
-        return from_logarithms(self._root @ z, self._dim)
+        values = from_logarithms(self._root @ z, self._dim)
+        return values | substituted(values)
 
     def anisotropies(self, values: Values) -> list[Anisotropy]:
         if self.is_shared:

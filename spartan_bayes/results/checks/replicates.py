@@ -15,7 +15,7 @@ from spartan_bayes.model.model import Model
 def prior_draws(model: Model, count: int, seed: int) -> Draws:
     def one(key: jax.Array) -> dict[str, Array]:
         first, second = jax.random.split(key)
-        with HANDLER_LOCK:
+        with HANDLER_LOCK, handlers.block():
             values = handlers.seed(model.engine.hyperparameters, first)()
         return values | model.predictor.coefficients.prior_draw(second)
 

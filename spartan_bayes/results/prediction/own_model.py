@@ -75,7 +75,8 @@ def predict_draws(
     Args:
         draws: An `MCMC` that has run, or a dict from sites to their draws, on the first axis.
         process: Builds the `GaussianProcess` of one draw, from a dict of its values. It may instead
-            be the part of your model that samples one: its sample sites get the draw's values.
+            be the part of your model that samples one, if that needs no argument: its sample
+            sites get the draw's values.
         y: The values at the process's sites. For a latent field, the name of its site, or a
             function of the draw.
         new: An `sb.Grid`, an array of coordinates, a table, a raster, or a file's path, in the
@@ -141,7 +142,8 @@ class _FromDraw(Messenger):
             if value.shape != shape:
                 raise ValueError(
                     f"A draw of the site {name!r} has shape {value.shape}, but the model's has "
-                    f"{shape}. Give draws of this model, with the chains joined."
+                    f"{shape}. Give draws of this model on one first axis, with the chains joined. "
+                    "One point estimate needs that axis too."
                 )
         message["value"] = jnp.asarray(value)
 
@@ -152,6 +154,9 @@ def _flat(draws: NumPyroDraws) -> Draws:
     if not isinstance(draws, Mapping):
         sites = {name: each.reshape(-1, *each.shape[2:]) for name, each in sites.items()}
     counts = {name: len(each) for name, each in sites.items() if each.ndim}
+    if sites and not counts:
+        warn("There is only one draw, so the map ignores the doubt about the parameters.")
+        counts = dict.fromkeys(sites, 1)
     if len(set(counts.values())) != 1 or 0 in counts.values():
         raise ValueError(
             "Every site needs the same number of draws, on its first axis; got "
@@ -164,10 +169,10 @@ def _flat(draws: NumPyroDraws) -> Draws:
 
 def _member(draw: Draw, build: Callable[..., object], y: object) -> _Member:
     try:
-        inspect.signature(build).bind(draw)
-        arguments: tuple[Draw, ...] = (draw,)
+        inspect.signature(build).bind()
+        arguments: tuple[Draw, ...] = ()
     except TypeError:
-        arguments = ()
+        arguments = (draw,)
     with HANDLER_LOCK, handlers.block(), _FromDraw(draw):
         process = build(*arguments)
     if not isinstance(process, GaussianProcess):
@@ -230,6 +235,8 @@ def _for_each_target(values: ArrayLike, count: int, argument: str) -> np.ndarray
             f"{argument} must give a number, or one value for each of the {count:,} targets; got "
             f"shape {flat.shape}. A function gets some of the targets at a time, as a DataFrame."
         )
+    if argument == "new_noise_sd" and (flat < 0).any():
+        raise ValueError(f"new_noise_sd cannot be negative; got {np.nanmin(flat):g}.")
     return np.broadcast_to(flat, count)
 
 
