@@ -60,10 +60,11 @@ class _Unpack(handlers.block):
         piece = jnp.zeros(shape) if self.z is None else self.z[start : self.size].reshape(shape)
         if piece.size <= _SMALL:
             self.values[standard_of(message["name"])] = piece
-        message["value"] = transform(piece)
         if isinstance(prior, Standardised):
+            message["value"] = prior.from_standard(piece)
             self.log_density += prior.standard_log_prob(piece).sum()
             return
+        message["value"] = transform(piece)
         # Validation would compare each value with its support, eagerly and to no purpose.
         prior = copy.copy(prior)
         prior._validate_args = False

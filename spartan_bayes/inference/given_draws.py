@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 from numpyro import handlers
-from numpyro.distributions.transforms import biject_to
 from numpyro.infer import MCMC, init_to_feasible
 from numpyro.primitives import Messenger
 
@@ -18,6 +17,7 @@ from spartan_bayes._numerics import quick_jit
 from spartan_bayes._types import Array, Draws
 from spartan_bayes.model.handler_lock import HANDLER_LOCK
 from spartan_bayes.model.priors.declaration import standard_of
+from spartan_bayes.model.priors.parameter_sites import Standardised
 from spartan_bayes.space.sites import as_floats
 
 NumPyroDraws: TypeAlias = MCMC | Mapping[str, ArrayLike]
@@ -151,7 +151,9 @@ def replay(program: Recording, fixed: Mapping[str, np.ndarray], draws: Draws, co
 def _standard_values(trace: Mapping[str, Any]) -> Iterator[tuple[str, Array]]:
     for name, site in trace.items():
         if site["type"] == "sample" and not site["is_observed"] and not np.shape(site["value"]):
-            yield standard_of(name), biject_to(site["fn"].support).inv(site["value"])
+            prior, value = site["fn"], site["value"]
+            is_standard = not isinstance(prior, Standardised)  # a base site
+            yield standard_of(name), value if is_standard else prior.to_standard(value)
 
 
 def _trace(

@@ -61,10 +61,13 @@ def test_the_unconstrained_density_is_our_samplers(case):
     model = sb.numpyro_model(**arguments_of(case))
     shapes = site_shapes(model._exported, {})[0]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])
+    declared = model._model.declared.priors.declared
+    stretched = [name for name, prior in declared.items() if prior.reaches_zero]
 
     def potential(z):
         pieces = zip(shapes.items(), jnp.split(z, ends[:-1]), strict=True)
         values = {name: piece.reshape(shape) for (name, shape), piece in pieces}
+        values |= {name: 2 * values[name] for name in stretched}
         return potential_energy(handlers.seed(model, 0), (), {}, values)
 
     if model._model.likelihood.is_gaussian:

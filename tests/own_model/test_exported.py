@@ -159,6 +159,14 @@ def test_the_effects_of_draws_keep_their_meaning_on_other_data(model, data, run)
     assert run(other, values)[1]["y"] == approx(wanted, rel=1e-6)
 
 
+def test_numpyros_default_start_always_has_some_noise(model):
+    def least():
+        site = handlers.trace(handlers.seed(model, 0)).get_trace()["noise_sd"]["fn"]
+        return dist.biject_to(site.support)(-2.0) / site.prior.scale
+
+    assert jax.jit(least)() > 0.15
+
+
 def test_render_model(model, areas):
     source = numpyro.render_model(model, render_distributions=True).source
     assert all(edge in source for edge in ("sd -> y", "effects_base -> beta", "beta -> y"))

@@ -63,8 +63,13 @@ class Truncated(dist.Distribution):
 
 
 class Standardised(dist.Distribution):
-    """`prior`, with a map onto it from a z that is about standard normal."""
+    """`prior`, with a map onto it from a z that is about standard normal.
 
+    Attributes:
+        stretch: NumPyro's unconstrained value, which starts between -2 and 2, is z times this.
+    """
+
+    stretch = 1.0
     pytree_data_fields: tuple[str, ...] = ("prior",)
 
     def __init__(self, prior: dist.Distribution) -> None:
@@ -117,6 +122,9 @@ class ByQuantile(Standardised):
 
 class ReachingZero(Standardised):
     """For a half normal whose posterior may press against zero."""
+
+    # Below z = -1.3 there is next to no noise, and a smooth kernel's density is then all rounding.
+    stretch = 2.0
 
     def from_standard(self, z: jax.Array) -> jax.Array:
         return self.prior.scale * SoftHalfNormal.value(z)
@@ -181,13 +189,15 @@ class _FromStandard(Attached[Standardised], transforms.Transform):
         return _Image(self.structure)
 
     def __call__(self, z: Array) -> jax.Array:
-        return self.structure.from_standard(jnp.asarray(z))
+        return self.structure.from_standard(jnp.asarray(z) / self.structure.stretch)
 
     def _inverse(self, value: Array) -> jax.Array:
-        return self.structure.to_standard(jnp.asarray(value))
+        return self.structure.to_standard(jnp.asarray(value)) * self.structure.stretch
 
     def log_abs_det_jacobian(self, z: Array, value: Array, intermediates: None = None) -> jax.Array:
-        return self.structure.standard_log_prob(jnp.asarray(z)) - self.structure.log_prob(value)
+        site = self.structure
+        of_z = site.standard_log_prob(jnp.asarray(z) / site.stretch) - math.log(site.stretch)
+        return of_z - site.log_prob(value)
 
 
 @transforms.biject_to.register(_Image)
