@@ -100,6 +100,9 @@ def compare(case: str, draws: int, seed: int = 0) -> Agreement:
         maps = [fit.predict(noise=False, draws=min(draws, 2000)) for fit in (ours, theirs)]
     # as_fit draws a Gaussian model's coefficients again, so NumPyro's own are judged too.
     posteriors = [dict(fit.idata["posterior"].items()) for fit in (ours, theirs)]
+    for each in posteriors:
+        if "anisotropy_angle" in each:  # a fit gives it within 90 degrees of its own mean
+            each["anisotropy_angle"] = each["anisotropy_angle"] % 180
     scores = {name: _score(own, posteriors[1][name]) for name, own in posteriors[0].items()}
     scores["beta by NumPyro"] = _score(posteriors[0]["beta"], mcmc.get_samples(True)["beta"])
     return Agreement(
