@@ -32,7 +32,7 @@ _PHRASES = {
     "must be a NumPyro distribution": "must be a distribution such as Normal(0, 1)",
     "a GeoDataFrame, a shapely polygon, or the path": "the path",
     "such as sb.Spartan(...)": "such as 'Spartan(1, 2, 5)'",
-    "Use jax.vmap for a batch of kernels": "Give one kernel at a time",
+    "Build each in turn, or under jax.vmap": "Give one kernel at a time",
     "give joint draws on a grid to block_average": (
         "draw maps with the command simulate, and average each over the polygon"
     ),

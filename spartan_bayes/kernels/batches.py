@@ -25,8 +25,7 @@ def refuse_batch(kernel: eqx.Module) -> None:
     if shape := batch_shape(kernel):
         raise ValueError(
             f"This {type(kernel).__name__} is a batch of kernels, of shape {shape}, but work on "
-            "sites needs one kernel. Build each in turn, or under jax.vmap, as in "
-            "jax.vmap(lambda scale: sb.Exponential(1.0, scale).matrix(coords))(scales)."
+            "sites needs one kernel. Build each in turn, or under jax.vmap."
         )
 
 

@@ -15,11 +15,17 @@ PYTHON_ONLY_MODULES = (
     *("classical/", "distributions/", "solvers/native/host.py", "simulation/turning_bands.py"),
     *("results/report/figures.py", "results/checks/loo.py"),
     *("results/prediction/map_statistics.py", "results/prediction/zarr_maps.py"),
+    *("inference/adoption.py", "inference/exported.py", "inference/given_draws.py"),
+    *(
+        "model/priors/spartan_prior.py",
+        "results/numpyro_model.py",
+        "results/prediction/own_model.py",
+    ),
 )
 PYTHON_ONLY_MESSAGES = (
     *("This likelihood runs in float32", "result must be", "dayfirst must be True"),
     "varying_sd must be True",
-    *("This X is a batch", "X needs a stationary kernel"),
+    "X needs a stationary kernel",
     *("method='X' needs an sb.Grid", "method='fft'", "predict_to_zarr", "morans_i", "by='loo'"),
     *("by='blocks'", "A map shows one part"),
     *("pairs must", "matrix must", "polygons must", "weights='X' is not", "ids='X' is not"),
