@@ -61,9 +61,25 @@ def test_a_saved_fit_gives_what_it_gave(path):
         assert now[part] == then[part]
     for old, new in zip(then["parameters"], now["parameters"], strict=True):
         assert old == new or " ^ " in old  # An xor is now spelt with | and &.
-    for name, expected in then["numbers"].items():
-        # At a site, eight draws of a sampled field are eight spikes. Anything between the middle
-        # two is a median, and rounding decides how near to a spike the search stops.
-        is_plateau = name == "surface median" and path.stem == "points-binomial"
-        rtol = 1e-3 if is_plateau else 1e-6
-        np.testing.assert_allclose(now["numbers"][name], expected, rtol, 1e-8, err_msg=name)
+    numbers = then["numbers"]
+    if path.stem == "points-binomial":
+        numbers = along_plateaus(fit, numbers, now["numbers"])
+    for name, expected in numbers.items():
+        np.testing.assert_allclose(now["numbers"][name], expected, 1e-6, 1e-8, err_msg=name)
+
+
+def along_plateaus(fit, then, now):
+    """The frozen numbers, with a median moved to today's only where both are exactly medians.
+
+    At a site, eight draws of a sampled field are eight spikes. Anything between the middle two is
+    a median, and rounding decides where the search stops: the release itself stops 1e-4 further on
+    with AVX-512 than with AVX2.
+    """
+    rate, count = "surface prevalence_median", "surface median"
+    ratios = np.divide(now[rate], then[rate])
+    np.testing.assert_allclose(ratios, 1, 1e-3)
+    has_moved = np.abs(ratios - 1) > 1e-6
+    for row in np.flatnonzero(has_moved):
+        result = fit.predict(noise=False, draws=8, exceed=[then[rate][row], now[rate][row]])
+        np.testing.assert_allclose(result["exceedance"][:, row], 0.5, 1e-12)
+    return then | {name: then[name] * np.where(has_moved, ratios, 1) for name in (rate, count)}
