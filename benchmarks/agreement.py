@@ -118,7 +118,8 @@ def _score(first: np.ndarray, second: np.ndarray) -> float:
     """On the normal scores of the pooled ranks, since some parameters have no variance."""
     each = [np.asarray(own).reshape(*own.shape[:2], -1) for own in (first, second)]
     pooled = np.vstack([own.reshape(-1, own.shape[2]) for own in each])
-    if not np.ptp(pooled, axis=0).all():
+    pooled = pooled[:, np.ptp(pooled, axis=0) > 0]
+    if not pooled.size:
         return 0.0
     scores = special.ndtri((stats.rankdata(pooled, axis=0) - 0.5) / len(pooled))
     halves = np.split(np.hstack([scores, np.abs(scores)]), [each[0][..., 0].size])
