@@ -42,10 +42,8 @@ class MarkovField(LatentField):
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Exact draws."""
-        shape = (*sample_shape, *parameter_shape(self))
-        white = jax.random.normal(key, (*shape, self._laplacian.size))
-        draws = _colour(self._laplacian, self._coefficients(), white)
-        return draws.reshape(shape + self.event_shape)
+        shape = (*sample_shape, *parameter_shape(self), *self.event_shape)
+        return self._from_white(jax.random.normal(key, shape))
 
     @property
     def mean(self) -> jax.Array:

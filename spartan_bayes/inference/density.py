@@ -26,7 +26,7 @@ from spartan_bayes.model.engines.integrated import IntegratedEngine
 from spartan_bayes.model.handler_lock import HANDLER_LOCK
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.priors.declaration import standard_of
-from spartan_bayes.model.priors.parameter_sites import Standardised
+from spartan_bayes.model.priors.parameter_sites import Standardised, unvalidated
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -65,11 +65,8 @@ class _Unpack(handlers.block):
             self.log_density += prior.standard_log_prob(piece).sum()
             return
         message["value"] = transform(piece)
-        # Validation would compare each value with its support, eagerly and to no purpose.
-        prior = copy.copy(prior)
-        prior._validate_args = False
         self.log_density += transform.log_abs_det_jacobian(piece, message["value"]).sum()
-        self.log_density += prior.log_prob(message["value"]).sum()
+        self.log_density += unvalidated(prior).log_prob(message["value"]).sum()
 
 
 class Density(Target, Generic[Observed]):

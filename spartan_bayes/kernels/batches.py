@@ -31,13 +31,10 @@ def refuse_batch(kernel: eqx.Module) -> None:
 
 def align(kernel: eqx.Module) -> None:
     """Check the batch of a kernel that is being built, and give all its parameters equal ranks."""
-    with_paths = jax.tree.leaves_with_path(kernel)
-    shapes = {
-        jax.tree_util.keystr(path).lstrip("._"): _leading(leaf, own)
-        for (path, leaf), own in zip(with_paths, _own_axes(kernel), strict=True)
-    }
-    if any(shapes.values()):
-        rank = len(common_batch(type(kernel).__name__, shapes))
+    if any(shapes := list(map(_leading, jax.tree.leaves(kernel), _own_axes(kernel)))):
+        paths = [path for path, _ in jax.tree.leaves_with_path(kernel)]
+        names = [jax.tree_util.keystr(path).lstrip("._") for path in paths]
+        rank = len(common_batch(type(kernel).__name__, dict(zip(names, shapes, strict=True))))
         vars(kernel).update(vars(with_rank(kernel, rank)))
 
 

@@ -133,7 +133,7 @@ class ReachingZero(Standardised):
         return SoftHalfNormal.inverse(value / self.prior.scale)
 
     def standard_log_prob(self, z: jax.Array) -> jax.Array:
-        return SoftHalfNormal().log_prob(z)
+        return SoftHalfNormal.log_prob(z)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return self.prior.sample(key, sample_shape)
@@ -206,10 +206,16 @@ def _onto_image(constraint: _Image) -> _FromStandard:
 
 
 def log_density(prior: dist.Distribution, value: Real) -> jax.Array:
-    """-inf outside the support. Validation would say so eagerly, and to no purpose."""
-    prior, value = copy.copy(prior), jnp.asarray(value)
+    """-inf outside the support."""
+    value = jnp.asarray(value)
+    return jnp.where(prior.support(value), unvalidated(prior).log_prob(value), -math.inf)
+
+
+def unvalidated(prior: dist.Distribution) -> dist.Distribution:
+    """Validation would compare each value with its support, eagerly and to no purpose."""
+    prior = copy.copy(prior)
     prior._validate_args = False
-    return jnp.where(prior.support(value), prior.log_prob(value), -math.inf)
+    return prior
 
 
 def tighter(

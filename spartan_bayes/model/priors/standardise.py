@@ -50,18 +50,14 @@ class SinhNormal(dist.Distribution):
         return ndtr((jnp.arcsinh(value) - self.loc) / self.scale)
 
 
-class SoftHalfNormal(dist.Distribution):
+class SoftHalfNormal:
     """z such that `value(z)` is half normal. The map is straight until very close to zero.
 
     Noise trades off with a rough field all the way down to none. A map that stretched the small
     values would make that ridge a long, thin arm.
     """
 
-    support = constraints.real
     _MEAN, _SD, _KNEE = 0.8, 0.6, 0.04
-
-    def __init__(self) -> None:
-        super().__init__(validate_args=False)
 
     @classmethod
     def value(cls, z: Real) -> jax.Array:
@@ -71,12 +67,10 @@ class SoftHalfNormal(dist.Distribution):
     def inverse(cls, value: Real) -> jax.Array:
         return (value + cls._KNEE * jnp.log(-jnp.expm1(-value / cls._KNEE)) - cls._MEAN) / cls._SD
 
-    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        return self.inverse(jnp.abs(jax.random.normal(key, sample_shape)))
-
-    def log_prob(self, value: Real) -> jax.Array:
-        log_slope = jax.nn.log_sigmoid((self._MEAN + self._SD * value) / self._KNEE)
-        return log_slope + math.log(self._SD * math.sqrt(2 / math.pi)) - self.value(value) ** 2 / 2
+    @classmethod
+    def log_prob(cls, z: Real) -> jax.Array:
+        log_slope = jax.nn.log_sigmoid((cls._MEAN + cls._SD * z) / cls._KNEE)
+        return log_slope + math.log(cls._SD * math.sqrt(2 / math.pi)) - cls.value(z) ** 2 / 2
 
 
 @fixed_size  # even where the rest of a prior is not, since it is hundreds of scalar operations
