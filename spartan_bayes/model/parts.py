@@ -71,10 +71,12 @@ class Part:
 
 def whole(predictor: LinearPredictor, new_groups: bool = False, warn_beyond: bool = True) -> Part:
     """With `new_groups`, each target is a level of its own that the data lack."""
-    coefficients = predictor.coefficients
-    loaders = {t: t.in_new_groups if new_groups else t.loading for t in predictor.terms}
-    loaders[coefficients] = functools.partial(coefficients.loading, warn_beyond=warn_beyond)
-    return Part(loaders, coefficients.design.offset_at, varying_sd=predictor.varying_sd)
+    loaders: dict[Term, Loader] = {
+        term: term.loading if warn_beyond else term.quiet_loading for term in predictor.terms
+    }
+    if new_groups:
+        loaders |= {term: term.in_new_groups for term in predictor.terms if term.group_columns}
+    return Part(loaders, predictor.coefficients.design.offset_at, varying_sd=predictor.varying_sd)
 
 
 def shown_as(label: str, term: Term) -> str:

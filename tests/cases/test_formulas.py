@@ -341,6 +341,21 @@ def test_targets_beyond_a_spline_give_a_map_and_a_warning(fit_known):
     np.testing.assert_allclose(beyond, within)
 
 
+def test_targets_far_beyond_a_smooth_give_a_warning_but_held_out_rows_do_not(fit_known):
+    data = DATA.assign(depth=np.linspace(0, 10, len(DATA)) + 10 * (DATA.index == len(DATA) - 1))
+    fit = fit_known("z ~ s(depth, k=4)", data)
+    for depth, part in ((-2.1, None), (22.1, "s(depth, k=4)")):
+        with pytest.warns(sb.SpartanWarning, match=r"s\(depth, k=4\), .* from 0 to 20") as caught:
+            means(fit, data[:2].assign(depth=[depth, 1]), part=part)
+        assert len(caught) == 1
+    with no_warning():
+        means(fit, data[:2].assign(depth=[-1.9, 21.9]))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit.cross_validate("kfold", folds=2)
+    assert not [each for each in caught if "beyond" in str(each.message)]
+
+
 def test_a_spline_can_be_cross_validated(fit_known):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.SpartanWarning)

@@ -1,5 +1,7 @@
 """Smooths against SciPy's splines, the integral that defines the penalty, and mgcv."""
 
+import warnings
+
 import jax
 import numpy as np
 import numpyro
@@ -9,6 +11,7 @@ from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize, minimize_scalar
 
+from spartan_bayes import SpartanWarning
 from tests.model import mgcv_reference as mgcv
 from tests.model.term_setup import SPREAD, build_term, build_terms
 
@@ -63,7 +66,17 @@ def test_it_goes_on_along_its_tangent_beyond_the_data():
     spline = CubicSpline(knots, columns(term, knots), bc_type="natural")
     for end, steps in ((knots[0], np.array([-500, -1])), (knots[-1], np.array([0.5, 900]))):
         expected = spline(end) + steps[:, None] * spline(end, 1)
-        np.testing.assert_allclose(columns(term, end + steps), expected, atol=1e-9)
+        with pytest.warns(SpartanWarning, match="far beyond the range"):
+            np.testing.assert_allclose(columns(term, end + steps), expected, atol=1e-9)
+
+
+def test_a_warning_of_far_dates_gives_dates_and_a_cycle_has_no_beyond():
+    days = pd.date_range("2020-01-01", periods=len(DATA))
+    data, later = DATA.assign(day=days), days + pd.Timedelta(days=900)
+    with pytest.warns(SpartanWarning, match="from 2020-01-01 to 2020-03-20"):
+        columns(build_term("z ~ s(day)", data), later, "day")
+    with warnings.catch_warnings(action="error"):
+        columns(build_term("z ~ s(day, period=30)", data), later, "day")
 
 
 @pytest.mark.parametrize(("period", "scaled"), [("", ""), (", period=7", ", period=7000")])

@@ -95,6 +95,10 @@ class Term(abc.ABC):
         Levels that were not fitted are numbered on from the last that was.
         """
 
+    def quiet_loading(self, table: pd.DataFrame) -> Loading:
+        """`loading`, with no warning of rows beyond a fitted range, as held-out rows often are."""
+        return self.loading(table)
+
     def in_new_groups(self, table: pd.DataFrame) -> Loading:
         """`loading`, if every row is a group of its own that the data lack."""
         return self.loading(table)

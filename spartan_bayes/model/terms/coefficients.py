@@ -185,8 +185,11 @@ class Coefficients(Term):
         gamma = trend.mean + root @ jax.random.normal(key, root.shape[1:])
         return {BETA: self.record(gamma[None])} if len(gamma) else {}
 
-    def loading(self, table: pd.DataFrame, warn_beyond: bool = True) -> Loading:
-        return _one_level(self.design.at(table, warn_beyond=warn_beyond) @ self.to_beta)
+    def loading(self, table: pd.DataFrame) -> Loading:
+        return _one_level(self.design.at(table) @ self.to_beta)
+
+    def quiet_loading(self, table: pd.DataFrame) -> Loading:
+        return _one_level(self.design.at(table, warn_beyond=False) @ self.to_beta)
 
     def parts(self) -> dict[str, Loader]:
         return {label: functools.partial(self._part, label) for label in self.design.term_slices}

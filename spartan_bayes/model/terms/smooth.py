@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from spartan_bayes._checks import suggestion
+from spartan_bayes._checks import suggestion, warn
 from spartan_bayes._types import Array, Values
 from spartan_bayes.io.columns import find_column
 from spartan_bayes.model.declared import Declared
@@ -26,6 +26,7 @@ from spartan_bayes.solvers.trend import Trend
 _DEFAULT_KNOTS = 20
 _PROFILE_POINTS = 100
 _ROUNDING = 1e-9  # of the range, within which two values are one
+_QUIET_MARGIN = 0.1  # of the range; nearly every map has a few cells just beyond the data
 _OPTIONS = ("k", "period")
 _NO_FIXED_PENALTY = (
     "To set the smoothness, fix its sd with priors=. For no penalty, use bs(x, df=5)."
@@ -114,7 +115,24 @@ class Smooth(Term):
         return effect_prior(sds, np.full(len(sds), self.spread), repeats=repeats)
 
     def loading(self, table: pd.DataFrame) -> Loading:
-        return _loading(self.basis, self.covariate.at(table)[:, 0], self.line_sd is not None)
+        x, (lower, upper) = self.covariate.at(table)[:, 0], self.basis.knots[[0, -1]]
+        margin = _QUIET_MARGIN * (upper - lower)
+        if not self.basis.is_cyclic and np.any((x < lower - margin) | (x > upper + margin)):
+            # With no count of rows, every tile of a map gives the same warning, and it shows once.
+            first, last = (
+                f"{end:%Y-%m-%d}" if isinstance(end, pd.Timestamp) else f"{end:g}"
+                for end in self.rug.iloc[[0, -1]]
+            )
+            warn(
+                f"Some targets lie far beyond the range of {self.label}, which was fitted from "
+                f"{first} to {last}. There the smooth goes on as a straight line, which the data "
+                "cannot confirm. Treat those results with care, or leave those targets out."
+            )
+        return _loading(self.basis, x, self.line_sd is not None)
+
+    def quiet_loading(self, table: pd.DataFrame) -> Loading:
+        x = self.covariate.at(table, warn_beyond=False)[:, 0]
+        return _loading(self.basis, x, self.line_sd is not None)
 
     def profile(self) -> Profile:
         loading = _loading(self.basis, _along(self.basis.knots), self.line_sd is not None)
