@@ -43,6 +43,7 @@ def fit(
     exposure: Hashable | None = None,
     trials: Hashable | None = None,
     error: Hashable | None = None,
+    censored: Hashable | None = None,
     priors: Mapping[str, GivenPrior] | None = None,
     method: str = "auto",
     solver: str = "auto",
@@ -77,11 +78,16 @@ def fit(
             "multiscale", which learns its spectrum. On a grid also "bg-lattice" or
             "spartan-lattice". On a graph "leroux" (the default), "besag" or "bym2". "none" leaves
             the field out.
-        family: "gaussian", "poisson", "negative-binomial" or "binomial".
+        family: "gaussian", "student-t" (with outliers), "gamma" (positive), "beta" (shares),
+            "tweedie" (positive or zero), "poisson", "negative-binomial", "binomial" or
+            "bernoulli" (0 and 1, true and false, or two labels).
         exposure: For counts, the column of expected counts or populations.
         trials: For "binomial", the column of numbers of trials.
         error: For "gaussian", the column of each value's known sd, on the scale of the formula's
             left side. It comes on top of noise_sd.
+        censored: The column that says which values are only limits: "left" or -1 where the truth
+            lies below, "right" or 1 where above, and "none" or 0. Cells such as "<0.5" in the
+            response need no such column.
         priors: From a parameter's name to a NumPyro distribution, or to a number that fixes it.
         method: "metropolis" (independent proposals), "nuts", "laplace" (importance sampling
             from the mode), "hmc" (for the many parameters of a flexible fit), "svi", for counts
@@ -164,6 +170,7 @@ def numpyro_model(
     exposure: Hashable | None = None,
     trials: Hashable | None = None,
     error: Hashable | None = None,
+    censored: Hashable | None = None,
     priors: Mapping[str, GivenPrior] | None = None,
     solver: str = "auto",
     neighbors: int = 20,

@@ -9,6 +9,9 @@ from typing import Annotated, NamedTuple, TypeAlias, get_type_hints
 
 Column: TypeAlias = Hashable | None
 SdDrivers: TypeAlias = bool | tuple[str, ...] | None  # the place alone, or also these covariates
+_FAMILIES = (
+    "gaussian, student-t, gamma, beta, tweedie, poisson, negative-binomial, binomial or bernoulli."
+)
 
 
 @dataclass(frozen=True)
@@ -17,11 +20,12 @@ class Spec:
 
     formula: str
     fields: tuple[str, ...]
-    family: Annotated[str, "gaussian, poisson, negative-binomial or binomial."] = "gaussian"
+    family: Annotated[str, _FAMILIES] = "gaussian"
     id: Annotated[Column, "The column that names each row's area."] = None
     exposure: Annotated[Column, "The column of expected counts."] = None
     trials: Annotated[Column, "The column of binomial trials."] = None
     error: Annotated[Column, "The column of each value's known measurement sd."] = None
+    censored: Annotated[Column, "The column that says left, right or none for each value."] = None
     lonlat: Annotated[bool, "The coordinates are degrees."] = False
     flexible: Annotated[bool, "Let the field, the skew and the spread adapt to the data."] = False
     anisotropy: Annotated[bool, "Infer a direction of longer correlation."] = False
@@ -30,6 +34,7 @@ class Spec:
     solver: Annotated[str, "auto, exact or vecchia."] = "auto"
     neighbors: Annotated[int, "For the Vecchia approximation."] = 20
     resolution: int | None = None  # of the kernel tables; None lets the priors decide
+    nested: bool | None = False  # whether the effects get the Laplace approximation; None by size
 
 
 class Option(NamedTuple):

@@ -1,10 +1,8 @@
 """Gaussian data, with the effects of every term integrated out."""
 
 import functools
-import math
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +10,17 @@ import numpy as np
 import pandas as pd
 
 from spartan_bayes._parallel import thread_map
-from spartan_bayes._types import Array, Draws, Real, Values
+from spartan_bayes._types import Array, Draws, Values
 from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import each_draw, one_draw, runs_of_equal, thin
-from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
+from spartan_bayes.model.engines.base import recorded
+from spartan_bayes.model.engines.marginal import MarginalEngine, Observations
 from spartan_bayes.model.engines.ties import check_noise_free_rows, find_ties
 from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.likelihoods.gaussian import NOISE_SD, Gaussian
-from spartan_bayes.model.predictor import Layout, LinearPredictor, Targets
+from spartan_bayes.model.predictor import LinearPredictor
 from spartan_bayes.options import Spec
-from spartan_bayes.solvers.base import Abridged, Problem, Review
-from spartan_bayes.solvers.components import Levels, Loading
-from spartan_bayes.solvers.covariance import array_module
+from spartan_bayes.solvers.base import Abridged, Review
 from spartan_bayes.solvers.planning import plan_solver
 from spartan_bayes.solvers.pooling import Repeats
 
@@ -31,28 +28,10 @@ MISFIT = "_misfit"  # the logarithm of the mean squared whitened residual
 GRAM = "_gram"
 # Samplers keep what is recorded at thousands of points, and a Gram matrix grows as the square.
 _MOST_COLUMNS_RECORDED = 64
-# Kriging holds a number for each draw, column and target of a chunk.
-_COLUMNS_KRIGED_AT_ONCE = 768
-_NUMBERS_A_TILE = 2**22
-_MOST_NUMBERS_IN_COLUMNS = 2**24
 _MOST_IN_A_FLEXIBLE_MIXTURE = 40  # each draw costs several kernels
 
 
-class Observations(NamedTuple):
-    """The data as the algebra takes them at some parameters, divided by any factor on their sd.
-
-    Attributes:
-        columns: As `Engine.columns`.
-        noise_var: With the jitter that the algebra needs.
-        log_slope: Of the first column in the response.
-    """
-
-    columns: Array
-    noise_var: Array
-    log_slope: Real
-
-
-class IntegratedEngine(Engine):
+class IntegratedEngine(MarginalEngine):
     """The algebra is with K, the covariance of the solver's terms plus the noise."""
 
     methods = ("metropolis", "nuts", "svi", "laplace", "hmc")
@@ -66,7 +45,6 @@ class IntegratedEngine(Engine):
     ) -> None:
         super().__init__(predictor, likelihood, spec, table)
         loadings = predictor.fitted.for_solver
-        self._columns = np.asarray(self.columns(self.design.response))
         self._gaussian = cast(Gaussian, likelihood)
         known_var = self._gaussian.known_errors**2
         parts = [part for loading in loadings for part in loading]
@@ -77,7 +55,7 @@ class IntegratedEngine(Engine):
         self._ties = find_ties(self.design, table, places, self._columns, known_var)
         self.notices = self._ties.notices
         self.solver = plan_solver(predictor.components, loadings, spec.solver, spec.neighbors)
-        self._has_solver_levels = any(isinstance(t.component, Levels) for t in predictor.in_solver)
+        self._has_fixed_columns, self._listings = self._gaussian.is_plain, self._ties.listings
         self.mixture_size = self.solver.effort.mixture_size
         if self.has_many_parameters:
             self.mixture_size = min(self.mixture_size, _MOST_IN_A_FLEXIBLE_MIXTURE)
@@ -98,15 +76,6 @@ class IntegratedEngine(Engine):
     def suits_gradient_batches(self) -> bool:
         """Whether Python's share of a gradient is large, and the solver takes several at once."""
         return self._abridged is not None and self._abridged.takes_batches
-
-    def stored_effects(self) -> int:
-        components = [term.component for term in self.predictor.terms]
-        return sum(each.count * each.width for each in components if isinstance(each, Levels))
-
-    def parameters(self) -> dict[str, Array]:
-        """A NumPyro model of all that is sampled. Its sites are of order one a posteriori."""
-        values = self.hyperparameters()
-        return values | recorded(self.predictor.coefficients.sample_unless_gaussian())
 
     def log_likelihood(self, values: Values, response: Array) -> jax.Array:
         """The response is an argument so that calibration can fit many with one compilation."""
@@ -170,28 +139,6 @@ class IntegratedEngine(Engine):
         factor = 1.0 if own.sd_factor is None else own.sd_factor
         return np.asarray(own.value - factor * error), np.asarray(factor**2 * variance)
 
-    def predictive(self, targets: Targets, draws: Draws) -> Iterator[Predictive]:
-        each = each_draw(draws)
-        group = max(1, _COLUMNS_KRIGED_AT_ONCE // self._columns.shape[1])
-        if not self._gaussian.is_plain:  # each draw then has columns of its own
-            group = max(1, min(math.isqrt(group), _MOST_NUMBERS_IN_COLUMNS // self._columns.size))
-        if len(each) <= group:
-            yield from self._predictive_at_once(targets, each)
-            return
-        size = max(1, _NUMBERS_A_TILE // len(each))
-        for start in range(0, len(targets.rows), size):
-            tile = targets.take(slice(start, start + size))
-            means, variances = np.empty((2, len(each), len(tile.rows)))
-            for first in range(0, len(each), group):
-                chosen = slice(first, first + group)
-                for rows, mean, variance in self._predictive_at_once(tile, each[chosen]):
-                    means[chosen, rows], variances[chosen, rows] = mean, variance
-            yield Predictive(start + np.arange(len(tile.rows)), means, variances)
-
-    def solver_sampler(self, targets: Sequence[Loading]) -> SurfaceSampler:
-        sample = self.solver.sampler(targets)
-        return lambda draw, rng: sample(self._problem(draw), self._residual(draw), rng)
-
     @functools.cached_property
     def _abridged(self) -> Abridged | None:
         """Not before sampling, since a saved fit has no need of it."""
@@ -204,25 +151,12 @@ class IntegratedEngine(Engine):
     def _observations(
         self, values: Values, response: Array, rows: np.ndarray | slice
     ) -> Observations:
-        shift, basis = (each[rows] for each in self.predictor.fitted[:2])
         own = self._gaussian.reading(response[rows], self.likelihood.response.sizes[rows], values)
-        xp = array_module(own)
-        columns = xp.column_stack([own.value - shift, basis])
-        if own.sd_factor is not None:
-            inverse, is_trend = 1 / own.sd_factor[:, None], np.append(True, self.predictor.is_trend)
-            columns = columns * (inverse if is_trend.all() else xp.where(is_trend, inverse, 1.0))
+        columns = self.columns_of(own, rows)
         return Observations(columns, self._noise_var(values, own.variance), own.log_slope)
 
     def _noise_var(self, values: Values, known_var: Array) -> Array:
         return self.likelihood.extra_variance(values) + self.predictor.jitter(values) + known_var
-
-    def _problem(self, draw: Values) -> Problem:
-        return Problem(self.predictor.priors(draw), np.asarray(self.observations(draw).noise_var))
-
-    def _residual(self, draw: Values) -> np.ndarray:
-        return np.asarray(self.observations(draw).columns) @ np.append(
-            1, -self.predictor.gamma(draw)
-        )
 
     def _gram_of_readings(
         self, values: Values, response: Array, some: Abridged | None = None
@@ -259,47 +193,6 @@ class IntegratedEngine(Engine):
 
     def _draw_effects(self, draws: Draws, run: slice, rng: np.random.Generator) -> Draws:
         """Of every term but the fields, for a run of draws that share their parameters."""
-        draw, predictor = one_draw(draws, run.start), self.predictor
+        draw = one_draw(draws, run.start)
         gram = draw[GRAM] if GRAM in draw else self._compiled_gram(draw, self.design.response)
-        mean, root = predictor.trend(draw).posterior(np.asarray(gram))
-        gammas = mean + rng.standard_normal((run.stop - run.start, root.shape[1])) @ root.T
-        effects = predictor.record(gammas)
-        if self._has_solver_levels:
-            columns, noise_var, _ = map(np.asarray, self.observations(draw))
-            residuals = columns[:, :1] - columns[:, 1:] @ gammas.T
-            problem = Problem(predictor.priors(draw), noise_var * self._ties.listings)
-            for position, levels in self.solver.draw_levels(problem, residuals, rng).items():
-                term = predictor.in_solver[position]
-                effects[term.effect_name] = term.record(levels)
-        return {name: np.asarray(each) for name, each in effects.items()}
-
-    def _predictive_at_once(
-        self, targets: Targets, draws: list[dict[str, np.ndarray]]
-    ) -> Iterator[Predictive]:
-        layout = self.predictor.lay_out(targets.offset, targets.loadings)
-        problems = list(map(self._problem, draws))
-        columns, width = self._columns, self._columns.shape[1]
-        owns = [slice(None)] * len(draws)
-        if not self._gaussian.is_plain:
-            columns = np.hstack([self.observations(draw).columns for draw in draws])
-            owns = [slice(at * width, (at + 1) * width) for at in range(len(draws))]
-        grams, chunks = self.solver.krige(problems, columns, layout.for_solver)
-        trends = list(map(self.predictor.trend, draws))
-        for rows, kriged, spread in chunks:
-            here, sd_basis = _take(layout, rows), targets.sd_basis[rows]
-            means, variances = np.empty((2, len(draws), len(rows)))
-            for at, (draw, trend, own) in enumerate(zip(draws, trends, owns, strict=True)):
-                basis, factor = here.basis, self.predictor.sd_factor(sd_basis, draw)
-                if factor is not None:
-                    basis = np.where(self.predictor.is_trend, basis / factor[:, None], basis)
-                gram, simple = grams[at][own, own], kriged[at][:, own]
-                means[at], variances[at] = trend.krige(gram, simple, spread[at], basis)
-                variances[at] += self.predictor.new_level_variance(here, draw)
-                if factor is not None:
-                    means[at], variances[at] = factor * means[at], factor**2 * variances[at]
-            yield Predictive(rows, means + here.shift, variances)
-
-
-def _take(layout: Layout, rows: np.ndarray) -> Layout:
-    new = {term: loading.take(rows) for term, loading in layout.on_new_levels.items()}
-    return Layout(layout.shift[rows], layout.basis[rows], [], new)
+        return self._effects_given(draw, np.asarray(gram), run.stop - run.start, rng)

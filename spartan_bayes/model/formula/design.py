@@ -24,6 +24,7 @@ class Design:
         label: The formula's left side.
         rows: Positions in the table of the rows fitted.
         response: The left side on those rows; `left_side` has it for all, NaN where missing.
+        sides: For those rows, -1 or 1 where the truth lies below or above `response`, else 0.
         responses: The columns that the left side reads.
         matrix: The fixed part on those rows, one column for each of `terms`.
         term_slices: For each fixed term of the formula, its columns in `matrix`.
@@ -81,6 +82,7 @@ class Design:
                 f"row{'' if len(self.rows) == 1 else 's'}. Give more rows."
             )
         self.response = response[self.rows]
+        self.sides = np.zeros(len(self.rows), int)
         self._fixed = fixed = Regressors(parsed.right, table, self.rows)
         self.terms, self.matrix = fixed.names, fixed.fitted
         self.term_slices, self.term_columns = fixed.slices, fixed.term_columns

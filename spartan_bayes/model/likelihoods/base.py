@@ -15,6 +15,7 @@ from spartan_bayes.io.columns import as_numbers, find_column, matching_names
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.formula.response import Transform
+from spartan_bayes.model.likelihoods.tilted import Tilted, about_the_peak
 from spartan_bayes.model.priors.declaration import PriorSource
 
 STATISTICS = ("mean", "sd", "median", "lower", "upper")
@@ -128,9 +129,19 @@ class Likelihood(abc.ABC):
         """What the parameters add to the variance of every stand-in."""
         return 0.0
 
-    @abc.abstractmethod
+    def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
+        """What each fitted row's response makes of a Gaussian eta."""
+        found = about_the_peak(
+            lambda eta: self.log_kernel(y, eta, draw),
+            lambda eta: self.slopes(y, eta, draw),
+            mean,
+            variance,
+        )
+        return found._replace(log_mass=found.log_mass + self.log_constant(y))
+
     def log_marginal(self, mean: np.ndarray, variance: np.ndarray, draw: Values) -> np.ndarray:
         """log p(y) at the fitted rows, for a Gaussian eta."""
+        return self.tilted(self.response.design.response, mean, variance, draw).log_mass
 
     @abc.abstractmethod
     def sizes_at(self, table: pd.DataFrame) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, logsumexp, ndtri
+from scipy.special import gammaln, ndtri
 
 from spartan_bayes._checks import listing
 from spartan_bayes._types import Draws, Real, Values
@@ -28,7 +28,6 @@ from spartan_bayes.model.priors.declaration import Priors, PriorSource
 
 _SCORES_A_DRAW = 8
 _DRAWS_FOR_QUANTILES = 400
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(25)
 
 
 class Counts(Likelihood):
@@ -130,21 +129,6 @@ class Counts(Likelihood):
 
     def first_stand_ins(self, y: np.ndarray) -> StandIns:
         return StandIns(y, *self.crude(y, self.response.sizes))
-
-    def log_marginal(self, mean: np.ndarray, variance: np.ndarray, draw: Values) -> np.ndarray:
-        """By Gauss-Hermite quadrature about the integrand's peak."""
-        y, peak, variance = self.response.design.response, mean.copy(), np.maximum(variance, 1e-12)
-        for _ in range(30):
-            slope, curvature = self.slopes(y, peak, draw)
-            precision = curvature + 1 / variance
-            step = np.clip((slope - (peak - mean) / variance) / precision, -1, 1)
-            peak += step
-            if np.abs(step).max() < 1e-4:
-                break
-        eta = peak + _NODES[:, None] / np.sqrt(precision)
-        terms = self.log_kernel(y, eta, draw) - (eta - mean) ** 2 / (2 * variance)
-        total = logsumexp(terms + (np.log(_WEIGHTS) + _NODES**2 / 2)[:, None], axis=0)
-        return total - np.log(2 * np.pi * variance * precision) / 2 + self.log_constant(y)
 
     def sizes_at(self, table: pd.DataFrame) -> np.ndarray:
         return self._sizes(table, self.column_in(table))

@@ -1,0 +1,154 @@
+"""Engines whose samplers see the parameters alone. Given those, the effects are Gaussian."""
+
+import abc
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spartan_bayes._types import Array, Draws, Real, Values
+from spartan_bayes.model.draws import each_draw
+from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
+from spartan_bayes.model.likelihoods.base import Likelihood
+from spartan_bayes.model.likelihoods.gaussian import Reading
+from spartan_bayes.model.predictor import Layout, LinearPredictor, Targets
+from spartan_bayes.options import Spec
+from spartan_bayes.solvers.base import Problem
+from spartan_bayes.solvers.components import Levels, Loading
+from spartan_bayes.solvers.covariance import array_module
+
+# Kriging holds a number for each draw, column and target of a chunk.
+_COLUMNS_KRIGED_AT_ONCE = 768
+_NUMBERS_A_TILE = 2**22
+_MOST_NUMBERS_IN_COLUMNS = 2**24
+
+
+class Observations(NamedTuple):
+    """The data as the algebra takes them at some parameters, divided by any factor on their sd.
+
+    Attributes:
+        columns: As `Engine.columns`.
+        noise_var: With the jitter that the algebra needs.
+        log_slope: Of the first column in the response.
+    """
+
+    columns: Array
+    noise_var: Array
+    log_slope: Real
+
+
+class MarginalEngine(Engine):
+    """A subclass says what Gaussian observations the solver sees at each draw."""
+
+    _has_fixed_columns = False  # whether those have the same columns at every draw
+    _listings: Real = 1.0  # how often each row's reading is listed
+
+    def __init__(
+        self, predictor: LinearPredictor, likelihood: Likelihood, spec: Spec, table: pd.DataFrame
+    ) -> None:
+        super().__init__(predictor, likelihood, spec, table)
+        self._columns = np.asarray(self.columns(self.design.response))
+        self._has_solver_levels = any(isinstance(t.component, Levels) for t in predictor.in_solver)
+
+    @abc.abstractmethod
+    def observations(self, draw: Values) -> Observations:
+        """Of all the fitted rows."""
+
+    def columns_of(self, own: Reading, rows: np.ndarray | slice = slice(None)) -> Array:
+        """As `columns`, divided by any factor on the sd."""
+        shift, basis = (each[rows] for each in self.predictor.fitted[:2])
+        xp = array_module(own)
+        columns = xp.column_stack([own.value - shift, basis])
+        if own.sd_factor is not None:
+            inverse, is_trend = 1 / own.sd_factor[:, None], np.append(True, self.predictor.is_trend)
+            columns = columns * (inverse if is_trend.all() else xp.where(is_trend, inverse, 1.0))
+        return columns
+
+    def stored_effects(self) -> int:
+        components = [term.component for term in self.predictor.terms]
+        return sum(each.count * each.width for each in components if isinstance(each, Levels))
+
+    def parameters(self) -> dict[str, Array]:
+        """A NumPyro model of all that is sampled. Its sites are of order one a posteriori."""
+        values = self.hyperparameters()
+        return values | recorded(self.predictor.coefficients.sample_unless_gaussian())
+
+    def predictive(self, targets: Targets, draws: Draws) -> Iterator[Predictive]:
+        each = each_draw(draws)
+        group = max(1, _COLUMNS_KRIGED_AT_ONCE // self._columns.shape[1])
+        if not self._has_fixed_columns:  # each draw then has columns of its own
+            group = max(1, min(math.isqrt(group), _MOST_NUMBERS_IN_COLUMNS // self._columns.size))
+        if len(each) <= group:
+            yield from self._predictive_at_once(targets, each)
+            return
+        size = max(1, _NUMBERS_A_TILE // len(each))
+        for start in range(0, len(targets.rows), size):
+            tile = targets.take(slice(start, start + size))
+            means, variances = np.empty((2, len(each), len(tile.rows)))
+            for first in range(0, len(each), group):
+                chosen = slice(first, first + group)
+                for rows, mean, variance in self._predictive_at_once(tile, each[chosen]):
+                    means[chosen, rows], variances[chosen, rows] = mean, variance
+            yield Predictive(start + np.arange(len(tile.rows)), means, variances)
+
+    def solver_sampler(self, targets: Sequence[Loading]) -> SurfaceSampler:
+        sample = self.solver.sampler(targets)
+        return lambda draw, rng: sample(self._problem(draw), self._residual(draw), rng)
+
+    def _problem(self, draw: Values) -> Problem:
+        return Problem(self.predictor.priors(draw), np.asarray(self.observations(draw).noise_var))
+
+    def _residual(self, draw: Values) -> np.ndarray:
+        return np.asarray(self.observations(draw).columns) @ np.append(
+            1, -self.predictor.gamma(draw)
+        )
+
+    def _effects_given(
+        self, draw: Values, gram: np.ndarray, count: int, rng: np.random.Generator
+    ) -> Draws:
+        """So many draws of every term but the fields."""
+        predictor = self.predictor
+        mean, root = predictor.trend(draw).posterior(gram)
+        gammas = mean + rng.standard_normal((count, root.shape[1])) @ root.T
+        effects = predictor.record(gammas)
+        if self._has_solver_levels:
+            columns, noise_var, _ = map(np.asarray, self.observations(draw))
+            residuals = columns[:, :1] - columns[:, 1:] @ gammas.T
+            problem = Problem(predictor.priors(draw), noise_var * self._listings)
+            for position, levels in self.solver.draw_levels(problem, residuals, rng).items():
+                term = predictor.in_solver[position]
+                effects[term.effect_name] = term.record(levels)
+        return {name: np.asarray(each) for name, each in effects.items()}
+
+    def _predictive_at_once(
+        self, targets: Targets, draws: list[dict[str, np.ndarray]]
+    ) -> Iterator[Predictive]:
+        layout = self.predictor.lay_out(targets.offset, targets.loadings)
+        problems = list(map(self._problem, draws))
+        columns, width = self._columns, self._columns.shape[1]
+        owns = [slice(None)] * len(draws)
+        if not self._has_fixed_columns:
+            columns = np.hstack([self.observations(draw).columns for draw in draws])
+            owns = [slice(at * width, (at + 1) * width) for at in range(len(draws))]
+        grams, chunks = self.solver.krige(problems, columns, layout.for_solver)
+        trends = list(map(self.predictor.trend, draws))
+        for rows, kriged, spread in chunks:
+            here, sd_basis = _take(layout, rows), targets.sd_basis[rows]
+            means, variances = np.empty((2, len(draws), len(rows)))
+            for at, (draw, trend, own) in enumerate(zip(draws, trends, owns, strict=True)):
+                basis, factor = here.basis, self.predictor.sd_factor(sd_basis, draw)
+                if factor is not None:
+                    basis = np.where(self.predictor.is_trend, basis / factor[:, None], basis)
+                gram, simple = grams[at][own, own], kriged[at][:, own]
+                means[at], variances[at] = trend.krige(gram, simple, spread[at], basis)
+                variances[at] += self.predictor.new_level_variance(here, draw)
+                if factor is not None:
+                    means[at], variances[at] = factor * means[at], factor**2 * variances[at]
+            yield Predictive(rows, means + here.shift, variances)
+
+
+def _take(layout: Layout, rows: np.ndarray) -> Layout:
+    new = {term: loading.take(rows) for term, loading in layout.on_new_levels.items()}
+    return Layout(layout.shift[rows], layout.basis[rows], [], new)
