@@ -9,7 +9,13 @@ import pandas as pd
 
 from spartan_bayes._checks import listing, suggestion, warn
 from spartan_bayes.io.dates import AmbiguousDates, looks_like_date, parse_dates
-from spartan_bayes.io.spelling import CENSORED, MISSING_NUMBER, NEARLY_A_NUMBER, PADDED_CODE
+from spartan_bayes.io.spelling import (
+    CENSORED,
+    MISSING_NUMBER,
+    NEARLY_A_NUMBER,
+    PADDED_CODE,
+    limit_in,
+)
 from spartan_bayes.io.types import ColumnName
 
 _MONTH = re.compile(r"\d{4}-\d\d")
@@ -137,15 +143,22 @@ def as_numbers(column: pd.Series, argument: str) -> np.ndarray:
 
 def odd_cell_advice(column: pd.Series, rows: np.ndarray) -> str:
     texts = column.iloc[rows].astype(str).str.strip()
+    is_limit = texts.map(lambda text: bool(limit_in(text))).to_numpy(dtype=bool)
     is_censored = texts.map(lambda text: bool(CENSORED.fullmatch(text))).to_numpy(dtype=bool)
-    if is_censored.any():
+    if (is_vague := is_censored & ~is_limit).any():
         return (
-            f"has {describe_cells(column, rows[is_censored])}, where a number is needed. Such a "
+            f"has {describe_cells(column, rows[is_vague])}, where a number is needed. Such a "
             "cell says that the value lies beyond a limit of measurement, so leaving its row out "
-            "would bias the map. Write a number in its place, such as half the limit for a value "
-            "below it, or the limit for a value above it. That is a rough stand-in: fit again "
-            "with another, to see whether the map depends on it."
+            "would bias the map. Write the limit in the column's unit, as in '<0.5' or '>2000'. "
+            "In a response, that is fitted as censored."
         )
+    if is_limit.all():
+        return (
+            f"has {describe_cells(column, rows)}. In a response, such a limit is fitted as "
+            "censored. Any other use of the column needs a number in its place, since leaving "
+            "those rows out would bias the map."
+        )
+    rows, texts = rows[~is_limit], texts[~is_limit]
     found = f"has {describe_cells(column, rows)}, where a number or a date is needed. Correct that."
     # A cell with a digit is a mistyped measurement, not a word for a gap.
     if re.search(r"\d", texts.iloc[0]) and not texts.iloc[0].startswith("#"):

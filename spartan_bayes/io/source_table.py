@@ -9,6 +9,7 @@ import pandas as pd
 
 from spartan_bayes._checks import listing
 from spartan_bayes.io.columns import find_column
+from spartan_bayes.io.limit_cells import with_marks_applied
 from spartan_bayes.io.types import ColumnName, TableLike
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def as_table(data: TableLike) -> pd.DataFrame:
     for level in table.index.names:
         if level is not None and level not in table.columns:
             table[level] = table.index.get_level_values(level)
-    return table
+    return with_marks_applied(table)
 
 
 def find_coords(

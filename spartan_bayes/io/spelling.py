@@ -17,11 +17,14 @@ CENSORED = re.compile(
     r"|(?:nd|lt|gt)\W*[\d.,]+\)?|[\d.,]+ ?(?:uj?|nd|\+)",  # "U" flags an undetected result.
     re.IGNORECASE,
 )
+BELOW, ABOVE = "<≤⩽\uff1c", ">≥⩾\uff1e"
+_LIMIT = re.compile(rf"(?:([{BELOW}{ABOVE}])=?|=([<>]))\s*(.*\d.*)")
 # What a laboratory or a spreadsheet gives in place of a number. It is information, not a gap.
 NEARLY_A_NUMBER = re.compile(
     r"[<>≤≥~=]+\s*(?:[-+]?[\d.,]*\d(?:e[-+]?\d+)?|[a-z]{2,4})|[-+]?[\d.]*\d,\d+"
     r"|n\.? ?[dn]\.?|b\.?d\.?l?\.?|lo[dq]|tr\.?|trace|#[a-z/0]+[!?]"
     r"|[<>≤≥]=? ?[\d.,]*\d ?[^\d\s]+|not detected|below detection(?: limit)?"
+    rf"|=?[{BELOW}{ABOVE}]=?\s*[-+\N{{MINUS SIGN}}]?[\d.,\s'\u2019]*\d"
     r"|\([\d.,]*\d\)|[\d.,]*\d-",  # Accountants write negative numbers in these two ways.
     re.IGNORECASE,
 )
@@ -47,6 +50,14 @@ NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 def is_number(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in NUMBER.values())
+
+
+def limit_in(text: str) -> tuple[int, str] | None:
+    """For a cell such as "< 0,5": -1 for below or 1 for above, and the number as written."""
+    found = _LIMIT.fullmatch(text)
+    if not (found and is_number(found[3])):
+        return None
+    return -1 if (found[1] or found[2]) in BELOW else 1, found[3]
 
 
 def is_word(text: str) -> bool:

@@ -54,9 +54,9 @@ def read_table(
     The encoding, delimiter, decimal mark and header are found from the content. The options are
     for files that can be read in two ways; the message then names the one to give.
 
-    A column of numbers with odd cells such as "<0.5" gives a warning with their rows. It keeps
-    them as text among the numbers, and a fit that uses it is refused. Replace such a limit by a
-    number: to leave its row out would bias the map.
+    A column of numbers with odd cells gives a warning with their rows, and keeps them as text
+    among the numbers. A fit takes a limit such as "<0.5" in its response as censored, and refuses
+    any other odd cell in a column that it uses.
 
     Args:
         path: The file, which may be compressed with gzip.

@@ -15,6 +15,7 @@ from spartan_bayes.io import spelling
 from spartan_bayes.io.cells import TextColumn
 from spartan_bayes.io.columns import find_column, odd_cell_advice
 from spartan_bayes.io.dates import AmbiguousDates
+from spartan_bayes.io.limit_cells import DECIMAL_MARKS, evident_mark
 from spartan_bayes.io.records import Records
 
 # Numbers that instruments and older programs write for a missing value.
@@ -88,6 +89,7 @@ def typed_table(
     habits = {column.evident_decimal() for column in numeric.values()} - {None}
     series: dict[str, pd.Series] = {}
     odd_rows: dict[str, np.ndarray] = {}
+    marks_of_limits: dict[str, str] = {}
     reports = []
     for name, column in columns.items():
         where = f"Column {name!r} of {path}"
@@ -97,6 +99,8 @@ def typed_table(
         elif name in numeric:
             decimal = conventions.decimal or _decimal_mark(column, habits, kind, where)
             read, odd = column.numbers(decimal)
+            if odd.size and (mark := conventions.decimal or _mark_of_limits(column, habits, kind)):
+                marks_of_limits[name] = mark
             values = pd.Series(_without_sentinels(read, conventions, kind, where), copy=False)
         elif column.holds_dates():
             try:
@@ -113,6 +117,8 @@ def typed_table(
             odd_rows[name] = odd
         series[name] = values
     table = pd.DataFrame(series, copy=False)
+    if marks_of_limits:
+        table.attrs[DECIMAL_MARKS] = marks_of_limits
     for name, odd in odd_rows.items():
         table.attrs.setdefault("places", {})[name] = {
             f"{row}:{columns[name].cells[row]}": f"line {records.lines[row]} of {path.name}"
@@ -130,14 +136,15 @@ def _warn_of_dropped_limits(records: Records, conventions: Conventions, path: Pa
                 warn(
                     f"Column {name!r} of {path} has {text!r} in {count} of its rows, which were "
                     "left empty as asked. They lie beyond a limit of measurement, so a map "
-                    "without them is biased. Write a number in their place instead."
+                    "without them is biased. Keep those cells: in a response, a limit such as "
+                    "'<0.5' is fitted as censored."
                 )
 
 
 def _decimal_mark(column: TextColumn, habits: set[str | None], kind: str, where: str) -> str:
     """Whether 1.234 is about one or about a thousand."""
     points, commas = column.ambiguous("."), column.ambiguous(",")
-    evident = column.evident_decimal()
+    evident = column.evident_decimal() or evident_mark(column.examples)
     if kind == "gslib":
         return "."
     if evident or not (points.any() or commas.any()):
@@ -166,6 +173,18 @@ def _decimal_mark(column: TextColumn, habits: set[str | None], kind: str, where:
             warn(f"{doubt} It was read as the decimal mark. {remedy}")
             return "."
     raise ValueError(f"{doubt} {remedy}")
+
+
+def _mark_of_limits(column: TextColumn, habits: set[str | None], kind: str) -> str | None:
+    """The decimal mark for cells such as <1.234, if there are limits and the file shows one."""
+    limits = [text for text in column.examples if spelling.limit_in(text)]
+    own, habit = evident_mark(limits), next(iter(habits)) if len(habits) == 1 else None
+    if not limits:
+        return None
+    if kind == "workbook":  # whose stored numbers show no habit
+        return own or (habit if habit == "," else None)
+    is_plain = kind != ";" and not habits and not any("," in text for text in limits)
+    return column.evident_decimal() or own or habit or ("." if is_plain else None)
 
 
 def _without_sentinels(

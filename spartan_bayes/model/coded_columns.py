@@ -15,10 +15,11 @@ def coded_column_notices(
 ) -> list[str]:
     """A warning for each column that is used as numbers, and has such codes in fitted rows."""
     columns = [find_column(table, name, "The formula") for name in (*design.responses, *amounts)]
-    notices = []
+    read, notices = dict(zip(columns, design.readings.to_numpy().T, strict=False)), []
     for name in dict.fromkeys(columns):
         if table[name].dtype.kind not in "bmM":
             numbers = pd.to_numeric(table[name].iloc[design.rows], errors="coerce")
             values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)
+            values = read[name][design.rows] if name in read else values
             notices += code_notices(f"Column {name!r}", values, design.rows)
     return notices

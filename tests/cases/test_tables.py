@@ -13,8 +13,9 @@ from spartan_bayes.cli import main
 pytestmark = pytest.mark.filterwarnings("error::spartan_bayes.SpartanWarning")
 
 KNOWN = {"sd": 1.0, "scale": 2.0, "noise_sd": 0.5}
-CENSORED = [
-    *("<0.5", ">2000", "< 0,5", "n.d.", "<LOD", "ND", "BDL", "≤0.5", "<0.5 mg/kg", "0.5 U"),
+LIMITS = ["<0.5", ">2000", "< 0,5", "≤0.5"]
+WITHOUT_A_PLAIN_LIMIT = [
+    *("n.d.", "<LOD", "ND", "BDL", "<0.5 mg/kg", "0.5 U"),
     *("not detected", "below detection limit", "<d.l.", "trace", "LOQ", "less than 1", "2000+"),
 ]
 
@@ -93,18 +94,21 @@ def test_options_for_text_get_a_notice_with_a_workbook(tmp_path):
         sb.read_table(path, delimiter=";")
 
 
-@pytest.mark.parametrize("cell", CENSORED)
+@pytest.mark.parametrize("cell", LIMITS + WITHOUT_A_PLAIN_LIMIT)
 def test_a_limit_is_never_to_be_treated_as_missing(tmp_path, cell):
-    path = survey(tmp_path / "lab.tsv", "lost", cell)
+    path = survey(tmp_path / "lab.tsv", *["lost"] * (cell not in LIMITS), cell)
     with pytest.warns(sb.SpartanWarning) as caught:
         sb.read_table(path)
     said = [str(caught[0].message)]
-    for formula, coords in [("Cd ~ 1", "x"), ("x ~ Cd", "x"), ("x ~ 1", "Cd")]:
+    for formula, coords in [("x ~ Cd", "x"), ("x ~ 1", "Cd")] + [("Cd ~ 1", "x")] * (
+        cell not in LIMITS
+    ):
         with pytest.raises(ValueError) as refusal:
             sb.fit(formula, path, coords)
         said.append(str(refusal.value))
     for message in said:
         assert repr(cell) in message and "bias" in message and "missing" not in message
+        assert "fitted as censored" in message and "half" not in message
 
 
 def test_only_a_word_for_a_gap_may_be_missing(tmp_path):

@@ -12,7 +12,7 @@ import pandas as pd
 
 from spartan_bayes._checks import listing
 from spartan_bayes.classical.copies import find_originals
-from spartan_bayes.io.columns import as_numbers, find_column
+from spartan_bayes.io.columns import find_column
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.solvers.pooling import Repeats
 
@@ -106,7 +106,7 @@ def _originals(design: Design, table: pd.DataFrame, places: np.ndarray) -> np.nd
     responses = [find_column(table, name, "The formula") for name in design.responses]
     values = design.response
     if len(responses) == 1:
-        values = as_numbers(table[responses[0]], "the response")[design.rows]
+        values = design.readings.to_numpy()[design.rows, 0]
     if not Repeats(np.column_stack([places, values])).exist:
         return np.arange(len(places))
     others = table.drop(columns=responses).iloc[design.rows]

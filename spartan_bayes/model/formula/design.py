@@ -1,15 +1,16 @@
 """From a formula and a table to a response and a design matrix."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
 
 from spartan_bayes._checks import listing
-from spartan_bayes.io.columns import as_numbers, find_column, matching_names
+from spartan_bayes.io.columns import find_column, matching_names
 from spartan_bayes.model.formula.expressions import Expression
+from spartan_bayes.model.formula.limits import Readings, read_responses, sides_after
 from spartan_bayes.model.formula.parsing import parse_formula
 from spartan_bayes.model.formula.regressors import Regressors
 from spartan_bayes.model.formula.response import Transform
@@ -25,7 +26,7 @@ class Design:
         rows: Positions in the table of the rows fitted.
         response: The left side on those rows; `left_side` has it for all, NaN where missing.
         sides: For those rows, -1 or 1 where the truth lies below or above `response`, else 0.
-        responses: The columns that the left side reads.
+        responses: The columns that the left side reads, and `readings` their numbers.
         matrix: The fixed part on those rows, one column for each of `terms`.
         term_slices: For each fixed term of the formula, its columns in `matrix`.
         term_columns: For each of those, the table's columns that it reads.
@@ -39,6 +40,7 @@ class Design:
     Args:
         usable: False for rows to leave out for reasons of the caller's.
         calls: For each term function, whether its first argument also gets a coefficient.
+        censored: The column that says which values are only limits.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Design:
         table: pd.DataFrame,
         usable: np.ndarray | None = None,
         calls: Mapping[str, bool] = MappingProxyType({}),
+        censored: Hashable | None = None,
     ) -> None:
         parsed = parse_formula(formula, functools.partial(_is_boolean, table), calls)
         self._left, self.specials = parsed.left, parsed.specials
@@ -55,7 +58,9 @@ class Design:
         others = [name for special in self.specials for name in special.columns]
         self.covariates = list(dict.fromkeys(self.fixed_columns + others))
         self.responses = parsed.left.columns
-        self.left_side = response = _evaluate_response(parsed.left, table)
+        readings = read_responses(table, self.responses, censored)
+        response, sides = _evaluate_response(parsed.left, readings)
+        self.readings, self.left_side = readings.values, response
         no_response, no_covariate = np.isnan(response), np.zeros(len(table), dtype=bool)
         for name in self.covariates:
             is_missing = table[find_column(table, name, "The formula")].isna().to_numpy()
@@ -82,7 +87,13 @@ class Design:
                 f"row{'' if len(self.rows) == 1 else 's'}. Give more rows."
             )
         self.response = response[self.rows]
-        self.sides = np.zeros(len(self.rows), int)
+        self.sides = sides[self.rows]
+        if self.sides.all():
+            raise ValueError(
+                f"There is nothing to fit: every value of {self.label} is censored, so its level "
+                "and its spread are unknown. Add measured values, or fit a column that says "
+                "whether each value lies above one limit, with family='bernoulli'."
+            )
         self._fixed = fixed = Regressors(parsed.right, table, self.rows)
         self.terms, self.matrix = fixed.names, fixed.fitted
         self.term_slices, self.term_columns = fixed.slices, fixed.term_columns
@@ -94,7 +105,7 @@ class Design:
         self.offset = sum((each.fitted[:, 0] for each in self._offsets), np.zeros(len(self.rows)))
         amounts = (name for part in (fixed, *self._offsets) for name in part.amounts)
         self.amounts = list(dict.fromkeys(amounts))
-        self.notices += parsed.notices + fixed.notices
+        self.notices += readings.notices + parsed.notices + fixed.notices
         self._check_rank()
 
     @property
@@ -134,27 +145,30 @@ def _is_boolean(table: pd.DataFrame, name: str) -> bool:
     return len(found) == 1 and pd.api.types.infer_dtype(table[found[0]]) == "boolean"
 
 
-def _evaluate_response(left: Expression, table: pd.DataFrame) -> np.ndarray:
-    """The left side for every row, NaN where one of its columns is missing."""
-    frame = pd.DataFrame(
-        {
-            name: as_numbers(table[find_column(table, name, "The formula")], "the response")
-            for name in left.columns
-        }
-    )
+def _evaluate_response(left: Expression, readings: Readings) -> tuple[np.ndarray, np.ndarray]:
+    """The left side for every row, NaN where one of its columns is missing, and its sides."""
+    frame, count = readings.values, len(readings.of_whole)
     rows = np.flatnonzero(~frame.isna().any(axis=1).to_numpy())
-    response = np.full(len(table), np.nan)
-    if rows.size:
-        values = TermMatrix([(left,)], frame.iloc[rows].reset_index(drop=True)).fitted
-        if values.shape != (len(rows), 1):
-            raise ValueError(f"The formula's left side, {left.label}, must be one number a row.")
-        response[rows] = values[:, 0]
-    bad = rows[~np.isfinite(response[rows])]
-    if bad.size:
-        first = ", ".join(f"{name} = {value:g}" for name, value in frame.iloc[bad[0]].items())
+    response = np.full(count, np.nan)
+    if not rows.size:
+        return response, np.zeros(count, int)
+    matrix = TermMatrix([(left,)], frame.iloc[rows].reset_index(drop=True))
+    if matrix.fitted.shape != (len(rows), 1):
+        raise ValueError(f"The formula's left side, {left.label}, must be one number a row.")
+    response[rows] = matrix.fitted[:, 0]
+    if (bad := rows[~np.isfinite(response[rows])]).size:
+        limits = bad[readings.is_censored[bad]]
+        row = (limits if limits.size else bad)[0]
+        first = ", ".join(f"{name} = {value:g}" for name, value in frame.iloc[row].items())
+        if limits.size:
+            raise ValueError(
+                f"The response {left.label} is infinite or undefined at the limit in row "
+                f"{listing(limits)} ({first}). A censored row must hold the limit of measurement "
+                "itself, not a stand-in such as 0. Write that limit, or change the transform."
+            )
         raise ValueError(
             f"The response {left.label} is infinite or undefined in row {listing(bad)} ({first}). "
             "Correct those rows, or change the transform, as to log(z + 1). Leaving out true "
             "zeros would bias the map."
         )
-    return response
+    return response, sides_after(left.label, lambda cells: matrix.at(cells)[0], readings)

@@ -56,8 +56,9 @@ class Gaussian(Likelihood):
         table: pd.DataFrame,
         size_column: Hashable | None,
         calls: Mapping[str, bool],
+        censored: Hashable | None = None,
     ) -> Response:
-        design = Design(formula, table, calls=calls)
+        design = Design(formula, table, calls=calls, censored=censored)
         response, working = design.response, design.response - design.offset
         if np.ptp(response) <= 1e-13 * np.abs(response).max():
             raise ValueError(
