@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from spartan_bayes.model import ignored
+from spartan_bayes.model.censoring import with_censoring
 from spartan_bayes.model.coded_columns import coded_column_notices
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.engines.table import engine_for
@@ -26,9 +27,11 @@ def build_model(inputs: Inputs) -> Model:
     levelless = next((name for name in names if not FIELD_KINDS[name].has_level), None)
     engine_kind = engine_for(family)
     if levelless and not engine_kind.takes_levelless_fields:
-        raise ValueError(f"field={levelless!r} is for Gaussian data. For counts, use 'matern'.")
+        raise ValueError(f"field={levelless!r} is for Gaussian data. For others, use 'matern'.")
 
-    response = family.read(spec.formula, table, getattr(spec, family.size_option), TERM_CALLS)
+    limits = {} if spec.censored is None else {"censored": spec.censored}
+    sizes = getattr(spec, family.size_option)
+    response = family.read(spec.formula, table, sizes, TERM_CALLS, **limits)
     design = response.design
     coefficients = Coefficients.build(
         design, table, source, response.working, response.scale, levelless
@@ -42,6 +45,7 @@ def build_model(inputs: Inputs) -> Model:
     field = FIELD_KINDS[names[0]].build(names, setting, "") if names else None
     others = [TERM_KINDS[each.function].build(each, setting) for each in design.specials]
     likelihood, varying_sd = reshaped(likelihood, spec, table, space, source)
+    likelihood = with_censoring(likelihood, spec, source)
     predictor = LinearPredictor(coefficients, [field, *others] if field else others, varying_sd)
     if len(predictor.terms) == 1 and not design.terms:
         raise ValueError("There is nothing to fit: the model has no term. Add an intercept.")

@@ -29,8 +29,10 @@ def with_parts_chosen(spec: Spec, source: Source) -> Spec:
     for name, value in (("warp", warp), ("varying_sd", varying_sd)):
         if value and not is_gaussian:
             raise ValueError(
-                f"{name} is for family='gaussian'. The skew and the spread of a count follow from "
-                f"its mean; for more spread, use family='negative-binomial'. Drop {name}."
+                f"{name} is for family='gaussian'. In family={spec.family!r}, the family itself sets "
+                f"the skew and the spread. Drop {name}."
+                + " For more spread, use family='negative-binomial'."
+                * (spec.family == "poisson")
             )
     if spec.flexible:
         is_at_points = spec.fields[0] in fields_on(Points) and bool(source.coords)

@@ -1,8 +1,9 @@
 """Gaussian data, with the effects of every term integrated out."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,8 @@ from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Abridged, Review
 from spartan_bayes.solvers.planning import plan_solver
 from spartan_bayes.solvers.pooling import Repeats
+
+T = TypeVar("T")
 
 MISFIT = "_misfit"  # the logarithm of the mean squared whitened residual
 GRAM = "_gram"
@@ -57,7 +60,8 @@ class IntegratedEngine(MarginalEngine):
         self.solver = plan_solver(predictor.components, loadings, spec.solver, spec.neighbors)
         self._has_fixed_columns, self._listings = self._gaussian.is_plain, self._ties.listings
         self.mixture_size = self.solver.effort.mixture_size
-        if self.has_many_parameters:
+        # Hidden values change from draw to draw, and a map near them needs many.
+        if self.has_many_parameters and not self._gaussian.hidden_names:
             self.mixture_size = min(self.mixture_size, _MOST_IN_A_FLEXIBLE_MIXTURE)
         self._compiled_gram = Program(lambda draw, y: self._gram_of_readings(draw, y)[1])
         self._precision_terms = Program(self._traced_precision_terms)
@@ -76,6 +80,13 @@ class IntegratedEngine(MarginalEngine):
     def suits_gradient_batches(self) -> bool:
         """Whether Python's share of a gradient is large, and the solver takes several at once."""
         return self._abridged is not None and self._abridged.takes_batches
+
+    def parameters_of(self, draw: Mapping[str, T]) -> dict[str, T]:
+        hidden = self._gaussian.hidden_names
+        return {name: x for name, x in super().parameters_of(draw).items() if name not in hidden}
+
+    def stored_effects(self) -> int:
+        return super().stored_effects() + np.count_nonzero(self.design.sides)
 
     def log_likelihood(self, values: Values, response: Array) -> jax.Array:
         """The response is an argument so that calibration can fit many with one compilation."""
@@ -120,7 +131,8 @@ class IntegratedEngine(MarginalEngine):
         first, others = effects(0), range(1, len(runs))  # the first alone, since it compiles
         is_light = GRAM in draws and not self._has_solver_levels  # threads would only contend
         each = [first, *(map(effects, others) if is_light else thread_map(effects, others))]
-        return {name: np.concatenate([part[name] for part in each]) for name in first} | draws
+        drawn = {name: np.concatenate([part[name] for part in each]) for name in first}
+        return drawn | self._gaussian.with_hidden_values(draws)
 
     def review(self, draws: Draws) -> Review:
         each = each_draw(thin(draws, max(self.mixture_size // 2, 8)))
@@ -142,7 +154,10 @@ class IntegratedEngine(MarginalEngine):
     @functools.cached_property
     def _abridged(self) -> Abridged | None:
         """Not before sampling, since a saved fit has no need of it."""
-        return self.solver.abridged() if self.has_many_parameters else None
+        found = self.solver.abridged() if self.has_many_parameters else None
+        # A hidden value in a row that is not counted would have no law.
+        is_partial = found is not None and found.is_counted.sum() < len(self._columns)
+        return None if is_partial and self._gaussian.hidden_names else found
 
     @property
     def _is_partial(self) -> bool:

@@ -66,6 +66,9 @@ def find_ties(
 ) -> Ties:
     """`columns` holds the response less a trend, and then a basis of about unit size."""
     count = len(design.rows)
+    if design.sides.any():  # Equal limits are no equal values, so each gets a place of its own.
+        own = (design.sides != 0) * np.arange(1, count + 1)
+        repeats = Repeats(np.column_stack([repeats.site_of, own]))
     if not repeats.exist:
         return Ties(np.ones(count), np.empty(0, int), [])
     originals = _originals(design, table, repeats.site_of)

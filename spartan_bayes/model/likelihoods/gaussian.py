@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from scipy.special import ndtr
 
 from spartan_bayes._checks import listing
 from spartan_bayes._types import Array, Draws, Real, Values
@@ -22,6 +23,7 @@ from spartan_bayes.model.likelihoods.base import (
     StandIns,
     size_columns,
 )
+from spartan_bayes.model.likelihoods.filled_in import filled_in
 from spartan_bayes.model.likelihoods.known_error import known_errors
 from spartan_bayes.model.priors.declaration import Priors, PriorSource
 
@@ -59,11 +61,12 @@ class Gaussian(Likelihood):
         censored: Hashable | None = None,
     ) -> Response:
         design = Design(formula, table, calls=calls, censored=censored)
-        response, working = design.response, design.response - design.offset
+        response = design.response
         if np.ptp(response) <= 1e-13 * np.abs(response).max():
             raise ValueError(
                 f"There is nothing to fit: {design.label} is constant, {response[0]:g} everywhere."
             )
+        working = filled_in(response - design.offset, design.sides, design.matrix)
         errors = known_errors(table, size_column, design.rows)[design.rows]
         return Response(design, size_column, errors, working, float(working.std() or 1.0))
 
@@ -92,33 +95,58 @@ class Gaussian(Likelihood):
         """Whether a `reading` is the same whatever the parameters."""
         return True
 
+    @property
+    def hidden_names(self) -> tuple[str, ...]:
+        """The entries of a draw that stand for values which were not measured."""
+        return ()
+
+    def with_hidden_values(self, draws: Draws) -> Draws:
+        """A sampler's draws, with those values on the scale of the left side."""
+        return draws
+
     def reading(self, y: Array, sizes: np.ndarray, values: Values) -> Reading:
         return Reading(y, sizes**2)
 
     def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
-        variance = self._variance(self.response.sizes, values)
+        variance = self._variance(self.known_errors, values)
         return -0.5 * ((y - eta) ** 2 / variance + jnp.log(variance))
 
     def distribution(self, eta: Array, values: Values) -> dist.Distribution:
-        return dist.Normal(eta, jnp.sqrt(self._variance(self.response.sizes, values)))
+        return dist.Normal(eta, jnp.sqrt(self._variance(self.known_errors, values)))
 
     def log_constant(self, y: np.ndarray) -> Real:
         return -0.5 * math.log(2 * math.pi)
 
     def slopes(self, y: np.ndarray, eta: np.ndarray, values: Values) -> tuple[Array, Array]:
-        precision = np.ones_like(eta) / self._variance(self.response.sizes, values)
+        precision = np.ones_like(eta) / self._variance(self.known_errors, values)
         return (y - eta) * precision, precision
 
     def first_stand_ins(self, y: np.ndarray) -> StandIns:
-        return StandIns(y, y, self.response.sizes**2)
+        return StandIns(y, y, self.known_errors**2)
 
     def extra_variance(self, values: Values) -> Real:
         return values[NOISE_SD] ** 2
 
     def log_marginal(self, mean: np.ndarray, variance: np.ndarray, draw: Values) -> np.ndarray:
-        total = variance + np.asarray(self._variance(self.response.sizes, draw))
-        error = self.response.design.response - mean
-        return -0.5 * (error**2 / total + np.log(2 * np.pi * total))
+        scores, log_slope = self.scores(mean, variance, draw)
+        return log_slope - (scores**2 + math.log(2 * math.pi)) / 2
+
+    def chances(
+        self, mean: np.ndarray, variance: np.ndarray, draw: Values
+    ) -> tuple[np.ndarray, np.ndarray]:
+        below = ndtr(self.scores(mean, variance, draw)[0])
+        return below, below
+
+    def scores(
+        self, mean: np.ndarray, variance: np.ndarray, draw: Values
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For a Gaussian eta, each response's normal score, and the log of that score's slope."""
+        own = self._reading_as_given(draw)
+        factor = 1.0 if own.sd_factor is None else own.sd_factor
+        sd = np.sqrt(variance / factor**2 + self.extra_variance(draw) + own.variance)
+        return np.asarray((own.value - mean) / (factor * sd)), np.asarray(
+            own.log_slope - np.log(sd)
+        )
 
     def sizes_at(self, table: pd.DataFrame) -> np.ndarray:
         return known_errors(table, self.column_in(table), np.empty(0, int))
@@ -178,6 +206,10 @@ class Gaussian(Likelihood):
 
     def transform_to_undo(self, request: Request) -> Transform | None:
         return self.response.design.transform if request.original_scale else None
+
+    def _reading_as_given(self, draw: Values) -> Reading:
+        """Of the fitted rows, with nothing in place of a limit."""
+        return self.reading(self.response.design.response, self.response.sizes, draw)
 
     def _without_errors(self, sizes: np.ndarray) -> np.ndarray:
         """A known error is no part of the truth."""

@@ -42,7 +42,7 @@ class ReshapedGaussian(Gaussian):
 
     @property
     def is_plain(self) -> bool:
-        return False
+        return not (self.warp or self.varying_sd)
 
     def sample(self) -> dict[str, Array]:
         priors = self.declared.priors
@@ -69,12 +69,13 @@ class ReshapedGaussian(Gaussian):
             variance = variance / factor**2 if sizes[:, 0].any() else variance
         return Reading(y, variance, factor, log_slope)
 
-    def log_marginal(self, mean: np.ndarray, variance: np.ndarray, draw: Values) -> np.ndarray:
-        reading = self.reading(self.response.design.response, self.response.sizes, draw)
-        factor = 1.0 if reading.sd_factor is None else reading.sd_factor
-        total = variance / factor**2 + self.extra_variance(draw) + reading.variance
-        error = (reading.value - mean) / factor
-        return np.asarray(reading.log_slope - 0.5 * (error**2 / total + np.log(2 * np.pi * total)))
+    def chances(
+        self, mean: np.ndarray, variance: np.ndarray, draw: Values
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A warp's floor gets all that lies below it."""
+        below, up_to = super().chances(mean, variance, draw)
+        floor = self.warp.floor if self.warp else -np.inf
+        return np.where(self.response.design.response > floor, below, 0.0), up_to
 
     def sizes_at(self, table: pd.DataFrame) -> np.ndarray:
         basis = [self.varying_sd.basis(table)] if self.varying_sd else []

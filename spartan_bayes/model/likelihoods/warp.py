@@ -18,6 +18,7 @@ from spartan_bayes.execution.program import fixed_size
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.draws import thin
 from spartan_bayes.model.formula.design import Design
+from spartan_bayes.model.likelihoods.filled_in import filled_in
 from spartan_bayes.model.priors.declaration import Priors, PriorSource
 from spartan_bayes.solvers.covariance import array_module
 
@@ -84,10 +85,11 @@ class Warp:
     @classmethod
     def build(cls, design: Design, source: PriorSource) -> Self:
         priors, y = Priors(source), design.response
-        floor, shift, typical = -math.inf, 0.0, float(np.median(y[y > 0])) if y.max() > 0 else 0.0
-        if y.min() >= 0 and not _is_logged(design):
-            floor, shift = 0.0, _SHIFT * typical * (y.min() == 0)
-        has_floor, shift = priors.settle("warp_floor", np.array([floor == 0, shift]))
+        is_never_negative = y.min() >= 0 and y[design.sides < 0].all() and not _is_logged(design)
+        shift = _SHIFT * _typical(y) * (is_never_negative and y.min() == 0)
+        has_floor, shift = priors.settle("warp_floor", np.array([is_never_negative, shift]))
+        if design.sides.any():
+            y = _without_limits(design, shift if has_floor else None)
         levels = (np.arange(_REFERENCES) + 0.5) / _REFERENCES
         references = np.quantile(y, levels)
         if np.ptp(references) == 0:
@@ -99,7 +101,7 @@ class Warp:
         priors.declare(SKEW, dist.Normal(0.0, _SKEW_SD), -math.inf)
         priors.declare(TAILS, dist.Normal(0.0, _TAILS_SD), -math.inf)
         if has_floor:
-            priors.declare(KNEE, dist.LogNormal(math.log(_KNEE * (typical or 1.0)), _KNEE_SD))
+            priors.declare(KNEE, dist.LogNormal(math.log(_KNEE * (_typical(y) or 1.0)), _KNEE_SD))
         for prior in priors.declared.values():
             prior.is_safeguard = True
         declared = Declared(priors, shown=list(priors.declared))
@@ -154,6 +156,17 @@ def _softened(y: Array, knee: Array | None) -> tuple[Array, Array | float]:
     xp = array_module(y, knee)
     share = -xp.expm1(-y / knee)
     return y + knee * xp.log(share), 1 / share
+
+
+def _typical(y: np.ndarray) -> float:
+    return float(np.median(y[y > 0])) if y.max() > 0 else 0.0
+
+
+def _without_limits(design: Design, shift: float | None) -> np.ndarray:
+    """The response, filled in. With a shift that is done on the log scale, to keep the floor."""
+    if shift is None:
+        return filled_in(design.response, design.sides, design.matrix)
+    return np.exp(filled_in(np.log(design.response + shift), design.sides, design.matrix)) - shift
 
 
 def _is_logged(design: Design) -> bool:
