@@ -105,7 +105,7 @@ class LatentEngine(Engine):
         return approximation.log_likelihood + correction
 
     def approximate(self, values: Values, stand_ins: StandIns) -> Approximation:
-        variance = jnp.asarray(stand_ins.variance + self.likelihood.extra_variance(values))
+        variance = jnp.asarray(self.likelihood.stand_in_variance(stand_ins.variance, values))
         columns, trend = self.columns(jnp.asarray(stand_ins.value)), self.predictor.trend(values)
         conditioned = self.solver.condition(self.predictor.priors(values), variance, columns)
         _, pull, precision = trend.about_mean(conditioned.gram)
@@ -168,11 +168,13 @@ class LatentEngine(Engine):
 
     def stand_ins(self, y: np.ndarray, eta: np.ndarray, draws: Draws) -> StandIns:
         """Those with the likelihood's mean slope and curvature over draws of eta."""
-        values = self.likelihood.by_row(draws)
-        slope, curvature = (np.mean(x, axis=0) for x in self.likelihood.slopes(y, eta, values))
+        likelihood, values = self.likelihood, self.likelihood.by_row(draws)
+        factor, unit = likelihood.variance_factor(values), np.mean(likelihood.eta_unit(values))
+        slope, curvature = (np.mean(x * factor, axis=0) for x in likelihood.slopes(y, eta, values))
+        least = 1e-6 * np.mean(factor) / unit
         # Far below its count, a Poisson likelihood is all slope, and a Newton step would overshoot.
-        variance = 1 / np.maximum(curvature, np.abs(slope) / 4 + 1e-6)
-        own = np.maximum(variance - np.mean(self.likelihood.extra_variance(values)), variance / 20)
+        variance = 1 / np.maximum(curvature, (np.abs(slope) / 4 + least) / unit)
+        own = np.maximum(variance - np.mean(likelihood.extra_variance(values)), variance / 20)
         return StandIns(y, eta.mean(axis=0) + slope * variance, own)
 
     def draws_for_effects(self, draws: Draws) -> Draws:

@@ -2,12 +2,14 @@
 
 import abc
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 
+import jax.scipy.special
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from scipy import special
 
 from spartan_bayes._checks import listing
 from spartan_bayes._types import Array, Draws, Real, Values
@@ -15,10 +17,12 @@ from spartan_bayes.io.columns import as_numbers, find_column, matching_names
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.formula.response import Transform
-from spartan_bayes.model.likelihoods.tilted import Tilted, about_the_peak
+from spartan_bayes.model.likelihoods.tilted import Edges, Rows, Tilted, about_the_edges
 from spartan_bayes.model.priors.declaration import PriorSource
+from spartan_bayes.solvers.covariance import array_module
 
 STATISTICS = ("mean", "sd", "median", "lower", "upper")
+_LEAST_TAIL = 1e-280
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class StandIns(NamedTuple):
 
     y: Array
     value: Array
-    variance: Array  # less the likelihood's `extra_variance`
+    variance: Array  # before the parameters act on it, in `stand_in_variance`
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Response:
         sizes: Of the fitted rows.
         working: The response on the scale of eta, less any offset, for centring default priors.
         scale: The size of its variation, for the default prior of the coefficients.
+        facts: Lines for the fit's header.
     """
 
     design: Design
@@ -56,6 +61,7 @@ class Response:
     working: np.ndarray
     scale: float
     notices: tuple[str, ...] = ()
+    facts: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,16 +72,20 @@ class Likelihood(abc.ABC):
 
     Attributes:
         size_option: The option of `sb.fit` that names the column of sizes.
+        takes_sizes: If not, that option is refused, and every size is 1.
         is_gaussian: Whether the stand-ins are the likelihood itself.
         is_discrete: Whether it gives probabilities, and not densities.
         has_dispersion: Whether a parameter lets each row scatter by itself.
+        has_zeros: Whether a response of exactly zero has a chance.
         spread: The size of variation in eta that default priors expect.
     """
 
     size_option: ClassVar[str]
+    takes_sizes: ClassVar[bool] = True
     is_gaussian: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
     has_dispersion: ClassVar[bool] = False
+    has_zeros: ClassVar[bool] = False
 
     response: Response
     declared: Declared
@@ -89,8 +99,9 @@ class Likelihood(abc.ABC):
         table: pd.DataFrame,
         size_column: Hashable | None,
         calls: Mapping[str, bool],
+        censored: Hashable | None = None,
     ) -> Response:
-        """Choose the rows to fit, and refuse values that cannot be. `calls` is for `Design`."""
+        """Choose the rows to fit, and refuse values that cannot be. The last two go to `Design`."""
 
     @classmethod
     @abc.abstractmethod
@@ -129,15 +140,92 @@ class Likelihood(abc.ABC):
         """What the parameters add to the variance of every stand-in."""
         return 0.0
 
+    def variance_factor(self, values: Values) -> Real:
+        """What they first multiply it by. It is of the order of 1."""
+        return 1.0
+
+    def stand_in_variance(self, own: Array, values: Values) -> Array:
+        return own * self.variance_factor(values) + self.extra_variance(values)
+
+    def eta_unit(self, values: Values) -> Real:
+        """The change in eta over which the log density's curvature changes."""
+        return 1.0
+
+    def at_rows(self, rows: Rows) -> Self:
+        """For densities and tails at some of the fitted rows. It keeps the whole design."""
+        return replace(self, response=replace(self.response, sizes=self.response.sizes[rows]))
+
+    def edges(self, y: np.ndarray, draw: Values) -> Edges:
+        _, value, own = self.first_stand_ins(y)
+        precision = 1 / self.stand_in_variance(own, draw) + 0.5 / self.eta_unit(draw) ** 2
+        return Edges(np.asarray(value), np.asarray(precision) ** -0.5)
+
     def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
         """What each fitted row's response makes of a Gaussian eta."""
-        found = about_the_peak(
-            lambda eta: self.log_kernel(y, eta, draw),
-            lambda eta: self.slopes(y, eta, draw),
+        found = about_the_edges(
+            lambda rows, eta: self.at_rows(rows).log_kernel(y[rows], eta, draw),
+            lambda rows, eta: self.at_rows(rows).slopes(y[rows], eta, draw),
+            self.edges(y, draw),
             mean,
             variance,
         )
         return found._replace(log_mass=found.log_mass + self.log_constant(y))
+
+    def is_atom(self, y: np.ndarray) -> np.ndarray:
+        """Whether each value has a probability, and not a density."""
+        return np.full(len(y), self.is_discrete)
+
+    def check_limits(self) -> None:
+        """Refuse censored rows that mean nothing under this law."""
+        return
+
+    def tail(self, y: np.ndarray, eta: np.ndarray, values: Values, side: int) -> np.ndarray:
+        """P(Y < y) for side -1, and P(Y > y) for 1. By default that of the Gaussian stand-in."""
+        _, value, own = self.first_stand_ins(y)
+        return special.ndtr(side * (eta - value) / np.sqrt(self.stand_in_variance(own, values)))
+
+    def log_tail(self, y: np.ndarray, eta: np.ndarray, values: Values, side: int) -> np.ndarray:
+        """Where a tail underflows, it is taken to fall as the density does."""
+        tail = self.tail(y, eta, values, side)
+        found = np.log(np.maximum(tail, _LEAST_TAIL))
+        if (is_lost := tail < _LEAST_TAIL).any():
+            with np.errstate(all="ignore"):
+                density = self.log_kernel(y, eta, values) + self.log_constant(y)
+            found = np.where(is_lost, np.clip(density, -1e100, found), found)
+        return found
+
+    def tail_slopes(
+        self, y: np.ndarray, eta: np.ndarray, draw: Values, side: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `slopes`, of `log_tail`."""
+        step = 1e-2 * self.edges(y, draw).width
+        below, here, above = (self.log_tail(y, eta + k * step, draw, side) for k in (-1, 0, 1))
+        return (above - below) / (2 * step), (2 * here - above - below) / step**2
+
+    def tilted_beyond(
+        self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values, side: int
+    ) -> Tilted:
+        """As `tilted`, for responses that are known only to lie to one side of y."""
+        return about_the_edges(
+            lambda rows, eta: self.at_rows(rows).log_tail(y[rows], eta, draw, side),
+            lambda rows, eta: self.at_rows(rows).tail_slopes(y[rows], eta, draw, side),
+            self.edges(y, draw),
+            mean,
+            variance,
+        )
+
+    def chances(
+        self, mean: np.ndarray, variance: np.ndarray, draw: Values
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """P(Y < y) and P(Y <= y) at the fitted rows, for a Gaussian eta."""
+        y = self.response.design.response
+        below, rows = np.zeros(len(y)), np.flatnonzero((y != 0) | (not self.has_zeros))
+        own = y[rows], mean[rows], variance[rows], draw
+        below[rows] = np.minimum(np.exp(self.at_rows(rows).tilted_beyond(*own, -1).log_mass), 1.0)
+        if not (is_atom := self.is_atom(y)).any():
+            return below, below
+        mass = np.exp(np.where(is_atom, self.log_marginal(mean, variance, draw), -np.inf))
+        return below, np.minimum(below + mass, 1.0)
 
     def log_marginal(self, mean: np.ndarray, variance: np.ndarray, draw: Values) -> np.ndarray:
         """log p(y) at the fitted rows, for a Gaussian eta."""
@@ -236,6 +324,38 @@ def refuse_rows(
 ) -> None:
     if (rows := np.flatnonzero(is_bad)).size:
         raise ValueError(f"{fault} in row {listing(rows)} (first {values[rows[0]]:g}). {remedy}")
+
+
+def in_fitted_rows(design: Design, is_so: np.ndarray) -> np.ndarray:
+    """From a flag for each fitted row to one for each row of the table."""
+    flags = np.zeros(len(design.left_side), bool)
+    flags[design.rows] = is_so
+    return flags
+
+
+def threshold_notices(design: Design, request: Request) -> Iterator[str]:
+    """Where a threshold is on a transformed scale, and may have been meant on the original one."""
+    if request.original_scale or request.exceed is None:
+        return
+    try:
+        transform = design.transform
+    except ValueError:
+        return  # There is no other scale to mean.
+    if transform.steps:
+        with np.errstate(over="ignore"):
+            undone = transform.inverse(request.exceed)
+        asked = listing(f"{x:g}" for x in request.exceed)
+        meant = listing(f"{float(f'{x:.3g}'):g}" for x in undone)
+        yield (
+            f"The exceedance is the probability of {design.label} > {asked}: that is "
+            f"{transform.original} {'>' if transform.increases else '<'} {meant}. For "
+            f"thresholds and results in the units of {transform.original}, pass "
+            "original_scale=True."
+        )
+
+
+def log_gamma(x: Real) -> Array:
+    return special.gammaln(x) if array_module(x) is np else jax.scipy.special.gammaln(x)
 
 
 def size_columns(response: Response) -> list[Hashable]:

@@ -1,9 +1,10 @@
 """Poisson, negative binomial and binomial counts."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
 import numpyro.distributions as dist
 from scipy import special
@@ -11,9 +12,18 @@ from scipy import special
 from spartan_bayes._types import Array, Real, Values
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.formula.response import Transform
-from spartan_bayes.model.likelihoods.base import Request, refuse_rows
+from spartan_bayes.model.likelihoods import tilted_loops
+from spartan_bayes.model.likelihoods.base import (
+    Request,
+    Response,
+    in_fitted_rows,
+    log_gamma,
+    refuse_rows,
+)
 from spartan_bayes.model.likelihoods.counts import Counts
-from spartan_bayes.model.priors.declaration import Priors, log_normal_between
+from spartan_bayes.model.likelihoods.separation import Separation, find_separation
+from spartan_bayes.model.likelihoods.tilted import Tilted
+from spartan_bayes.model.priors.declaration import Priors, PriorSource, log_normal_between
 from spartan_bayes.solvers.covariance import array_module
 
 CONCENTRATION = "concentration"
@@ -36,6 +46,15 @@ class Poisson(Counts):
     def cdf(self, y: np.ndarray, sizes: np.ndarray, mean: np.ndarray, values: Values) -> np.ndarray:
         return special.gammaincc(y + 1, mean)
 
+    def survival(
+        self, y: np.ndarray, sizes: np.ndarray, mean: np.ndarray, values: Values
+    ) -> np.ndarray:
+        return special.gammainc(y + 1, mean)
+
+    def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
+        found = tilted_loops.of_exponentials(mean, variance, y, (np.log(self.response.sizes), 1.0))
+        return found._replace(log_mass=found.log_mass + self.log_constant(y))
+
     def draw(
         self, sizes: np.ndarray, mean: np.ndarray, values: Values, rng: np.random.Generator
     ) -> np.ndarray:
@@ -57,10 +76,8 @@ class NegativeBinomial(Counts):
 
     def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
         xp, concentration = array_module(eta), values[CONCENTRATION]
-        gammaln = special.gammaln if xp is np else jax.scipy.special.gammaln
-        ways = gammaln(y + concentration) - gammaln(concentration) - y * xp.log(concentration)
         odds = self.response.sizes * xp.exp(eta) / concentration
-        return ways + y * eta - (y + concentration) * xp.log1p(odds)
+        return _log_ways(y, concentration) + y * eta - (y + concentration) * xp.log1p(odds)
 
     def slopes(self, y: np.ndarray, eta: np.ndarray, values: Values) -> tuple[Array, Array]:
         mean, concentration = self.mean(self.response.sizes, eta), values[CONCENTRATION]
@@ -77,6 +94,19 @@ class NegativeBinomial(Counts):
         concentration = values[CONCENTRATION]
         return special.betainc(concentration, y + 1, concentration / (concentration + mean))
 
+    def survival(
+        self, y: np.ndarray, sizes: np.ndarray, mean: np.ndarray, values: Values
+    ) -> np.ndarray:
+        concentration = values[CONCENTRATION]
+        return special.betainc(y + 1, concentration, mean / (concentration + mean))
+
+    def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
+        concentration = float(draw[CONCENTRATION])
+        shift = np.log(self.response.sizes / concentration)
+        found = tilted_loops.of_logistic(mean, variance, y, y + concentration, shift)
+        constant = np.asarray(_log_ways(y, concentration) + self.log_constant(y))
+        return found._replace(log_mass=found.log_mass + constant)
+
     def draw(
         self, sizes: np.ndarray, mean: np.ndarray, values: Values, rng: np.random.Generator
     ) -> np.ndarray:
@@ -84,8 +114,14 @@ class NegativeBinomial(Counts):
         return rng.poisson(rng.gamma(concentration, mean / concentration))
 
 
+def _log_ways(y: Array, concentration: Real) -> Array:
+    log = array_module(concentration).log
+    return log_gamma(y + concentration) - log_gamma(concentration) - y * log(concentration)
+
+
 class Binomial(Counts):
     size_option = "trials"
+    for_fractions = "family='beta' for shares"
     rate_name = "prevalence"
     link_name = "logit"
     link = Transform.of("logit(rate)")
@@ -109,6 +145,38 @@ class Binomial(Counts):
             f"There are more successes ({design.label}) than trials",
             design.left_side,
             "Correct those rows." if column else "Name the column of trials with trials=...",
+        )
+
+    @classmethod
+    def build(cls, response: Response, source: PriorSource, residual_sd: float) -> Self:
+        built, notices = super().build(response, source, residual_sd), []
+        if not response.design.sides.any():
+            notices = cls.separation_notices(response, source)
+        return replace(built, declared=replace(built.declared, notices=notices))
+
+    @classmethod
+    def separation_notices(cls, response: Response, source: PriorSource) -> list[str]:
+        """A prior of the user's own is the remedy, so with one there is nothing to say."""
+        if source.given.get("beta") is not None:
+            return []
+        found = find_separation(response.design, response.sizes)
+        return [] if found is None else [cls.of_separation(found, response.design.label)]
+
+    @classmethod
+    def of_separation(cls, found: Separation, label: str) -> str:
+        return (
+            f"{found.describe(label)} The data give the sign of that effect, and only the default "
+            "prior limits its size. Merge rare categories, drop the term, or give a prior on beta."
+        )
+
+    def check_limits(self) -> None:
+        design = self.response.design
+        refuse_rows(
+            in_fitted_rows(design, design.sides != 0),
+            f"Successes among trials cannot be censored, but {design.label} is",
+            design.left_side,
+            "The trials already bound them. Give the counts, or use family='poisson' with the "
+            "trials as exposure=..., which suits a rare outcome.",
         )
 
     @property
@@ -136,6 +204,16 @@ class Binomial(Counts):
         below = special.betainc(np.maximum(sizes - y, 1), y + 1, 1 - mean / np.maximum(sizes, 1))
         return np.where(y < sizes, below, 1.0)
 
+    def survival(
+        self, y: np.ndarray, sizes: np.ndarray, mean: np.ndarray, values: Values
+    ) -> np.ndarray:
+        above = special.betainc(y + 1, np.maximum(sizes - y, 1), mean / np.maximum(sizes, 1))
+        return np.where(y < sizes, above, 0.0)
+
+    def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
+        found = tilted_loops.of_logistic(mean, variance, y, self.response.sizes, 0.0)
+        return found._replace(log_mass=found.log_mass + self.log_constant(y))
+
     def draw(
         self, sizes: np.ndarray, mean: np.ndarray, values: Values, rng: np.random.Generator
     ) -> np.ndarray:
@@ -144,4 +222,4 @@ class Binomial(Counts):
     def request_notices(self, request: Request) -> Iterator[str]:
         yield from super().request_notices(request)
         if request.exceed is not None and (request.exceed >= 1).any():
-            yield "A threshold refers to the prevalence, which lies between 0 and 1."
+            yield f"A threshold refers to the {self.rate_name}, which lies between 0 and 1."

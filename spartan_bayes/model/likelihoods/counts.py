@@ -20,6 +20,7 @@ from spartan_bayes.model.likelihoods.base import (
     Request,
     Response,
     StandIns,
+    in_fitted_rows,
     read_sizes,
     refuse_rows,
     size_columns,
@@ -35,6 +36,8 @@ class Counts(Likelihood):
 
     size_option = "exposure"
     is_discrete = True
+    has_zeros = True
+    for_fractions: ClassVar[str] = "family='gaussian', 'gamma' or 'tweedie'"
     rate_name: ClassVar[str] = "relative_risk"
     link_name: ClassVar[str] = "log"
     link: ClassVar[Transform] = Transform.of("log(rate)")
@@ -46,6 +49,12 @@ class Counts(Likelihood):
     def cdf(
         self, y: np.ndarray, sizes: np.ndarray, mean: np.ndarray, values: Values
     ) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def survival(
+        self, y: np.ndarray, sizes: np.ndarray, mean: np.ndarray, values: Values
+    ) -> np.ndarray:
+        """1 - cdf, accurate where it is small."""
 
     @abc.abstractmethod
     def draw(
@@ -82,24 +91,30 @@ class Counts(Likelihood):
         )
 
     @classmethod
-    def read(
-        cls,
-        formula: str,
-        table: pd.DataFrame,
-        size_column: Hashable | None,
-        calls: Mapping[str, bool],
-    ) -> Response:
-        sizes = cls._sizes(table, size_column)
-        design = Design(formula, table, sizes > 0, calls)
+    def check_values(cls, design: Design, sizes: np.ndarray, column: Hashable | None) -> None:
         counts, name = design.left_side, design.label
         refuse_rows(counts < 0, f"The count {name} is negative", counts)
         refuse_rows(
             np.nan_to_num(counts) % 1 != 0,
             f"The count {name} is not a whole number",
             counts,
-            f"Give raw counts with {cls.size_option}=..., or use family='gaussian'.",
+            f"Give raw counts with {cls.size_option}=..., or use {cls.for_fractions}.",
         )
-        cls.check_counts(design, sizes, size_column)
+        cls.check_counts(design, sizes, column)
+
+    @classmethod
+    def read(
+        cls,
+        formula: str,
+        table: pd.DataFrame,
+        size_column: Hashable | None,
+        calls: Mapping[str, bool],
+        censored: Hashable | None = None,
+    ) -> Response:
+        sizes = cls._sizes(table, size_column)
+        design = Design(formula, table, sizes > 0, calls, censored)
+        counts, name = design.left_side, design.label
+        cls.check_values(design, sizes, size_column)
         notices = tuple(
             f"Left out {len(left_out):,} of {len(table):,} rows, in which {size_column} is {what}: "
             f"row {listing(left_out)}."
@@ -129,6 +144,21 @@ class Counts(Likelihood):
 
     def first_stand_ins(self, y: np.ndarray) -> StandIns:
         return StandIns(y, *self.crude(y, self.response.sizes))
+
+    def check_limits(self) -> None:
+        design = self.response.design
+        refuse_rows(
+            in_fitted_rows(design, (design.response == 0) & (design.sides < 0)),
+            f"The count {design.label} is said to lie below zero",
+            design.left_side,
+            "A limit is itself ruled out, so <5 means at most 4. Write a count of zero as 0.",
+        )
+
+    def tail(self, y: np.ndarray, eta: np.ndarray, values: Values, side: int) -> np.ndarray:
+        sizes = self.response.sizes
+        if side > 0:
+            return self.survival(y, sizes, self.mean(sizes, eta), values)
+        return self.cdf(np.maximum(y - 1, 0), sizes, self.mean(sizes, eta), values) * (y > 0)
 
     def sizes_at(self, table: pd.DataFrame) -> np.ndarray:
         return self._sizes(table, self.column_in(table))

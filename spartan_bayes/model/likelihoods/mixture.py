@@ -56,6 +56,11 @@ def levels_for(prob: float) -> np.ndarray:
     return np.array([0.5, (1 - prob) / 2, (1 + prob) / 2])
 
 
+def pooled(mean: np.ndarray, variance: np.ndarray) -> Summary:
+    """The mean and sd of each mixture, from the moments of its parts."""
+    return {"mean": mean.mean(axis=0), "sd": np.sqrt(variance.mean(axis=0) + mean.var(axis=0))}
+
+
 def _of_points(points: np.ndarray, prob: float, exceed: np.ndarray | None) -> Summary:
     median, lower, upper = np.quantile(points, levels_for(prob), axis=0)
     summary = {"mean": points.mean(axis=0), "sd": points.std(axis=0)}
@@ -81,11 +86,7 @@ def _summarise(
         exceed = None if exceed is None else transform.forward(exceed)
         if not transform.increases:
             quantiles, sign = quantiles[[0, 2, 1]], -1
-    summary = {
-        "mean": moments[0].mean(axis=0),
-        "sd": np.sqrt(moments[1].mean(axis=0) + moments[0].var(axis=0)),
-        **dict(zip(("median", "lower", "upper"), quantiles, strict=True)),
-    }
+    summary = pooled(*moments) | dict(zip(("median", "lower", "upper"), quantiles, strict=True))
     if exceed is not None:
         summary["exceedance"] = np.column_stack(
             [ndtr(sign * (mean - threshold) / sd).mean(axis=0) for threshold in exceed]

@@ -1,14 +1,24 @@
-"""A Gaussian times a likelihood, row by row: its mass, mean and variance."""
+"""A Gaussian times a likelihood, row by row: its mass, mean and variance.
+
+Every rule here and in `tilted_loops` is a trapezoid whose nodes move smoothly with its inputs, so
+that finite differences of the results can be trusted.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from spartan_bayes._threads import map_slices
 from spartan_bayes._types import Array
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(25)
-_MOST_STEPS = 60
+Rows: TypeAlias = np.ndarray | slice
+
+LEAST_VARIANCE = 1e-14  # of the Gaussian, in squared widths of the likelihood
+_STEPS = np.linspace(0, 1, 56)[:, None]
+_REACH = 6.0  # in sds of the Gaussian, which bound those of the product
+_MOST_STEPS = 100
+_ROWS_A_CHUNK = 512
 
 
 class Tilted(NamedTuple):
@@ -17,28 +27,74 @@ class Tilted(NamedTuple):
     variance: np.ndarray
 
 
-def about_the_peak(
-    log_kernel: Callable[[np.ndarray], Array],
-    slopes: Callable[[np.ndarray], tuple[Array, Array]],
+class Edges(NamedTuple):
+    """Where in eta each row's likelihood peaks or falls away, and over what width."""
+
+    place: np.ndarray
+    width: np.ndarray
+
+
+def in_chunks(function: Callable[[slice], Array], count: int, size: int) -> Tilted:
+    """`function` gives the three results, one above the other, for some of the rows."""
+    return Tilted(*np.hstack([np.empty((3, 0)), *map_slices(function, count, size)]))
+
+
+def about_the_edges(
+    log_kernel: Callable[[Rows, np.ndarray], Array],
+    slopes: Callable[[Rows, np.ndarray], tuple[Array, Array]],
+    edges: Edges,
     mean: np.ndarray,
     variance: np.ndarray,
 ) -> Tilted:
-    """By Gauss-Hermite quadrature, for a likelihood on the scale of a link, with one peak."""
-    peak, variance = mean.copy(), np.maximum(variance, 1e-12)
+    """For any likelihood whose product has one peak.
+
+    The nodes crowd about the edge and spread out from it, so they serve an edge that is far
+    sharper than the Gaussian as well as one that is far softer.
+    """
+    variance = np.maximum(variance, LEAST_VARIANCE * edges.width**2)
+    peak, sd = _peak(slopes, edges, mean, variance), np.sqrt(variance)
+
+    def of_some(rows: slice) -> np.ndarray:
+        place, unit = edges.place[rows] - peak[rows], 1.5 * edges.width[rows]
+        low, high = (np.arcsinh((side * sd[rows] - place) / unit) for side in (-_REACH, _REACH))
+        u = low + (high - low) * _STEPS
+        gap = place + unit * np.sinh(u)
+        terms = np.asarray(log_kernel(rows, peak[rows] + gap))
+        terms = terms - (gap + (peak[rows] - mean[rows])) ** 2 / (2 * variance[rows])
+        highest = terms.max(axis=0)
+        shares = np.exp(np.maximum(terms - highest, -700)) * np.cosh(u)
+        total = shares.sum(axis=0)
+        first = np.einsum("kr,kr->r", shares, gap) / total
+        second = np.einsum("kr,kr->r", shares, (gap - first) ** 2) / total
+        step = unit * (high - low) * _STEPS[1] / (np.sqrt(2 * np.pi) * sd[rows])
+        return np.array([highest + np.log(total * step), peak[rows] + first, second])
+
+    return in_chunks(of_some, len(mean), _ROWS_A_CHUNK)
+
+
+def _peak(
+    slopes: Callable[[Rows, np.ndarray], tuple[Array, Array]],
+    edges: Edges,
+    mean: np.ndarray,
+    variance: np.ndarray,
+) -> np.ndarray:
+    """Newton's method, kept between the places that are known to lie on either side."""
+    peak = mean + (edges.place - mean) * variance / (variance + edges.width**2)
+    low, high = np.full(len(mean), -np.inf), np.full(len(mean), np.inf)
+    rows = np.arange(len(mean))
     for _ in range(_MOST_STEPS):
-        slope, curvature = slopes(peak)
-        precision = np.maximum(curvature, 0.0) + 1 / variance
-        step = np.clip((slope - (peak - mean) / variance) / precision, -1, 1)
-        peak += step
-        if not np.abs(step).max() > 1e-4:
+        here, pull = peak[rows], (mean[rows] - peak[rows]) / variance[rows]
+        slope, curvature = slopes(rows, here)
+        precision = np.maximum(curvature, 0.0) + 1 / variance[rows]
+        most = np.abs(mean[rows] - here) + 3 * edges.width[rows]
+        step = np.clip((slope + pull) / precision, -most, most)
+        low[rows] = np.where(step > 0, here, low[rows])
+        high[rows] = np.where(step < 0, here, high[rows])
+        is_open = step**2 * precision > 1e-6
+        peak[rows] = here + step
+        rows = rows[is_open]
+        astray = rows[(peak[rows] <= low[rows]) | (peak[rows] >= high[rows])]
+        peak[astray] = (low[astray] + high[astray]) / 2
+        if not rows.size:
             break
-    sd = 1 / np.sqrt(precision)
-    eta = peak + _NODES[:, None] * sd
-    terms = np.asarray(log_kernel(eta)) - (eta - mean) ** 2 / (2 * variance)
-    terms += (np.log(_WEIGHTS) + _NODES**2 / 2)[:, None]
-    highest = terms.max(axis=0)
-    shares = np.exp(terms - highest)
-    total = shares.sum(axis=0)
-    first, second = _NODES @ shares / total, _NODES**2 @ shares / total
-    log_mass = highest + np.log(total * sd) - np.log(2 * np.pi * variance) / 2
-    return Tilted(log_mass, peak + sd * first, sd**2 * (second - first**2))
+    return peak

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Defaults:
-    """A spread is the sd of the response about its least-squares trend, or `link_spread`.
+    """A spread is the sd of the response about its least-squares trend, or one of those below.
 
     Attributes:
         link_spread: The variation expected on the scale of a link, such as a log risk.
@@ -19,6 +19,13 @@ class Defaults:
         log_ratio_scale: Of the Rayleigh prior on the log of the anisotropy's ratio.
         log_scale_sd: Of the log of each axis's scale, in three or more dimensions.
         region_radius_km: Sites that reach further stay on the sphere, and are not projected.
+        outcome_spread: In place of `link_spread`, for the logit of a yes or no.
+        amount_spread: The same for the log of a Tweedie mean.
+        relative_precision: 95% of the prior of the gamma's shape or the beta's precision lies
+            between these multiples of the value at which all scatter would be noise.
+        relative_dispersion: Likewise for the Tweedie's squared coefficient of variation.
+        power: The ends of the uniform prior on its power.
+        excess_freedom: 95% of the prior of Student's degrees of freedom, less 2, lies between.
     """
 
     link_spread: float
@@ -32,6 +39,12 @@ class Defaults:
     log_ratio_scale: float
     log_scale_sd: float
     region_radius_km: float
+    outcome_spread: float
+    amount_spread: float
+    relative_precision: tuple[float, float]
+    relative_dispersion: tuple[float, float]
+    power: tuple[float, float]
+    excess_freedom: tuple[float, float]
 
 
 DEFAULTS = Defaults(
@@ -46,4 +59,10 @@ DEFAULTS = Defaults(
     log_ratio_scale=0.7,
     log_scale_sd=2.0,
     region_radius_km=1500.0,
+    outcome_spread=1.25,
+    amount_spread=1.0,
+    relative_precision=(0.5, 200.0),
+    relative_dispersion=(0.02, 20.0),
+    power=(1.01, 1.99),
+    excess_freedom=(0.5, 60.0),
 )

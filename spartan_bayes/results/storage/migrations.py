@@ -19,6 +19,12 @@ FIRST_DEFAULTS = Defaults(
     log_ratio_scale=0.7,
     log_scale_sd=2.0,
     region_radius_km=1500.0,
+    outcome_spread=1.25,
+    amount_spread=1.0,
+    relative_precision=(0.5, 200.0),
+    relative_dispersion=(0.02, 20.0),
+    power=(1.01, 1.99),
+    excess_freedom=(0.5, 60.0),
 )
 
 _SEPARATORS = (",", "|", "=", "<", ">", "!", "^")  # None binds more tightly than ^.
