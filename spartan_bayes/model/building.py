@@ -29,9 +29,8 @@ def build_model(inputs: Inputs) -> Model:
     if levelless and not engine_kind.takes_levelless_fields:
         raise ValueError(f"field={levelless!r} is for Gaussian data. For others, use 'matern'.")
 
-    limits = {} if spec.censored is None else {"censored": spec.censored}
     sizes = getattr(spec, family.size_option)
-    response = family.read(spec.formula, table, sizes, TERM_CALLS, **limits)
+    response = family.read(spec.formula, table, sizes, TERM_CALLS, censored=spec.censored)
     design = response.design
     coefficients = Coefficients.build(
         design, table, source, response.working, response.scale, levelless

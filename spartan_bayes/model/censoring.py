@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from spartan_bayes.model.likelihoods.base import Likelihood
+from spartan_bayes.model.likelihoods.beyond_limits import with_limits
 from spartan_bayes.model.likelihoods.censored import censored
 from spartan_bayes.model.likelihoods.gaussian import Gaussian
 from spartan_bayes.model.priors.declaration import PriorSource
@@ -23,4 +24,4 @@ def with_censoring(likelihood: Likelihood, spec: Spec, source: PriorSource) -> L
     likelihood = replace(likelihood, declared=replace(declared, facts=facts))
     if isinstance(likelihood, Gaussian):
         return censored(likelihood, source, imputes=not spec.nested)
-    raise ValueError(f"family={spec.family!r} takes no censored values. Use family='gaussian'.")
+    return with_limits(likelihood)

@@ -29,8 +29,8 @@ def with_parts_chosen(spec: Spec, source: Source) -> Spec:
     for name, value in (("warp", warp), ("varying_sd", varying_sd)):
         if value and not is_gaussian:
             raise ValueError(
-                f"{name} is for family='gaussian'. In family={spec.family!r}, the family itself sets "
-                f"the skew and the spread. Drop {name}."
+                f"{name} is for family='gaussian'. The skew and the spread of {spec.family} data "
+                f"follow from the family itself. Drop {name}."
                 + " For more spread, use family='negative-binomial'."
                 * (spec.family == "poisson")
             )

@@ -59,6 +59,7 @@ def read_responses(table: pd.DataFrame, names: list[str], censored: Hashable | N
             f"that holds {_FLAGS}."
         )
     column = table[find_column(table, censored, "censored")]
+    is_coded, column = column.dtype.kind in "iuf", column.astype(object)
     flags = _read_flags(column)
     is_flagged = np.nan_to_num(flags) != 0
     if (rows := np.flatnonzero(is_flagged & values.isna().any(axis=1))).size:
@@ -83,7 +84,7 @@ def read_responses(table: pd.DataFrame, names: list[str], censored: Hashable | N
         ] * bool(is_flagged.any())
     else:
         sides.loc[is_flagged, names[0]] = flags[is_flagged].astype(int)
-        notices += _of_ones(column, flags, values[names[0]].to_numpy())
+        notices += _of_ones(column, flags, values[names[0]].to_numpy()) if is_coded else ()
     return Readings(values, sides, of_whole, notices)
 
 
@@ -154,7 +155,7 @@ def _read_flags(column: pd.Series) -> np.ndarray:
         is_truth = texts[codes[rows[0]]] in _TRUTH_WORDS
         reason = "which does not say on which side of its limit a value lies" * is_truth
         raise ValueError(
-            f"Column {column.name!r} (censored) has {describe_cells(column.astype(object), rows)}, "
+            f"Column {column.name!r} (censored) has {describe_cells(column, rows)}, "
             f"{reason or 'which is no side of a limit'}. Write {_FLAGS}."
         )
     return np.array([_SIDES.get(text, np.nan) for text in texts], float)[codes]
@@ -173,7 +174,7 @@ def _of_cells(column: pd.Series, values: np.ndarray, sides: np.ndarray) -> str:
 def _of_ones(column: pd.Series, flags: np.ndarray, values: np.ndarray) -> Iterator[str]:
     """Many sheets mark what was not detected with a 1, which here means the other side."""
     others = values[(flags != 1) & ~np.isnan(values)]
-    if column.dtype.kind not in "iuf" or (flags == -1).any() or not (flags == 1).any():
+    if (flags == -1).any() or not (flags == 1).any():
         return
     if others.size and np.median(values[flags == 1]) <= np.quantile(others, 0.25):
         yield (

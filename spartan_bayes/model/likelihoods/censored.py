@@ -12,8 +12,10 @@ from scipy.special import log_ndtr
 from spartan_bayes._types import Array, Draws, Values
 from spartan_bayes.distributions.non_centered import base_of
 from spartan_bayes.model.declared import Declared
+from spartan_bayes.model.likelihoods.filled_in import inverse_mills_ratio
 from spartan_bayes.model.likelihoods.gaussian import Gaussian, Reading
 from spartan_bayes.model.likelihoods.reshaped import ReshapedGaussian
+from spartan_bayes.model.likelihoods.tilted import Tilted
 from spartan_bayes.model.priors.declaration import Priors, PriorSource, standard_of
 from spartan_bayes.solvers.covariance import array_module
 
@@ -53,8 +55,21 @@ class CensoredGaussian(ReshapedGaussian):
         return self.response.design.sides
 
     def log_marginal(self, mean: np.ndarray, variance: np.ndarray, draw: Values) -> np.ndarray:
-        beyond = log_ndtr(-self.sides * self.scores(mean, variance, draw)[0])
-        return np.where(self.sides, beyond, super().log_marginal(mean, variance, draw))
+        return self.tilted(self.response.design.response, mean, variance, draw).log_mass
+
+    def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
+        """In closed form, from the first two derivatives of the log mass in the mean."""
+        own = super().reading(y, self.response.sizes, draw)
+        factor = 1.0 if own.sd_factor is None else own.sd_factor
+        total = np.asarray(variance + factor**2 * (self.extra_variance(draw) + own.variance))
+        score = np.asarray((own.value - mean) / np.sqrt(total))
+        inside = -self.sides * score
+        ratio = inverse_mills_ratio(inside)
+        density = own.log_slope + np.log(factor) - (score**2 + np.log(2 * np.pi * total)) / 2
+        slope = np.where(self.sides, self.sides * ratio, score) / np.sqrt(total)
+        curvature = np.where(self.sides, np.clip(ratio * (ratio + inside), 0.0, 1.0), 1.0) / total
+        log_mass = np.where(self.sides, log_ndtr(inside), density)
+        return Tilted(log_mass, mean + variance * slope, variance * (1 - variance * curvature))
 
     def chances(
         self, mean: np.ndarray, variance: np.ndarray, draw: Values

@@ -10,7 +10,6 @@ import numpyro.distributions as dist
 import pandas as pd
 from scipy.special import ndtr
 
-from spartan_bayes._checks import listing
 from spartan_bayes._types import Array, Draws, Real, Values
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
@@ -22,6 +21,7 @@ from spartan_bayes.model.likelihoods.base import (
     Response,
     StandIns,
     size_columns,
+    threshold_notices,
 )
 from spartan_bayes.model.likelihoods.filled_in import filled_in
 from spartan_bayes.model.likelihoods.known_error import known_errors
@@ -152,24 +152,7 @@ class Gaussian(Likelihood):
         return known_errors(table, self.column_in(table), np.empty(0, int))
 
     def request_notices(self, request: Request) -> Iterator[str]:
-        if request.original_scale or request.exceed is None:
-            return
-        design = self.response.design
-        try:
-            transform = design.transform
-        except ValueError:
-            return  # There is no other scale to mean.
-        if transform.steps:
-            with np.errstate(over="ignore"):
-                undone = transform.inverse(request.exceed)
-            asked = listing(f"{x:g}" for x in request.exceed)
-            meant = listing(f"{float(f'{x:.3g}'):g}" for x in undone)
-            yield (
-                f"The exceedance is the probability of {design.label} > {asked}: that is "
-                f"{transform.original} {'>' if transform.increases else '<'} {meant}. For "
-                f"thresholds and results in the units of {transform.original}, pass "
-                "original_scale=True."
-            )
+        return threshold_notices(self.response.design, request)
 
     def summarise(
         self,

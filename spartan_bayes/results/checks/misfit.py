@@ -14,6 +14,7 @@ from scipy import special
 from spartan_bayes._numerics import in_float64
 from spartan_bayes._types import Draws
 from spartan_bayes.model.draws import each_draw, thin
+from spartan_bayes.model.engines.integrated import IntegratedEngine
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.spaces.points import Points
 from spartan_bayes.model.terms.fields import fields_on
@@ -70,9 +71,10 @@ def find_misfits(
 ) -> dict[str, Evidence]:
     """Those that are beyond chance and large enough to matter, by the name of their test."""
     has_kernel = model.field is not None and isinstance(model.field.component, Continuous)
-    if not (checks and has_kernel and model.likelihood.is_gaussian):
+    if not (checks and has_kernel and isinstance(model.engine, IntegratedEngine)):
         return {}
-    walk = Walk.through(model.space.fitted, model.design.response)
+    measured = np.where(model.design.sides, np.nan, model.design.response)  # limits never tie
+    walk = Walk.through(model.space.fitted, measured)
     at_draws = innovations(model, walk, each_draw(thin(draws, _DRAWS)))
     each = [one for one in at_draws if np.isfinite(one.scores).all()]
     found = {}

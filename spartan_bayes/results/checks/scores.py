@@ -20,11 +20,16 @@ _NUMBERS_A_CHUNK = 2**22
 class CrossValidation:
     """Scores on the scale of the formula's left side. Lower is better, but for the coverage.
 
+    A censored row is judged only by what is known of it. Its prediction is cut off at the limit, so
+    one on the right side of the limit has no error. Its PIT is drawn from the range that the limit
+    allows, and the interval covers it if that PIT lies within the central `prob`.
+
     Attributes:
         by: How rows were held out: "loo", "kfold", "blocks" or "groups".
         prob: The probability that an interval should have.
         pointwise: For each row of the data, by position: its fold, the observed value, the
             predictive mean, sd, lower and upper, the CRPS, and the probability integral transform.
+            If some values are limits, `censored` has -1 or 1 where the truth lies below or above.
     """
 
     by: str
@@ -35,16 +40,21 @@ class CrossValidation:
     def scores(self) -> pd.Series:
         """rmse, mae, crps, interval_score (Gneiting and Raftery 2007) and coverage."""
         each = self.pointwise
-        error = each["observed"] - each["mean"]
-        miss = np.maximum(each["lower"] - each["observed"], each["observed"] - each["upper"])
+        y, sides = each["observed"].to_numpy(), np.asarray(each.get("censored", 0))
+        mean, lower, upper = (
+            Observed(y, sides).as_reported(each[name].to_numpy())
+            for name in ("mean", "lower", "upper")
+        )
+        error, miss = y - mean, np.maximum(lower - y, y - upper)
+        is_covered = np.where(sides, np.abs(each["pit"] - 0.5) <= self.prob / 2, miss <= 0)
         penalty = 2 / (1 - self.prob) * np.maximum(miss, 0)
         return pd.Series(
             {
                 "rmse": np.sqrt(np.mean(error**2)),
-                "mae": error.abs().mean(),
+                "mae": np.abs(error).mean(),
                 "crps": each["crps"].mean(),
-                "interval_score": (each["upper"] - each["lower"] + penalty).mean(),
-                "coverage": (miss <= 0).mean(),
+                "interval_score": (upper - lower + penalty).mean(),
+                "coverage": is_covered.mean(),
             }
         )
 
@@ -67,10 +77,26 @@ class Mixture(NamedTuple):
     variance: np.ndarray
 
 
+class Observed(NamedTuple):
+    """Values or limits, and -1 or 1 where the truth lies below or above, else 0."""
+
+    values: np.ndarray
+    sides: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "Observed":
+        return Observed(self.values[rows], self.sides[rows])
+
+    def as_reported(self, predicted: np.ndarray) -> np.ndarray:
+        """What lies beyond a row's limit becomes that limit."""
+        if not self.sides.any():
+            return predicted
+        return np.where(self.sides * (predicted - self.values) > 0, self.values, predicted)
+
+
 def score_rows(
     likelihood: Likelihood,
     sizes: np.ndarray,
-    observed: np.ndarray,
+    observed: Observed,
     draws: Draws,
     mixture: Mixture,
     prob: float,
@@ -89,28 +115,29 @@ def score_rows(
         once = mixture.mean[:, rows], mixture.variance[:, rows]
         expected = likelihood.expected(*once, sizes[rows], likelihood.by_row(draws))
         centre = np.sum(weights * np.tile(expected, (copies, 1)), axis=0)
-        parts.append(_score(observed[rows], centre, values, weights, prob, rng))
+        parts.append(_score(observed.take(rows), centre, values, weights, prob, rng))
     return pd.concat(parts, ignore_index=True)
 
 
 def _score(
-    y: np.ndarray,
+    observed: Observed,
     centre: np.ndarray,
     values: np.ndarray,
     weights: np.ndarray,
     prob: float,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    order = np.argsort(values, axis=0)
+    y, order = observed.values, np.argsort(values, axis=0)
     values, weights = (np.take_along_axis(each, order, axis=0) for each in (values, weights))
     cdf = np.cumsum(weights, axis=0)
     lower, upper = (
         values[np.argmax(cdf >= level, axis=0), np.arange(len(y))]
         for level in ((1 - prob) / 2, (1 + prob) / 2)
     )
-    # The quantile form of the CRPS. Ties, which counts have, are split at random in the PIT.
+    sd = np.sqrt(np.sum(weights * (values - centre) ** 2, axis=0))
+    values = observed.as_reported(values)
+    # The quantile form of the CRPS. Ties, as of counts or limits, are split at random in the PIT.
     crps = 2 * np.sum(weights * (values - y) * ((values > y) - (cdf - weights / 2)), axis=0)
     pit = np.sum(weights * ((values < y) + rng.random(len(y)) * (values == y)), axis=0)
-    sd = np.sqrt(np.sum(weights * (values - centre) ** 2, axis=0))
     columns = {"observed": y, "mean": centre, "sd": sd, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns | {"crps": crps, "pit": pit})
+    return pd.DataFrame(columns | {"crps": crps, "pit": pit, "censored": observed.sides})

@@ -1,6 +1,7 @@
 """Cross-validation, and what is left in its residuals."""
 
 import functools
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -14,13 +15,14 @@ from spartan_bayes.inference import pareto
 from spartan_bayes.inference.cluster import Cluster, Worker
 from spartan_bayes.inference.posterior import sample_posterior
 from spartan_bayes.inference.run import Run
-from spartan_bayes.io.columns import as_numbers, find_column
+from spartan_bayes.io.columns import find_column
+from spartan_bayes.io.limit_cells import blanked
 from spartan_bayes.model.building import build_model
 from spartan_bayes.model.draws import thin
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import whole
 from spartan_bayes.results.checks.loo import for_each_draw, warn_of_unreliable
-from spartan_bayes.results.checks.scores import Mixture, score_rows
+from spartan_bayes.results.checks.scores import Mixture, Observed, score_rows
 from spartan_bayes.space.graph import Graph
 
 if TYPE_CHECKING:
@@ -36,8 +38,8 @@ class _Refit:
 
     method: str
     run: Run
-    responses: list[str]
-    observed: np.ndarray  # for every row of the table
+    responses: list[Hashable]  # the columns that tell of them
+    observed: Observed  # for every row of the table
     prob: float
     seed: int
 
@@ -57,7 +59,8 @@ def by_loo(model: Model, draws: Draws, prob: float, seed: int, progress: bool) -
     warn_of_unreliable(model.design.rows, pareto_k, pareto.good_k(len(log_terms)))
     mixture, sizes = Mixture(np.exp(log_weights.T), mean, variance), likelihood.response.sizes
     rng, rows = np.random.default_rng([seed, 5]), model.design.rows
-    scored = score_rows(likelihood, sizes, model.design.response, draws, mixture, prob, rng)
+    observed = Observed(model.design.response, model.design.sides)
+    scored = score_rows(likelihood, sizes, observed, draws, mixture, prob, rng)
     return _indexed(scored.assign(row=rows, fold=np.arange(len(rows))))
 
 
@@ -74,7 +77,11 @@ def by_folds(
     """`assigned` has the fold of each fitted row."""
     design = model.design
     tasks = [(fold, design.rows[assigned == fold]) for fold in range(assigned.max() + 1)]
-    refit = _Refit(method, run, design.responses, design.left_side, prob, seed)
+    sides = np.zeros(len(design.left_side), int)
+    sides[design.rows] = design.sides
+    flags = [] if model.spec.censored is None else [model.spec.censored]
+    observed = Observed(design.left_side, sides)
+    refit = _Refit(method, run, [*design.responses, *flags], observed, prob, seed)
     score = functools.partial(_fold, refit)
     with progress_bar("Cross-validating", len(tasks), progress) as bar:
         if client is not None:
@@ -110,9 +117,7 @@ def _fold(
     (fold, rows), inputs = task, worker.inputs
     table, held_out = inputs.source.table.copy(), inputs.source.table.iloc[rows]
     for column in (find_column(table, name, "The formula") for name in refit.responses):
-        values = np.array(as_numbers(table[column], "the response"))
-        values[rows] = np.nan
-        table[column] = values
+        table[column] = blanked(table[column], rows)
     # Default priors come from the fold's own data, for a saved fit as for a new one.
     priors = replace(inputs.priors, settled={})
     try:
@@ -128,14 +133,16 @@ def _fold(
         raise ValueError(f"Without fold {fold}: {error} More folds may help.") from None
     draws, parts = thin(posterior.draws, min(model.engine.mixture_size, _MOST_DRAWS)), []
     rng, likelihood = np.random.default_rng([refit.seed, 5, fold]), model.likelihood
-    sizes, observed = likelihood.sizes_at(held_out), refit.observed[rows]
+    sizes = likelihood.sizes_at(held_out)
     for at, mean, variance in model.engine.predictive(targets, draws):
-        mixture = Mixture(np.ones_like(mean), mean, variance)
-        scored = score_rows(likelihood, sizes[at], observed[at], draws, mixture, refit.prob, rng)
+        mixture, own = Mixture(np.ones_like(mean), mean, variance), refit.observed.take(rows[at])
+        scored = score_rows(likelihood, sizes[at], own, draws, mixture, refit.prob, rng)
         parts.append(scored.assign(row=rows[at], fold=fold))
     return pd.concat(parts), posterior.warnings
 
 
 def _indexed(scored: pd.DataFrame) -> pd.DataFrame:
     scored = scored.set_index("row").sort_index()
+    if not scored["censored"].any():
+        scored = scored.drop(columns="censored")
     return scored[["fold", *scored.columns.drop("fold")]]
