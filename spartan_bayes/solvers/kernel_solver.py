@@ -35,6 +35,7 @@ from spartan_bayes.solvers.points import Kriged
 from spartan_bayes.solvers.pooling import Pooling, Repeats
 from spartan_bayes.solvers.repeated import over_rows, pooled_sampler
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
+from spartan_bayes.solvers.vecchia.verdict import DRAWS_TO_JUDGE, verdict
 
 # About here Vecchia becomes the cheaper. It serves a kernel with a cutoff badly, so those wait.
 _MOST_SITES_EXACT = 400
@@ -43,9 +44,6 @@ _MOST_CHEAP_SITES_ON_A_LINE = 2000
 _MANY_SITES, _TERMS_OF_A_SKETCH = 30_000, 8000
 _TARGETS_A_CHUNK = 2**14
 _TERMS_TO_JUDGE_VECCHIA = 20_000
-_DRAWS_TO_JUDGE_VECCHIA = 8
-# Twice the neighbours may gain this much log likelihood a site: 2% of a predictive variance.
-_TOLERABLE_GAIN = 0.01
 
 
 class KernelSolver(Solver):
@@ -173,7 +171,7 @@ class KernelSolver(Solver):
         solver = self.distinct
         if not isinstance(solver, VecchiaSolver) or solver.neighbors == len(solver.sites) - 1:
             return Review(shift)
-        chosen = np.unique(np.linspace(0, len(problems) - 1, _DRAWS_TO_JUDGE_VECCHIA).astype(int))
+        chosen = np.unique(np.linspace(0, len(problems) - 1, DRAWS_TO_JUDGE).astype(int))
         effect, warnings = self._judge_neighbors(
             solver, [(problems[at], residuals[at]) for at in chosen], is_partial
         )
@@ -217,19 +215,8 @@ class KernelSolver(Solver):
             gains = list(
                 self._partial_densities(more, draws) - self._partial_densities(solver, draws)
             )
-        # A gain that varies over the posterior with sd s moves it by about s of its own sd.
-        shift = np.std(gains, ddof=len(gains) > 1)
-        effect = (
-            f"{more.neighbors} neighbours would change the log likelihood by {gain:+.2g} a site, "
-            f"and move the parameters by about {shift:.1f} posterior sd"
-        )
-        warnings = []
-        if abs(gain) > _TOLERABLE_GAIN or shift > max(1.0, (terms / 1000) ** 0.5):
-            other = "solver='exact'" if count <= MOST_SITES_EXACT_BY_DEFAULT else "a rougher field"
-            warnings.append(
-                f"The Vecchia approximation is too coarse for this field: {effect}. "
-                f"Pass neighbors={more.neighbors} or more, or use {other}."
-            )
+        shift = float(np.std(gains, ddof=len(gains) > 1))
+        effect, warnings = verdict(float(gain), shift, more.neighbors, count, terms)
         if self._weights is not None:
             warnings += _crowding(solver)
         return f"{fewer} neighbours; {effect}", warnings

@@ -8,12 +8,14 @@ from spartan_bayes.solvers.kernel_solver import KernelSolver, weighted_repeats
 from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.solvers.sparse.solver import SparseSolver
 from spartan_bayes.solvers.vecchia.groups import GroupedVecchia
+from spartan_bayes.solvers.vecchia.latent import LatentVecchia
 
 # Limits on the values that fields at points have as unknowns of the joint sparse system.
 MOST_LATENT_VALUES = 3000
 # As without groups, Vecchia takes over where it is the cheaper, and later for a cutoff.
 _MOST_BESIDE_GROUPS, _MOST_WITH_A_CUTOFF = 300, 500
 _MOST_FOR_CROWDED_SITES = 2000
+_MOST_NESTED, _MOST_NESTED_WITH_A_CUTOFF = 600, 2000
 
 
 def plan_solver(
@@ -47,6 +49,32 @@ def plan_solver(
             f"sites; got {unknowns // len(fields):,}. Use solver='auto'."
         )
     return GroupedVecchia(components, loadings, neighbors)
+
+
+def plan_latent_solver(
+    components: Sequence[Component],
+    loadings: Sequence[Loading],
+    request: str,
+    neighbors: int,
+    is_sampled: bool,
+) -> SparseSolver:
+    """For stand-ins, whose noise is too large for Vecchia's approximation of the observations.
+
+    Where the effects are sampled, the fit is asked to be exact, and so Vecchia waits the longer.
+    """
+    fields = [each for each in components if isinstance(each, Continuous)]
+    unknowns = latent_values(components, loadings)
+    if request == "exact" and unknowns > MOST_LATENT_VALUES:
+        raise ValueError(
+            f"For these data solver='exact' serves up to {MOST_LATENT_VALUES // len(fields):,} "
+            f"sites; got {unknowns // len(fields):,}. Use solver='auto'."
+        )
+    has_cutoff = any(each.has_cutoff for each in fields)
+    nested = _MOST_NESTED_WITH_A_CUTOFF if has_cutoff else _MOST_NESTED
+    auto = MOST_LATENT_VALUES if is_sampled else nested
+    if unknowns <= {"vecchia": 0, "exact": MOST_LATENT_VALUES, "auto": auto}[request]:
+        return SparseSolver(components, loadings)
+    return LatentVecchia(components, loadings, neighbors)
 
 
 def latent_values(components: Sequence[Component], loadings: Sequence[Loading]) -> int:

@@ -25,6 +25,7 @@ from spartan_bayes.solvers.sparse.lattice import LatticeLaplacian
 from spartan_bayes.solvers.sparse.solver import SparseSolver
 from spartan_bayes.solvers.trend import Trend
 from spartan_bayes.solvers.vecchia.groups import GroupedVecchia
+from spartan_bayes.solvers.vecchia.latent import LatentVecchia
 
 ROWS, TARGETS = 24, 10
 FITTED, NEW = slice(ROWS), slice(ROWS, None)
@@ -189,6 +190,7 @@ def continuous(sites=ROWS, weighted=False, length=0.4, dim=2):
 # The jitter of a dense block is not in the covariance that it is checked against.
 WITH_JITTER = 1e-5
 ALL = 100  # neighbours, with which the Vecchia approximation is exact
+LATENT_VECCHIA = functools.partial(LatentVecchia, neighbors=ALL)
 CASES = {
     "no component": Case([]),
     "no effects": Case([levels(1, 0)]),
@@ -215,6 +217,11 @@ CASES = {
     "vecchia and groups": Case(
         [levels(5, 2), continuous(15), levels(7)], functools.partial(GroupedVecchia, neighbors=ALL)
     ),
+    "vecchia on the fields, with a varying slope and groups": Case(
+        [continuous(15), continuous(15, weighted=True, length=0.9), levels(7)],
+        LATENT_VECCHIA,
+        WITH_JITTER,
+    ),
 }
 RNG = np.random.default_rng(0)
 NOISE_VAR, COLUMNS = RNG.uniform(0.1, 0.6, ROWS), RNG.normal(size=(ROWS, 3))
@@ -226,7 +233,7 @@ def cases(is_wanted=lambda case: True):
 
 
 def is_latent(case):
-    return case.build is SparseSolver and bool(case.parts)
+    return case.build in (SparseSolver, LATENT_VECCHIA) and bool(case.parts)
 
 
 def slopes(function, point):

@@ -37,6 +37,8 @@ from spartan_bayes.space.sites import diameter
 P = TypeVar("P", bound=Prior)
 # From a prior, the component's effects and a generator, to one joint draw at some targets.
 Extension: TypeAlias = Callable[[P, np.ndarray, np.random.Generator], np.ndarray]
+# From a prior to the design of some targets, and the variance that it leaves unexplained.
+Regression: TypeAlias = Callable[[P], tuple[sparse.csr_array, np.ndarray]]
 
 # Of the field's typical variance: a nugget of zero has no precision.
 _LEAST_NUGGET = 1e-14
@@ -122,6 +124,10 @@ class Block(abc.ABC, Generic[P]):
     def target_design(self, targets: Loading) -> sparse.csr_array:
         """That for targets, apart from what is interpolated."""
         return self._matrix(targets)
+
+    def regression(self, targets: Loading) -> Regression[P] | None:
+        """Where the entries of `target_design` depend on the prior, what gives them."""
+        return None
 
     def interpolate(self, prior: P, targets: Loading) -> tuple[np.ndarray, np.ndarray]:
         """Weights on the effects, (targets, size), and the variance that they leave unexplained."""
@@ -248,7 +254,8 @@ class ContinuousBlock(Block[Kernel]):
         return Terms.tiled(1, self.count)
 
     def precision(self, prior: Kernel) -> BlockPrecision:
-        log_det, inverse = self._dense.precision(prior, self.jitter(prior) + self._slack(prior))
+        least = self.jitter(prior) + self._slack(prior, self.count)
+        log_det, inverse = self._dense.precision(prior, least)
         return _tiled_precision(inverse, 1, jnp.where(prior.is_permissible, -log_det, -jnp.inf))
 
     def colour(self, prior: Kernel, white: jax.Array) -> jax.Array:
@@ -258,13 +265,13 @@ class ContinuousBlock(Block[Kernel]):
         return latent[..., self.loading.where]
 
     def table_shift(self, prior: Kernel) -> float:
-        return self.count * self._dense.table_error(prior) / float(self._variance(prior))
+        return self.count * self.points.table_error(prior) / float(self._variance(prior))
 
     def target_design(self, targets: Loading) -> sparse.csr_array:
         return sparse.csr_array((len(targets.where), self.size))
 
     def interpolate(self, prior: Kernel, targets: Loading) -> tuple[np.ndarray, np.ndarray]:
-        jitter = np.full(self.count, LATENT_JITTER * float(self._variance(prior)))
+        jitter = np.full(self.count, self._least_noise(prior))
         return self._krige(prior, jitter, np.eye(self.count), targets)
 
     def extend(
@@ -288,7 +295,7 @@ class ContinuousBlock(Block[Kernel]):
         """The jitter and the field at each distinct site."""
         # In older saved fits each row has its own jitter, which the mean of a site's rows shrinks.
         field = np.bincount(self.loading.where, effects) / self._rows_a_site
-        return LATENT_JITTER * float(self._variance(kernel)) / self._rows_a_site, field
+        return self._least_noise(kernel) / self._rows_a_site, field
 
     def _krige(
         self, kernel: Kernel, jitter: np.ndarray, columns: np.ndarray, targets: Loading
@@ -306,19 +313,24 @@ class ContinuousBlock(Block[Kernel]):
     def jitter(self, kernel: Kernel) -> jax.Array:
         return jnp.full(self.count, LATENT_JITTER * self._variance(kernel))
 
-    def _slack(self, kernel: Kernel) -> Real:
+    def _least_noise(self, kernel: Kernel) -> float:
+        """The jitter, for a concrete kernel."""
+        return LATENT_JITTER * float(self._variance(kernel))
+
+    def _slack(self, kernel: Kernel, size: int) -> Real:
         """Makes up for the table's error, which could leave a band-limited kernel indefinite.
 
         The posterior would then avoid such kernels, and no review would ask for a finer table.
+        `size` is that of the matrices that are factorised.
         """
         if kernel.band_limit is None:
             return 0.0
         covariance = Covariance.of(jax.lax.stop_gradient(kernel))
-        sites, layout = covariance.at_sites(self._dense.sites), TableLayout(self._dense.resolution)
+        sites, layout = covariance.at_sites(self.sites), TableLayout(self._resolution)
         tables = CovarianceTables.of(
-            covariance, sites, layout, diameter(self._dense.sites) or 1.0, TableLayout.tabulate
+            covariance, sites, layout, diameter(self.sites) or 1.0, TableLayout.tabulate
         )
-        return tables.error(sites) * np.sqrt(self.count)
+        return tables.error(sites) * np.sqrt(size)
 
     def _variance(self, kernel: Kernel) -> jax.Array:
         """For an intrinsic kernel, the variogram at a tenth of the sites' extent stands in."""

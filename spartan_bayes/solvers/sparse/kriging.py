@@ -1,7 +1,8 @@
 """Exact means and variances at targets, from the posterior of a system's effects."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +12,21 @@ from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.base import Priors, Problem
 from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.points import Kriged
-from spartan_bayes.solvers.sparse.systems import Conditioned, System
+from spartan_bayes.solvers.sparse.systems import (
+    Conditioned,
+    Factors,
+    System,
+    Variances,
+    side_by_side,
+)
 
 _NUMBERS_A_CHUNK = 2**23
+
+
+class _Design(NamedTuple):
+    matrix: sparse.csr_array
+    unexplained: np.ndarray | float  # the variance that it leaves
+    variances: Callable[[Factors], Variances]
 
 
 class Kriging:
@@ -37,7 +50,7 @@ class Kriging:
             grams, means, variances = self._chunk(problems, columns, design[rows], own_targets)
             return grams, Kriged(rows, means, variances)
 
-        count, width = design.shape[0], len(problems) * (columns.shape[1] + 1)
+        count, width = design.shape[0], len(problems) * (columns.shape[-1] + 1)
         size = max(_NUMBERS_A_CHUNK // width, self._system.size, 1)
         first_rows, *later_rows = np.split(np.arange(count), range(size, count, size))
         grams, first = chunk(first_rows)
@@ -50,21 +63,44 @@ class Kriging:
         design: sparse.csr_array,
         targets: Sequence[Loading],
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        count, width = design.shape[0], columns.shape[1]
+        count, width = design.shape[0], columns.shape[-1]
         means, variances = np.empty((len(problems), count, width)), np.empty((len(problems), count))
-        variances_of_design = self._system.variances(design)
+        design_at = self._designs(design, targets)
 
         def one(at: int) -> np.ndarray:
             priors, noise_var = problems[at]
-            conditioned = self._condition(priors, noise_var, columns)
-            means[at] = design @ np.asarray(conditioned.means)
-            variances[at] = variances_of_design(conditioned.factors).values
-            for rows, mean, variance in self._interpolated(priors, conditioned, design, targets):
+            own, unexplained, variances_of = design_at(priors)
+            data = columns[at] if columns.ndim == 3 else columns
+            conditioned = self._condition(priors, noise_var, data)
+            means[at] = own @ np.asarray(conditioned.means)
+            variances[at] = variances_of(conditioned.factors).values + unexplained
+            for rows, mean, variance in self._interpolated(priors, conditioned, own, targets):
                 means[at, rows] += mean
                 variances[at, rows] = np.maximum(variances[at, rows] + variance, 0.0)
             return np.asarray(conditioned.gram)
 
         return np.array(thread_map(one, range(len(problems)))), means, variances
+
+    def _designs(
+        self, design: sparse.csr_array, targets: Sequence[Loading]
+    ) -> Callable[[Priors], _Design]:
+        blocks, count = list(zip(self._system.blocks, targets, strict=True)), design.shape[0]
+        regressions = [block.regression(own) for block, own in blocks]
+        if not any(regressions):
+            fixed = _Design(design, 0.0, self._system.variances(design))
+            return lambda _: fixed
+
+        def at(priors: Priors) -> _Design:
+            parts = [
+                regress(prior) if regress else (design[:, span], 0.0)
+                for regress, prior, span in zip(
+                    regressions, priors, self._system.spans, strict=True
+                )
+            ]
+            own = side_by_side([matrix for matrix, _ in parts], count)
+            return _Design(own, sum(rest for _, rest in parts), self._system.variances(own))
+
+        return at
 
     def _interpolated(
         self,

@@ -22,7 +22,7 @@ from spartan_bayes.solvers.base import (
 from spartan_bayes.solvers.components import Component, Levels, Loading
 from spartan_bayes.solvers.native.host import host_call
 from spartan_bayes.solvers.points import Kriged
-from spartan_bayes.solvers.sparse.blocks import extend
+from spartan_bayes.solvers.sparse.blocks import Block, ContinuousBlock, block_of, extend
 from spartan_bayes.solvers.sparse.kriging import Kriging
 from spartan_bayes.solvers.sparse.systems import (
     Conditioned,
@@ -56,7 +56,7 @@ class SparseSolver(Solver):
     """
 
     def __init__(self, components: Sequence[Component], loadings: Sequence[Loading]) -> None:
-        self._system = system = system_of(components, loadings, _count(loadings))
+        self._system = system = system_of(components, loadings, _count(loadings), self._block)
         self._levels = [k for k, each in enumerate(components) if isinstance(each, Levels)]
         self.white_size, self.effort = system.white_size, _effort(system)
         is_sparse = system.size and not any(block.is_interpolated for block in system.blocks)
@@ -121,6 +121,7 @@ class SparseSolver(Solver):
     def krige(
         self, problems: Sequence[Problem], columns: np.ndarray, targets: Sequence[Loading]
     ) -> tuple[np.ndarray, Iterator[Kriged]]:
+        """With a leading axis on `columns`, each problem has its own."""
         blocks = zip(self._system.blocks, targets, strict=True)
         design = side_by_side([block.target_design(own) for block, own in blocks], _count(targets))
         system = self._system.covering(design)
@@ -141,8 +142,14 @@ class SparseSolver(Solver):
     ) -> dict[int, np.ndarray]:
         if not self._levels:
             return {}
-        effects = self.effects(self._draws(problem, residuals, rng))
-        return {position: np.array(effects[position]) for position in self._levels}
+        effects = self.draw_effects(problem, residuals, rng)
+        return {position: effects[position] for position in self._levels}
+
+    def draw_effects(
+        self, problem: Problem, residuals: np.ndarray, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """As `draw_levels`, for every component."""
+        return list(map(np.array, self.effects(self._draws(problem, residuals, rng))))
 
     def review(self, problems: Sequence[Problem], residuals: Sequence[np.ndarray]) -> Review:
         shifts = [
@@ -180,6 +187,9 @@ class SparseSolver(Solver):
 
         return sample
 
+    def _block(self, component: Component, loading: Loading) -> Block:
+        return block_of(component, loading)
+
     def _draws(self, problem: Problem, columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One latent vector for each column. A column at a time, no shape compiles anew."""
         priors, noise_var = problem
@@ -216,8 +226,8 @@ def _count(loadings: Sequence[Loading]) -> int:
 
 def _effort(system: System) -> Effort:
     """By the number of nodes on a map that would cost about as much."""
-    sites = sum(block.size for block in system.blocks if block.is_interpolated)
-    vectors = [block.count for block in system.blocks if not block.is_interpolated]
+    sites = sum(block.size for block in system.blocks if isinstance(block, ContinuousBlock))
+    vectors = [block.count for block in system.blocks if not isinstance(block, ContinuousBlock)]
     nodes = max(sum(vectors), system.design.nnz / _LOADINGS_A_NODE)
     if len(vectors) > 1:  # crossed groups fill the factor far more than a map does
         nodes = max(nodes, system.operations / _OPERATIONS_A_NODE)

@@ -275,9 +275,14 @@ def side_by_side(designs: Sequence[sparse.csr_array], rows: int) -> sparse.csr_a
     return sparse.hstack([sparse.csr_array((rows, 0)), *designs], format="csr")
 
 
-def system_of(components: Sequence[Component], loadings: Sequence[Loading], rows: int) -> System:
+def system_of(
+    components: Sequence[Component],
+    loadings: Sequence[Loading],
+    rows: int,
+    make_block: Callable[[Component, Loading], Block],
+) -> System:
     match components:
         case [Markov(has_nugget=True) as only]:
             return NuggetSystem(only, loadings[0])
-    blocks = list(map(block_of, components, loadings))
+    blocks = list(map(make_block, components, loadings))
     return (JointSystem if any(block.size for block in blocks) else EmptySystem)(blocks, rows)

@@ -17,6 +17,22 @@ class Triangle(NamedTuple):
     starts: np.ndarray
     columns: np.ndarray
 
+    @staticmethod
+    def of(sets: np.ndarray, size: int) -> "Triangle":
+        """With an entry for every two numbers that share a row of `sets`."""
+        owners, places = np.nonzero(sets >= 0)
+        parts = np.ones(len(owners), bool), (owners, sets[owners, places])
+        incidence = sparse.csr_array(parts, (len(sets), size))
+        lower = sparse.csr_array(sparse.tril(incidence.T @ incidence)).sorted_indices()
+        return Triangle(lower.indptr.astype(np.int64), lower.indices.astype(np.int32))
+
+    def terms(self) -> Terms:
+        """Each entry is a coefficient."""
+        size, count = len(self.starts) - 1, len(self.columns)
+        rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(self.starts))
+        each = np.ones(count), np.arange(count, dtype=np.int32)
+        return Terms(size, count, rows, self.columns, *each)
+
 
 class Cliques:
     """Symmetric matrices with an entry for every two numbers that share a row of `sets`.
@@ -26,16 +42,10 @@ class Cliques:
     """
 
     def __init__(self, sets: np.ndarray, size: int) -> None:
-        owners, places = np.nonzero(sets >= 0)
-        parts = np.ones(len(owners), bool), (owners, sets[owners, places])
-        incidence = sparse.csr_array(parts, (len(sets), size))
-        lower = sparse.csr_array(sparse.tril(incidence.T @ incidence)).sorted_indices()
-        self.triangle = Triangle(lower.indptr.astype(np.int64), lower.indices.astype(np.int32))
-        self.count, columns = lower.nnz, self.triangle.columns
-        rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(lower.indptr))
-        self._is_diagonal = rows == columns
-        each = np.ones(self.count), np.arange(self.count, dtype=np.int32)
-        self.family = SparseFamily(Terms(size, self.count, rows, columns, *each))
+        self.triangle = Triangle.of(sets, size)
+        terms = self.triangle.terms()
+        self.count, self._is_diagonal = terms.coefficients, terms.rows == terms.columns
+        self.family = SparseFamily(terms)
 
     def read(self, entries: np.ndarray, clique: np.ndarray) -> np.ndarray:
         return _read(self.triangle, entries, clique)

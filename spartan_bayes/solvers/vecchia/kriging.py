@@ -32,7 +32,7 @@ from spartan_bayes.solvers.vecchia.rows import ConcreteRows, TracedRows, jitter
 from spartan_bayes.solvers.vecchia.set_matrices import SetMatrices
 from spartan_bayes.space.neighbors import OrderedSearch, OrderedSites, max_min_order
 
-_TARGET_SCALES = (0.0, 0.5)
+TARGET_SCALES = (0.0, 0.5)
 _NUMBERS_A_CHUNK = 2**22
 _CHUNKS_IN_GAPS = 4  # their results are held at once, since each pass finds the anchors anew
 _MOST_ANCHORS, _MOST_TRACED_ANCHORS = 2**14, 2**12
@@ -318,7 +318,7 @@ class Predictor:
         return np.column_stack([near, self._count + np.arange(len(targets), dtype=np.int32)])
 
     def _nearest_data(self, framed: np.ndarray, count: int) -> np.ndarray:
-        return self._ordered.nearest(framed, min(count, self._count), _TARGET_SCALES)
+        return self._ordered.nearest(framed, min(count, self._count), TARGET_SCALES)
 
     def _chain(self, targets: np.ndarray, is_by_place: bool) -> _Chain:
         """The targets in max-min order. With `is_by_place`, those that coincide are drawn once."""

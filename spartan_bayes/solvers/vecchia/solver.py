@@ -17,7 +17,7 @@ from spartan_bayes.solvers.covariance_tables import CovarianceTables
 from spartan_bayes.solvers.dense.solver import check_size, jittered_cholesky
 from spartan_bayes.solvers.points import Kriged, PointSolver, Sampler
 from spartan_bayes.solvers.table import TableLayout
-from spartan_bayes.solvers.vecchia.kriging import Predictors
+from spartan_bayes.solvers.vecchia.kriging import TARGET_SCALES, Predictors
 from spartan_bayes.solvers.vecchia.rows import ConcreteRows, Rows, TracedRows, jitter
 from spartan_bayes.space.neighbors import OrderedSites
 
@@ -94,6 +94,19 @@ class VecchiaSolver(PointSolver):
         other.neighbors = _check_size(len(self.sites), neighbors)
         other._ranks, other._counts, other._sets = self._ordered.ranks_by_place, 1.0, None
         return other
+
+    def tapered(self, counts: np.ndarray) -> Self:
+        """A solver in which the site of each rank keeps only so many of its nearest neighbours."""
+        other, sets = copy.copy(self), self.sets.copy()
+        sets[:, :-1][np.arange(self.neighbors) >= counts[self._ranks, None]] = -1
+        other._sets = sets
+        return other
+
+    def target_sets(self, targets: np.ndarray, neighbors: int) -> np.ndarray:
+        """As `sets`, for targets that are numbered on from the last site."""
+        framed = self._ordered.frame(self._centre(targets))
+        found = self._ordered.nearest(framed, neighbors, TARGET_SCALES)
+        return np.column_stack([found, len(self.sites) + np.arange(len(targets))]).astype(np.int32)
 
     def thinned(self, terms: int) -> Self:
         """A solver whose `gram` estimates this one's from about `terms` of its n terms.
