@@ -19,6 +19,8 @@ from spartan_bayes.inference.hmc import sample_hmc
 from spartan_bayes.inference.importance_sampling import sample_by_importance
 from spartan_bayes.inference.latent_density import ParameterDensity
 from spartan_bayes.inference.metropolis import sample_metropolis
+from spartan_bayes.inference.nested import sample_nested
+from spartan_bayes.inference.nested_density import NestedDensity
 from spartan_bayes.inference.nuts import sample_nuts
 from spartan_bayes.inference.pseudo_marginal import EstimatedDensity, sample_pseudo_marginal
 from spartan_bayes.inference.run import NUMPYRO, Run, Sampled
@@ -28,6 +30,7 @@ from spartan_bayes.model.building import build_model
 from spartan_bayes.model.engines.base import Engine
 from spartan_bayes.model.engines.integrated import IntegratedEngine
 from spartan_bayes.model.engines.latent import LatentEngine
+from spartan_bayes.model.engines.nested import NestedEngine
 from spartan_bayes.model.model import Model
 
 T = TypeVar("T", bound=Target)
@@ -93,6 +96,7 @@ def sample_posterior(model: Model, method: str, run: Run) -> Posterior:
 
 def reviewed(model: Model, method: str, run: Run, sampled: Sampled) -> tuple[Posterior, bool]:
     """It also says whether the kernel's table was too coarse."""
+    model = model if sampled.supports is None else model.with_supports(sampled.supports)
     draws = model.complete(sampled.draws, np.random.default_rng([run.seed, 2]))
     review = model.engine.review(draws)
     warnings = list(review.warnings)
@@ -150,4 +154,5 @@ def _sample_latent(density: ParameterDensity, method: str, run: Run) -> Sampled:
 _ROUTES: dict[type[Engine], tuple[Callable[[Model], Density], Callable[..., Sampled]]] = {
     IntegratedEngine: (MarginalDensity, _sample_marginal),
     LatentEngine: (ParameterDensity, _sample_latent),
+    NestedEngine: (NestedDensity, lambda density, _, run: sample_nested(density, run)),
 }

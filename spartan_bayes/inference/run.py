@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from spartan_bayes._types import Draws
+from spartan_bayes.model.engines.supports import Supports
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -32,3 +33,4 @@ class Sampled(NamedTuple):
     facts: dict[str, float]  # such as "k_hat"
     warnings: list[str]
     method: str | None = None  # of the sampler that took over, if the one asked for gave up
+    supports: Supports | None = None  # of a nested fit

@@ -43,7 +43,10 @@ def runs_of_equal(draws: Draws) -> list[slice]:
 
 def thin(draws: Draws, count: int) -> Draws:
     """At most `count` draws, evenly spread over all chains."""
-    total = count_draws(draws)
-    count = min(count, total)
-    chosen = ((np.arange(count) + 0.5) * total / count).astype(int)
+    chosen = thinned_positions(count_draws(draws), count)
     return {name: values[chosen] for name, values in draws.items()}
+
+
+def thinned_positions(total: int, count: int) -> np.ndarray:
+    count = min(count, total)
+    return ((np.arange(count) + 0.5) * total / count).astype(int)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spartan_bayes.io.sources import Source
+from spartan_bayes.model.engines.supports import Supports
 from spartan_bayes.model.priors.declaration import PriorSource
 from spartan_bayes.options import Spec
 from spartan_bayes.space.graph import Graph
@@ -18,3 +19,4 @@ class Inputs:
     priors: PriorSource
     outlines: np.ndarray | None = None  # for a graph, the WKT of each node's polygon
     raster_names: tuple[str, ...] = ()  # the columns that were read from rasters
+    supports: Supports | None = None  # of a nested fit, once it is made

@@ -12,6 +12,8 @@ from spartan_bayes._types import Draws
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.draws import count_draws
 from spartan_bayes.model.engines.base import Engine
+from spartan_bayes.model.engines.nested import NestedEngine
+from spartan_bayes.model.engines.supports import Supports
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.inputs import Inputs
 from spartan_bayes.model.likelihoods.base import Likelihood
@@ -98,6 +100,11 @@ class Model:
         names = [*self.declared.shown, "beta", *self.effect_names]
         names += [name for name in draws if not name.startswith("_")]
         return {name: draws[name] for name in names if name in draws}
+
+    def with_supports(self, supports: Supports) -> "Model":
+        assert isinstance(self.engine, NestedEngine)
+        inputs = replace(self.inputs, supports=supports)
+        return replace(self, inputs=inputs, engine=self.engine.with_supports(supports))
 
     def with_finer_tables(self) -> Inputs | None:
         """The inputs for a refit with finer tables of the kernels, unless they are the finest."""

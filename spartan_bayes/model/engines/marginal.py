@@ -18,6 +18,7 @@ from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Problem
 from spartan_bayes.solvers.components import Levels, Loading
 from spartan_bayes.solvers.covariance import array_module
+from spartan_bayes.solvers.points import Kriged
 
 # Kriging holds a number for each draw, column and target of a chunk.
 _COLUMNS_KRIGED_AT_ONCE = 768
@@ -76,10 +77,7 @@ class MarginalEngine(Engine):
         return values | recorded(self.predictor.coefficients.sample_unless_gaussian())
 
     def predictive(self, targets: Targets, draws: Draws) -> Iterator[Predictive]:
-        each = each_draw(draws)
-        group = max(1, _COLUMNS_KRIGED_AT_ONCE // self._columns.shape[1])
-        if not self._has_fixed_columns:  # each draw then has columns of its own
-            group = max(1, min(math.isqrt(group), _MOST_NUMBERS_IN_COLUMNS // self._columns.size))
+        each, group = each_draw(draws), self._draws_kriged_at_once
         if len(each) <= group:
             yield from self._predictive_at_once(targets, each)
             return
@@ -122,27 +120,42 @@ class MarginalEngine(Engine):
                 effects[term.effect_name] = term.record(levels)
         return {name: np.asarray(each) for name, each in effects.items()}
 
+    @property
+    def _draws_kriged_at_once(self) -> int:
+        group = max(1, _COLUMNS_KRIGED_AT_ONCE // self._columns.shape[1])
+        if self._has_fixed_columns:
+            return group
+        return max(1, min(math.isqrt(group), _MOST_NUMBERS_IN_COLUMNS // self._columns.size))
+
+    def _krige(
+        self, draws: Sequence[Values], targets: Sequence[Loading]
+    ) -> tuple[np.ndarray, Iterator[Kriged]]:
+        """As `Solver.krige`, with each draw's own columns."""
+        problems = list(map(self._problem, draws))
+        if self._has_fixed_columns:
+            return self.solver.krige(problems, self._columns, targets)
+        columns = np.hstack([self.observations(draw).columns for draw in draws])
+        grams, chunks = self.solver.krige(problems, columns, targets)
+        owns = list(enumerate(np.arange(columns.shape[1]).reshape(len(draws), -1)))
+        return np.array([grams[at][own][:, own] for at, own in owns]), (
+            chunk._replace(mean=np.array([chunk.mean[at][:, own] for at, own in owns]))
+            for chunk in chunks
+        )
+
     def _predictive_at_once(
         self, targets: Targets, draws: list[dict[str, np.ndarray]]
     ) -> Iterator[Predictive]:
         layout = self.predictor.lay_out(targets.offset, targets.loadings)
-        problems = list(map(self._problem, draws))
-        columns, width = self._columns, self._columns.shape[1]
-        owns = [slice(None)] * len(draws)
-        if not self._has_fixed_columns:
-            columns = np.hstack([self.observations(draw).columns for draw in draws])
-            owns = [slice(at * width, (at + 1) * width) for at in range(len(draws))]
-        grams, chunks = self.solver.krige(problems, columns, layout.for_solver)
+        grams, chunks = self._krige(draws, layout.for_solver)
         trends = list(map(self.predictor.trend, draws))
         for rows, kriged, spread in chunks:
             here, sd_basis = _take(layout, rows), targets.sd_basis[rows]
             means, variances = np.empty((2, len(draws), len(rows)))
-            for at, (draw, trend, own) in enumerate(zip(draws, trends, owns, strict=True)):
+            for at, (draw, trend) in enumerate(zip(draws, trends, strict=True)):
                 basis, factor = here.basis, self.predictor.sd_factor(sd_basis, draw)
                 if factor is not None:
                     basis = np.where(self.predictor.is_trend, basis / factor[:, None], basis)
-                gram, simple = grams[at][own, own], kriged[at][:, own]
-                means[at], variances[at] = trend.krige(gram, simple, spread[at], basis)
+                means[at], variances[at] = trend.krige(grams[at], kriged[at], spread[at], basis)
                 variances[at] += self.predictor.new_level_variance(here, draw)
                 if factor is not None:
                     means[at], variances[at] = factor * means[at], factor**2 * variances[at]

@@ -1,0 +1,168 @@
+"""Draws from a posterior of which only tens or hundreds of gradients can be afforded.
+
+A `Surrogate` stands in for it. Each round evaluates the posterior at some draws from a flatter
+version of the surrogate. Those tell how good it was, and then improve it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from spartan_bayes._types import Draws
+from spartan_bayes.inference.gaussian_fit import Frame
+from spartan_bayes.inference.importance_weights import potentials_of
+from spartan_bayes.inference.surrogate import Shape, Surrogate
+from spartan_bayes.inference.target import Point
+
+# From vectors to their points. The potentials may be wrong by about the second argument.
+Evaluate: TypeAlias = Callable[[np.ndarray, float], list[Point]]
+
+_MOST_STEPS_UPHILL = 100
+_WALKERS = 128
+_MOST_KNOWN_NUMBERS = 3500  # values and slopes, whose covariance matrix is factorised
+_MOST_NUMBERS_FOR_TRIALS = 1000
+_LARGEST_ERROR = 5.0
+
+
+class Budget(NamedTuple):
+    """The rounds stop at this error, or after so many evaluations."""
+
+    error: float
+    evaluations: int
+
+
+class Fitted(NamedTuple):
+    """`error` is the sd over the posterior of that of the potential, before the last round."""
+
+    surrogate: Surrogate
+    walkers: np.ndarray
+    error: float
+
+
+def ascend(evaluate: Evaluate, start: Point) -> tuple[Point, Frame]:
+    """To the mode by BFGS in a trust region. The frame has the curvature that it learnt."""
+    best, curvature, radius = start, np.eye(len(start.z)), 1.0
+    for _ in range(_MOST_STEPS_UPHILL):
+        sizes, axes = np.linalg.eigh(curvature)
+        slope = best.gradient @ axes
+        if np.sum(slope**2 / sizes) < 0.1 or radius < 1e-4:
+            break
+        stiffening = 0.0
+        while np.linalg.norm(slope / (sizes + stiffening)) > radius:
+            stiffening = max(1.3 * stiffening, 0.1)
+        step = -axes @ (slope / (sizes + stiffening))
+        pushed = curvature @ step
+        foreseen = -step @ (best.gradient + pushed / 2)
+        (trial,) = evaluate((best.z + step)[None], 0.01 * min(foreseen, -step @ best.gradient / 8))
+        gain = best.potential - trial.potential
+        if math.isfinite(gain):
+            change, own = trial.gradient - best.gradient, step @ pushed
+            if step @ change < 0.2 * own:  # Powell's damping keeps the curvature positive
+                change += (0.2 * own - step @ change) / (own - step @ change) * (pushed - change)
+            curvature += np.outer(change, change) / (step @ change) - np.outer(pushed, pushed) / own
+        length = float(np.linalg.norm(step))
+        radius = length / 3 if not gain > 0 else max(radius, 1.5 * length * (gain > foreseen / 2))
+        best = trial if gain > 0 else best
+    sizes, axes = np.linalg.eigh(curvature)
+    return best, Frame(best.z, axes / np.sqrt(np.maximum(sizes, 1.0)))
+
+
+def fit_surrogate(
+    evaluate: Evaluate, peak: Point, frame: Frame, budget: Budget, rng: np.random.Generator
+) -> Fitted:
+    dim = len(peak.z)
+    size, power = 2 * max(3, math.ceil(dim / 2)), 1 / (1 + 1.5 / math.sqrt(dim))
+    points, frame = _around(evaluate, peak, frame)
+    walkers, errors = frame.place(rng.standard_normal((_WALKERS, dim))), [math.inf]
+    shape = Shape()
+    for spent in range(0, budget.evaluations + size, size):
+        points = _worth_keeping(points)
+        for _ in range(3):
+            frame = frame.refitted(_in_the_bulk(points))
+        # A small system can afford to try other kernels in every round.
+        is_small = len(points) * (dim + 1) <= _MOST_NUMBERS_FOR_TRIALS
+        surrogate = Surrogate.through(points, frame, shape, 3 if is_small else 0)
+        frame, shape = surrogate.frame, surrogate.shape
+        # One round may be lucky.
+        if (error := math.sqrt(np.mean(np.square(errors[-2:])))) < budget.error:
+            break
+        if spent < budget.evaluations:
+            walkers = walk(surrogate, walkers, power, 10, rng)[0]
+            chosen = _least_known(frame.standard(walkers[: 3 * size]), surrogate.knots, size)
+            foreseen, new = surrogate(chosen)[0], evaluate(frame.place(chosen), 0.0)
+            errors.append(_error(foreseen, potentials_of(new), power))
+            points, walkers = points + new, rng.permutation(walkers)
+    return Fitted(surrogate, walkers, error)
+
+
+def walk(
+    surrogate: Surrogate, z: np.ndarray, power: float, turns: int, rng: np.random.Generator
+) -> tuple[np.ndarray, Draws]:
+    """Hamiltonian Monte Carlo on the surrogate's density to a power, from each row of `z`."""
+    x, step = surrogate.frame.standard(z), 0.6 / z.shape[1] ** 0.25
+    potential, gradient = surrogate(x)
+    for _ in range(turns):
+        steps = min(math.ceil(rng.uniform(1.2, 2.4) / step), 16)
+        # Some walkers take short steps, and so get out of where the density is steep.
+        sizes = step / math.sqrt(power) * np.minimum(rng.uniform(0.1, 3.0, (len(x), 1)), 1.0)
+        momentum = rng.standard_normal(x.shape)
+        energy = power * potential + np.sum(momentum**2, axis=1) / 2
+        there, slope = x, gradient
+        for _ in range(steps):
+            momentum = momentum - sizes / 2 * power * slope
+            there = there + sizes * momentum
+            height, slope = surrogate(there)
+            momentum -= sizes / 2 * power * slope
+        excess = power * height + np.sum(momentum**2, axis=1) / 2 - energy
+        chances = np.exp(-np.maximum(np.nan_to_num(excess, nan=np.inf), 0.0))
+        moves = rng.random(len(x)) < chances
+        x[moves], potential[moves], gradient[moves] = there[moves], height[moves], slope[moves]
+        step *= math.exp(chances.mean() - 0.85)
+    stats = {"diverging": np.zeros(len(x), bool), "lp": -potential, "acceptance_rate": chances}
+    stats |= {"n_steps": np.full(len(x), steps), "step_size": sizes[:, 0]}
+    return surrogate.frame.place(x), stats
+
+
+def _around(evaluate: Evaluate, peak: Point, frame: Frame) -> tuple[list[Point], Frame]:
+    """A point an sd away along each axis, and the curvature that their gradients show."""
+    for _ in range(3):
+        beside = evaluate(peak.z + frame.root.T, 0.0)
+        rows = [
+            (point.gradient - peak.gradient) @ frame.root if point.potential < np.inf else 9 * unit
+            for point, unit in zip(beside, np.eye(len(beside)), strict=True)
+        ]
+        sizes, axes = np.linalg.eigh((np.array(rows) + np.array(rows).T) / 2)
+        frame = Frame(peak.z, frame.root @ axes / np.sqrt(np.maximum(sizes, 0.25)))
+        if sizes.max() < 9:
+            break
+    return [peak, *beside], frame
+
+
+def _worth_keeping(points: list[Point]) -> list[Point]:
+    dim, potentials = len(points[0].z), potentials_of(points)
+    order = np.argsort(potentials, kind="stable")[: _MOST_KNOWN_NUMBERS // (dim + 1)]
+    return [points[at] for at in order if potentials[at] < potentials.min() + dim + 200]
+
+
+def _in_the_bulk(points: list[Point]) -> list[Point]:
+    """The points are in order, and a few are taken however high they are."""
+    dim, heights = len(points[0].z), potentials_of(points) - points[0].potential
+    return points[: max(int(np.sum(heights < dim + 5)), dim + 1)]
+
+
+def _least_known(candidates: np.ndarray, knots: np.ndarray, count: int) -> np.ndarray:
+    gaps, chosen = np.linalg.norm(candidates[:, None] - knots, axis=2).min(axis=1), []
+    for _ in range(count):
+        chosen.append(candidates[np.argmax(gaps)])
+        gaps = np.minimum(gaps, np.linalg.norm(candidates - chosen[-1], axis=1))
+    return np.array(chosen)
+
+
+def _error(foreseen: np.ndarray, found: np.ndarray, power: float) -> float:
+    """Weights undo the flattening, for whichever of the two gives a point the more mass."""
+    errors = np.clip(found - foreseen, -_LARGEST_ERROR, _LARGEST_ERROR)
+    log_weights = power * foreseen - np.minimum(foreseen, foreseen + errors)
+    weights = np.exp(log_weights - log_weights.max())
+    return math.sqrt(np.average(errors**2, weights=weights))

@@ -1,0 +1,201 @@
+"""Any likelihood at any size, with the effects integrated out under Gaussian stand-ins.
+
+This is a nested Laplace approximation (Rue, Martino and Chopin 2009), whose stand-ins `propagation`
+finds anew for each value of the parameters.
+"""
+
+import copy
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from spartan_bayes._parallel import thread_map
+from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes.execution.program import Program
+from spartan_bayes.model.draws import count_draws, each_draw, one_draw, stack, thin
+from spartan_bayes.model.engines.marginal import MarginalEngine, Observations
+from spartan_bayes.model.engines.matching import matching_for
+from spartan_bayes.model.engines.propagation import Gaussians
+from spartan_bayes.model.engines.supports import Supports
+from spartan_bayes.model.likelihoods.base import Likelihood
+from spartan_bayes.model.likelihoods.gaussian import Reading
+from spartan_bayes.model.predictor import LinearPredictor
+from spartan_bayes.model.priors.anisotropy import ANGLE
+from spartan_bayes.model.terms.base import Term
+from spartan_bayes.options import Spec
+from spartan_bayes.solvers.base import Problem, Review
+from spartan_bayes.solvers.components import Levels, Loading
+from spartan_bayes.solvers.covariance import array_module
+from spartan_bayes.solvers.planning import plan_latent_solver
+from spartan_bayes.solvers.points import Kriged
+from spartan_bayes.solvers.sparse.solver import SparseSolver
+
+_MOST_STAND_INS_KEPT, _FEWEST_SUPPORTS = 2_000_000, 12
+_MOST_NUMBERS_IN_COLUMNS = 2**25
+_MOST_LOO_DRAWS = 400
+_DRAWS_TO_REVIEW = 8
+
+
+class NestedEngine(MarginalEngine):
+    """It predicts only `with_supports`."""
+
+    methods = ("laplace",)
+    hamiltonian_method = default_method = "laplace"
+    default_warmup = 0
+    default_draws = 600
+    solver: SparseSolver
+    supports: Supports | None = None
+
+    def __init__(
+        self, predictor: LinearPredictor, likelihood: Likelihood, spec: Spec, table: pd.DataFrame
+    ) -> None:
+        super().__init__(predictor, likelihood, spec, table)
+        parts = predictor.components, predictor.fitted.for_solver, spec.solver, spec.neighbors
+        self.solver = plan_latent_solver(*parts, is_sampled=False)
+        self._solver_of_fields = functools.partial(
+            plan_latent_solver,
+            request="vecchia" if self.solver.neighbors else "exact",
+            neighbors=spec.neighbors,
+            is_sampled=False,
+        )
+        self.matching, rows = matching_for(likelihood), len(self.design.rows)
+        affordable = max(_MOST_STAND_INS_KEPT // rows, _FEWEST_SUPPORTS)
+        self.mixture_size = min(self.solver.effort.mixture_size, affordable)
+        # Each row's place among the stand-ins, where -1 is an added zero.
+        self._places = np.full(rows, -1)
+        self._places[self.matching.rows] = np.arange(len(self.matching.rows))
+        self._compiled_gram = Program(self.solver.gram)
+        self._precision_terms = Program(
+            lambda draw, *arrays: self.solver.precision_terms(predictor.priors(draw), *arrays)
+        )
+
+    def with_supports(self, supports: Supports) -> Self:
+        other = copy.copy(self)
+        other.supports = supports
+        return other
+
+    @property
+    def loo_size(self) -> int:
+        return min(super().loo_size, _MOST_LOO_DRAWS)
+
+    def numbers_of(self, draws: Draws) -> np.ndarray:
+        """The parameters that tell supports apart, with a row a draw."""
+        parts = [self.likelihood.declared, *(term.declared for term in self.predictor.terms)]
+        names = sorted({name for part in parts for name in part.shown} & draws.keys() - {ANGLE})
+        each = [np.reshape(draws[name], (len(draws[name]), -1)) for name in names]
+        return np.hstack([np.zeros((count_draws(draws) if draws else 1, 0)), *each])
+
+    def log_likelihood(self, values: Values, y: Array, stand_ins: Gaussians) -> jax.Array:
+        """Of the stand-ins, and of the rows that need none."""
+        columns, noise_var, log_slope = self._observed(self._reading(values, y, stand_ins), values)
+        log_det, gram = self.solver.gram(self.predictor.priors(values), noise_var, columns)
+        return self.predictor.trend(values).log_likelihood(log_det, gram, len(y)) + jnp.sum(
+            log_slope
+        )
+
+    def observations(self, draw: Values) -> Observations:
+        return self._observed(self._reading_at(draw), draw)
+
+    def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        def effects(draw: Values, own: np.ndarray, stream: np.random.Generator) -> Draws:
+            gram = self._compiled_gram(*self._problem(draw), self.observations(draw).columns)[1]
+            return self._effects_given(draw, np.asarray(gram), len(own), stream)
+
+        return self._by_support(effects, draws, rng) | draws
+
+    @property
+    def field_terms(self) -> list[Term]:
+        """Those whose effects a draw lacks."""
+        return [t for t in self.predictor.in_solver if not isinstance(t.component, Levels)]
+
+    def field_draws(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """The effects of `field_terms`, given those of the others in each draw."""
+        fields = self.field_terms
+        solver = self._solver_of_fields([t.component for t in fields], [t.fitted for t in fields])
+
+        def effects(draw: Values, own: np.ndarray, stream: np.random.Generator) -> Draws:
+            columns, noise_var, _ = map(np.asarray, self.observations(draw))
+            residuals = [self._less_known(columns, one_draw(draws, at)) for at in own]
+            problem = Problem([term.prior(draw) for term in fields], noise_var)
+            found = solver.draw_effects(problem, np.transpose(residuals), stream)
+            return {
+                t.effect_name: np.asarray(t.record(x)) for t, x in zip(fields, found, strict=True)
+            }
+
+        return self._by_support(effects, draws, rng)
+
+    def review(self, draws: Draws) -> Review:
+        each = each_draw(thin(thin(draws, self.mixture_size), _DRAWS_TO_REVIEW))
+        return self.solver.review(list(map(self._problem, each)), list(map(self._residual, each)))
+
+    def cavity(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
+        own = self._reading_at(draw)
+        columns, noise_var, _ = map(np.asarray, self._observed(own, draw))
+        terms = self._precision_terms(self.parameters_of(draw), noise_var, columns)
+        error, variance = self.predictor.trend(draw).leave_one_out(columns, *map(np.asarray, terms))
+        factor, variance = 1.0 if own.sd_factor is None else own.sd_factor, variance - own.variance
+        return np.asarray(own.value - factor * error), factor**2 * np.maximum(variance, 0.0)
+
+    def _by_support(
+        self,
+        effects: Callable[[Values, np.ndarray, np.random.Generator], Draws],
+        draws: Draws,
+        rng: np.random.Generator,
+    ) -> Draws:
+        """One factorisation serves all the draws near a support. `effects` gets their positions."""
+        assert self.supports is not None
+        numbers = self.numbers_of(draws)
+        nearest = self.supports.nearest(numbers)
+        cells = [np.flatnonzero(nearest == each) for each in np.unique(nearest)]
+
+        def of_cell(task: tuple[np.ndarray, np.random.Generator]) -> Draws:
+            assert self.supports is not None
+            own, stream = task
+            is_support = (numbers[own] == self.supports.parameters[nearest[own[0]]]).all(axis=1)
+            return effects(one_draw(draws, int(own[np.argmax(is_support)])), own, stream)
+
+        parts = thread_map(of_cell, list(zip(cells, rng.spawn(len(cells)), strict=True)))
+        order = np.argsort(np.concatenate(cells))
+        return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+
+    def _less_known(self, columns: np.ndarray, draw: Values) -> np.ndarray:
+        """The observations less the effects that a draw holds."""
+        residual = columns @ np.append(1, -self.predictor.gamma(draw))
+        for term in self.predictor.in_solver:
+            if isinstance(term.component, Levels):
+                effects = term.effects(np.asarray(draw[term.effect_name]))
+                residual -= np.asarray(term.component.contribution(effects, term.fitted))
+        return residual
+
+    def _reading_at(self, draw: Values) -> Reading:
+        assert self.supports is not None
+        (at,) = self.supports.nearest(self.numbers_of(stack([self.parameters_of(draw)])))
+        stand_ins = Gaussians(self.supports.means[at], self.supports.variances[at])
+        return self._reading(draw, self.design.response, stand_ins)
+
+    def _reading(self, values: Values, y: Array, stand_ins: Gaussians) -> Reading:
+        own, xp = self.matching.reading(y, values), array_module(stand_ins)
+        gap, variance = stand_ins
+        if len(gap) < len(y):
+            gap, variance = (xp.append(each, 0.0)[self._places] for each in stand_ins)
+        gap = gap if own.sd_factor is None else own.sd_factor * gap
+        return own._replace(value=own.value + gap, variance=own.variance + variance)
+
+    def _observed(self, own: Reading, values: Values) -> Observations:
+        noise_var = own.variance + self.predictor.jitter(values)
+        return Observations(self.columns_of(own), noise_var, own.log_slope)
+
+    @property
+    def _draws_kriged_at_once(self) -> int:
+        return max(1, _MOST_NUMBERS_IN_COLUMNS // self._columns.size)
+
+    def _krige(
+        self, draws: Sequence[Values], targets: Sequence[Loading]
+    ) -> tuple[np.ndarray, Iterator[Kriged]]:
+        columns = np.array([self.observations(draw).columns for draw in draws])
+        return self.solver.krige(list(map(self._problem, draws)), columns, targets)
