@@ -35,6 +35,7 @@ Observed = TypeVar("Observed")
 _MOST_ROWS_IN_BATCHES = 5000  # beyond, the fixed cost of an evaluation no longer shows
 _MOST_ROWS_IN_WIDE_GRADIENT_BATCHES = 1000
 _GRADIENTS_A_DRAW_BY_ROWS = (150, 300), (16, 8)
+_MOST_PARAMETERS_THAT_JUMP = 8
 _SMALL = 40  # the most entries of a sample site that is recorded
 
 
@@ -46,6 +47,7 @@ class _Unpack(handlers.block):
         self.z, self.size = z, 0
         self.log_density: Real = 0.0
         self.values: dict[str, Array] = {}
+        self.positions: dict[str, range] = {}
 
     def process_message(self, message: dict[str, Any]) -> None:
         message["stop"] = True  # or a handler of the user's, outside, would count the prior again
@@ -58,6 +60,7 @@ class _Unpack(handlers.block):
         shape = transform.inverse_shape(prior.shape())
         start, self.size = self.size, self.size + math.prod(shape)
         piece = jnp.zeros(shape) if self.z is None else self.z[start : self.size].reshape(shape)
+        self.positions[message["name"]] = range(start, self.size)
         if piece.size <= _SMALL:
             self.values[standard_of(message["name"])] = piece
         if isinstance(prior, Standardised):
@@ -91,6 +94,7 @@ class Density(Target, Generic[Observed]):
         with HANDLER_LOCK, unpack:
             jax.eval_shape(lambda: (self.sample_prior(), None)[1])
         self._parameter_count = self.size = unpack.size
+        self._positions = unpack.positions
         self._traced_prior = fixed_size(lambda z: run_at(z, self.sample_prior))
         self._compiled_value = Program(self._potential)
         self._compiled_gradient = Program(jax.value_and_grad(self._potential, has_aux=True))
@@ -141,7 +145,11 @@ class Density(Target, Generic[Observed]):
 
 
 class MarginalDensity(Density[np.ndarray]):
-    """Of the parameters of a model whose effects are integrated out."""
+    """Of the parameters of a model whose effects are integrated out, and any hidden values.
+
+    Attributes:
+        few_parameters: Their positions in the vector, if they are few beside hidden values.
+    """
 
     @property
     def engine(self) -> IntegratedEngine:
@@ -156,6 +164,10 @@ class MarginalDensity(Density[np.ndarray]):
         if self.engine.suits_gradient_batches:
             self.gradient_batch = 8 if self.data_count <= _MOST_ROWS_IN_WIDE_GRADIENT_BATCHES else 4
         self.gradients_a_draw = float(np.interp(self.data_count, *_GRADIENTS_A_DRAW_BY_ROWS))
+        hidden = [at for name in self.engine.hidden_names for at in self._positions.get(name, ())]
+        is_few = hidden and self.size - len(hidden) <= _MOST_PARAMETERS_THAT_JUMP
+        self.few_parameters = np.delete(np.arange(self.size), hidden if is_few else slice(None))
+        self.gradients_a_draw *= 2.0 if hidden else 1.0
         gradient = jax.value_and_grad(self._potential, has_aux=True)
         self._batched_gradient = Program(jax.vmap(gradient, (0, None)))
 

@@ -3,6 +3,7 @@
 The Gaussian's part of the motion is a rotation, which is exact, and only the rest is stepped
 (Shahbaba et al. 2014). A quarter turn gives a draw that is almost independent of the last. In tens
 of dimensions that takes a few gradients, where NUTS needs fifteen and independent proposals fail.
+Where the vector is mostly hidden values, the few parameters also jump by themselves.
 """
 
 import math
@@ -12,11 +13,12 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from spartan_bayes._parallel import progress_bar
-from spartan_bayes._types import Draws
 from spartan_bayes.inference.chains import Chain, Segment, StepSize, advance, with_common_step
 from spartan_bayes.inference.convergence import convergence
+from spartan_bayes.inference.density import MarginalDensity
 from spartan_bayes.inference.diagnostics import GOOD_ESS, GOOD_R_HAT
 from spartan_bayes.inference.importance_weights import potentials_of, vectors_of
+from spartan_bayes.inference.jumps import TRIES, Jumps
 from spartan_bayes.inference.mode import climb, covariance_at, prior_points
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.target import Point, Target, in_numpy, stack_values
@@ -25,7 +27,7 @@ from spartan_bayes.model.draws import stack
 from spartan_bayes.model.engines.integrated import GRAM, MISFIT
 from spartan_bayes.model.priors.anisotropy import ANGLE
 
-_TARGET_ACCEPT = 0.87
+_TARGET_ACCEPT, _TARGET_ACCEPT_WITH_JUMPS = 0.87, 0.93
 _TURN = 1.3, 2.4  # radians; a trajectory's is drawn from between these
 _MOST_STEPS = 24
 _WINDOWS = (0.25, 0.5, 0.85, 1.0)  # shares of the warm-up; the last sets only the step size
@@ -39,6 +41,7 @@ class Tuning(NamedTuple):
     centre: np.ndarray
     root: np.ndarray
     target_accept: float | None  # None once the step size is fixed
+    jumps: Jumps | None = None
 
 
 class _InBatches(Target):
@@ -61,7 +64,9 @@ def sample_hmc(target: Target, run: Run) -> Sampled:
     walkers = run.chains * (2 if 2 * run.chains <= width else 1)
     with progress_bar("Finding the mode", None, run.progress) as bar:
         peak, root = _mode(target, rng, bar)
-    tuning = Tuning(peak.z, root, run.target_accept or _TARGET_ACCEPT)
+    few = target.few_parameters if isinstance(target, MarginalDensity) else np.empty(0, int)
+    usual = _TARGET_ACCEPT_WITH_JUMPS if few.size else _TARGET_ACCEPT
+    tuning = Tuning(peak.z, root, run.target_accept or usual)
     starts = [_start(_InBatches(target), peak, root, rng) for _ in range(walkers)]
     step, firsts = StepSize.start(math.log(0.4)), range(0, walkers, width)
     teams = [Chain(n, 0, starts[at : at + width], step) for n, at in enumerate(firsts)]
@@ -74,6 +79,8 @@ def sample_hmc(target: Target, run: Run) -> Sampled:
             history = history + new if share > _WINDOWS[1] else new
             if share < 1 and new:
                 tuning = _refitted(tuning, history)
+            if few.size and new:
+                tuning = tuning._replace(jumps=Jumps.fitted(few, history, tuning.root, rng))
             teams = with_common_step(teams)
         tuning = tuning._replace(target_accept=None)
         return _sample(target, teams, tuning, run, bar)
@@ -97,17 +104,20 @@ def _sample(
         in_a_chain = np.linspace(0, span - 1, run.draws).round().astype(int)
         chosen = np.add.outer(span * np.arange(run.chains), in_a_chain).ravel()
         kept, stats = zip(*(joined[at] for at in chosen), strict=True)
-        gradients = sum(each["n_steps"] for _, each in joined)
+        gradients = sum(each["n_steps"] + TRIES * bool(tuning.jumps) for _, each in joined)
         sampled = Sampled(stack_values(kept), stack(stats), {"evaluations": gradients}, [])
         longer = length + max(wanted // 2, 1)
         is_spent = gradients * longer / length > target.gradients_a_draw * total
-        if total < _DRAWS_TO_JUDGE or is_spent or _has_converged(sampled.draws, run.chains):
+        if total < _DRAWS_TO_JUDGE or is_spent or _has_converged(target, sampled, run.chains):
             return sampled
         length = longer
 
 
-def _has_converged(draws: Draws, chains: int) -> bool:
+def _has_converged(target: Target, sampled: Sampled, chains: int) -> bool:
     """Angles may wrap, so the coordinates that give them count in their place."""
+    draws = sampled.draws
+    if isinstance(target, MarginalDensity):
+        draws = target.engine.parameters_of(draws)
     own = [each for name, each in draws.items() if name not in (ANGLE, GRAM, MISFIT)]
     columns = np.concatenate([x.reshape(chains, len(x) // chains, -1) for x in own], axis=2)
     bulk, tail, r_hat = convergence(columns)
@@ -169,6 +179,8 @@ def _run_segment(
     team, tuning = segment.chain, segment.tuning
     points, step, visited = team.state, team.step, []
     for rng in segment.iterations():
+        if tuning.jumps:
+            points = tuning.jumps.move(target, points, rng)
         points, stats = _transition(target, points, tuning, math.exp(step.current), rng)
         if tuning.target_accept is not None:
             rate = float(np.mean([each["acceptance_rate"] for each in stats]))
@@ -180,7 +192,7 @@ def _run_segment(
 def _transition(
     target: Target, starts: list[Point], tuning: Tuning, step: float, rng: np.random.Generator
 ) -> tuple[list[Point], list[Statistics]]:
-    centre, root, _ = tuning
+    centre, root = tuning.centre, tuning.root
     # Now and then the steps are short, to free a chain from where the posterior is steep.
     turn, step = rng.uniform(*_TURN), step * (0.4 if rng.random() < 0.1 else 1.0)
     steps = max(int(turn / step + rng.random()), 1)

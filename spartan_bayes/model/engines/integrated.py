@@ -31,6 +31,8 @@ MISFIT = "_misfit"  # the logarithm of the mean squared whitened residual
 GRAM = "_gram"
 # Samplers keep what is recorded at thousands of points, and a Gram matrix grows as the square.
 _MOST_COLUMNS_RECORDED = 64
+_WARMUP_WITH_HIDDEN_VALUES = 100
+_MOST_ROWS_BATCHED_IN_ANY_SOLVER = 250
 _MOST_IN_A_FLEXIBLE_MIXTURE = 40  # each draw costs several kernels
 
 
@@ -49,6 +51,9 @@ class IntegratedEngine(MarginalEngine):
         super().__init__(predictor, likelihood, spec, table)
         loadings = predictor.fitted.for_solver
         self._gaussian = cast(Gaussian, likelihood)
+        self.hidden_names = self._gaussian.hidden_names
+        if self.hidden_names:
+            self.default_warmup = _WARMUP_WITH_HIDDEN_VALUES
         known_var = self._gaussian.known_errors**2
         parts = [part for loading in loadings for part in loading]
         places = Repeats(np.column_stack(parts))
@@ -61,7 +66,7 @@ class IntegratedEngine(MarginalEngine):
         self._has_fixed_columns, self._listings = self._gaussian.is_plain, self._ties.listings
         self.mixture_size = self.solver.effort.mixture_size
         # Hidden values change from draw to draw, and a map near them needs many.
-        if self.has_many_parameters and not self._gaussian.hidden_names:
+        if self.has_many_parameters and not self.hidden_names:
             self.mixture_size = min(self.mixture_size, _MOST_IN_A_FLEXIBLE_MIXTURE)
         self._compiled_gram = Program(lambda draw, y: self._gram_of_readings(draw, y)[1])
         self._precision_terms = Program(self._traced_precision_terms)
@@ -79,10 +84,12 @@ class IntegratedEngine(MarginalEngine):
     @property
     def suits_gradient_batches(self) -> bool:
         """Whether Python's share of a gradient is large, and the solver takes several at once."""
+        if self.hidden_names and len(self._columns) <= _MOST_ROWS_BATCHED_IN_ANY_SOLVER:
+            return True
         return self._abridged is not None and self._abridged.takes_batches
 
     def parameters_of(self, draw: Mapping[str, T]) -> dict[str, T]:
-        hidden = self._gaussian.hidden_names
+        hidden = self.hidden_names
         return {name: x for name, x in super().parameters_of(draw).items() if name not in hidden}
 
     def stored_effects(self) -> int:
@@ -157,7 +164,7 @@ class IntegratedEngine(MarginalEngine):
         found = self.solver.abridged() if self.has_many_parameters else None
         # A hidden value in a row that is not counted would have no law.
         is_partial = found is not None and found.is_counted.sum() < len(self._columns)
-        return None if is_partial and self._gaussian.hidden_names else found
+        return None if is_partial and self.hidden_names else found
 
     @property
     def _is_partial(self) -> bool:

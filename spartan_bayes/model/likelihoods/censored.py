@@ -21,8 +21,8 @@ from spartan_bayes.solvers.covariance import array_module
 
 HIDDEN, ROW = "censored_value", "censored_row"
 _SITE, _BASE = base_of("censored"), "_censored_base"
-_UNIT = 0.3  # of a distance from a limit, in sds of the data about their trend
-_FALL = 1 / 16
+_UNIT = 0.6  # of a distance from a limit, in sds of the data about their trend
+_FALL = 1 / 8
 
 
 def censored(likelihood: Gaussian, source: PriorSource, *, imputes: bool) -> Gaussian:
@@ -92,7 +92,7 @@ class ImputedGaussian(CensoredGaussian):
 
     @property
     def hidden_names(self) -> tuple[str, ...]:
-        return HIDDEN, _BASE, standard_of(_SITE)
+        return HIDDEN, _BASE, _SITE, standard_of(_SITE)
 
     def sample(self) -> dict[str, Array]:
         base = numpyro.sample(_SITE, dist.Normal().expand(self._rows.shape))

@@ -97,7 +97,7 @@ class Gaussian(Likelihood):
 
     @property
     def hidden_names(self) -> tuple[str, ...]:
-        """The entries of a draw that stand for values which were not measured."""
+        """The sites and the entries of a draw that stand for values which were not measured."""
         return ()
 
     def with_hidden_values(self, draws: Draws) -> Draws:
