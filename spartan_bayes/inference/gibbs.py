@@ -1,12 +1,17 @@
-"""The sampler for counts: Hamiltonian steps for the field, Metropolis steps for its parameters.
+"""For data that are not Gaussian: Hamiltonian steps for the field, Metropolis for its parameters.
 
 Both act on the white noise of `LatentEngine`, so a change of parameters carries the field with it.
 A Metropolis step costs one factorisation, and a Hamiltonian step only solves with it. The
 integrator follows the noise's Gaussian part exactly (Shahbaba et al. 2014).
+
+Noise that is Gaussian given a weight for each row needs no Hamiltonian steps. The weights and the
+field are drawn in turn, and the parameters move with the field integrated out.
 """
 
+import functools
 import math
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -23,7 +28,10 @@ from spartan_bayes.inference.chains import (
     window_ends,
     with_common_step,
 )
-from spartan_bayes.inference.latent_density import JointDensity, ParameterDensity
+from spartan_bayes.inference.convergence import convergence
+from spartan_bayes.inference.density import Density
+from spartan_bayes.inference.diagnostics import GOOD_ESS, GOOD_R_HAT
+from spartan_bayes.inference.latent_density import JointDensity, Observed, ParameterDensity, central
 from spartan_bayes.inference.mode import Mode, find_modes, prior_points
 from spartan_bayes.inference.proposal import Proposal
 from spartan_bayes.inference.run import Run, Sampled
@@ -36,10 +44,11 @@ from spartan_bayes.model.likelihoods.base import StandIns
 _QUARTER_TURN = math.pi / 2  # takes Gaussian noise to an independent draw
 _MAX_STEPS = 64
 _MOST_JUMPS = 3
+_LONGEST_STRIDE, _LEAST_DRAWS_TO_RUN_ON = 8, 2000
 
 
 class _Tuning(NamedTuple):
-    stand_ins: StandIns
+    stand_ins: Observed
     jumps: Proposal | None
     walk: np.ndarray  # a square root of the random walk's covariance
     target_accept: float | None  # None once the step size is fixed
@@ -47,7 +56,7 @@ class _Tuning(NamedTuple):
 
 class _Position(NamedTuple):
     z: np.ndarray
-    white: np.ndarray
+    field: np.ndarray  # its white noise; or under a scale mixture, eta
 
 
 # The values to keep, and the sampler's statistics.
@@ -68,59 +77,120 @@ class _State(NamedTuple):
         return total if math.isfinite(total) else -math.inf
 
 
+class _Integrated(NamedTuple):
+    """The parameters, given a scale mixture's weights."""
+
+    point: Point
+    approximation: Approximation
+
+    @property
+    def log_density(self) -> float:
+        return -self.point.potential
+
+
+S = TypeVar("S", _State, _Integrated)
+
+
+class _Moves(NamedTuple):
+    """One of the two kinds of iteration.
+
+    Attributes:
+        start: A first `field` for a chain.
+        has_stand_ins: Whether it uses the tuning's.
+    """
+
+    run_segment: Callable[
+        [ParameterDensity, Segment[_Position, _Tuning]], tuple[Chain[_Position], list[_Record]]
+    ]
+    start: Callable[[ParameterDensity, np.random.Generator], np.ndarray]
+    has_stand_ins: bool
+
+
 def sample_gibbs(density: ParameterDensity, run: Run) -> Sampled:
+    moves = _BY_WEIGHTS if density.engine.scale_mixture else _HAMILTONIAN
     with progress_bar("Sampling", run.chains * (run.warmup + run.draws), run.progress) as bar:
-        chains, tuning = warm_up(density, run, bar)
+        chains, tuning = warm_up(density, moves, run, bar)
         tuning, stop = tuning._replace(target_accept=None), run.warmup + run.draws
-        visited = advance(density, _run_segment, chains, tuning, run.seed, stop, bar)[1]
-    values, stats = zip(*(entry for chain in visited for entry in chain), strict=True)
+        chains, kept = advance(density, moves.run_segment, chains, tuning, run.seed, stop, bar)
+        stride = 1
+        while stride < _LONGEST_STRIDE and _is_worth_doubling(density.engine, kept, stride):
+            bar.total += stride * run.chains * run.draws
+            for _ in range(stride):  # in pieces, to bound the memory
+                stop += run.draws
+                chains, new = advance(
+                    density, moves.run_segment, chains, tuning, run.seed, stop, bar
+                )
+                skipped = (run.warmup + run.draws - stop - 1) % stride
+                kept = [old + more[skipped::stride] for old, more in zip(kept, new, strict=True)]
+            kept, stride = [chain[1::2] for chain in kept], 2 * stride
+    values, stats = zip(*(entry for chain in kept for entry in chain), strict=True)
     return Sampled(stack(values), stack(stats), {}, [])
 
 
+def _is_worth_doubling(engine: LatentEngine, kept: list[list[_Record]], stride: int) -> bool:
+    """Whether the chains have not converged, and may if they run on and keep fewer iterations."""
+    if sum(map(len, kept)) < _LEAST_DRAWS_TO_RUN_ON:
+        return False
+    draws = stack([engine.parameters_of(values) for chain in kept for values, _ in chain])
+    columns = [each.reshape(len(kept), len(kept[0]), -1) for each in draws.values() if each.size]
+    if not (varied := [each for each in columns if np.ptp(each, axis=(0, 1)).any()]):
+        return False
+    bulk, tail, r_hat = convergence(np.concatenate(varied, axis=2))
+    least = np.nanmin([bulk, tail])
+    is_hopeless = least * _LONGEST_STRIDE / stride < GOOD_ESS / 4
+    return bool(least < GOOD_ESS or np.nanmax(r_hat) >= GOOD_R_HAT) and not is_hopeless
+
+
 def warm_up(
-    density: ParameterDensity, run: Run, bar: tqdm
+    density: ParameterDensity, moves: _Moves, run: Run, bar: tqdm
 ) -> tuple[list[Chain[_Position]], _Tuning]:
-    rng, engine = np.random.default_rng([run.seed, 0]), density.engine
-    starts, tuning = _start(density, run, rng)
+    rng = np.random.default_rng([run.seed, 0])
+    starts, tuning = _start(density, moves, run, rng)
     step = StepSize.start(math.log(0.4))
     chains = [
-        Chain(number, 0, _Position(z, 0.3 * rng.standard_normal(engine.white_size)), step)
+        Chain(number, 0, _Position(z, moves.start(density, rng)), step)
         for number, z in enumerate(starts)
     ]
     stops = window_ends(run.warmup)
     history: list[Draws] = []
     for stop in stops:
-        chains, visited = advance(density, _run_segment, chains, tuning, run.seed, stop, bar)
+        chains, visited = advance(density, moves.run_segment, chains, tuning, run.seed, stop, bar)
         recent = [values for chain in visited for values, _ in chain[len(chain) // 5 :]]
         if stop < stops[-1] and len(recent) >= 20:
             history = [*history[-1:], stack(recent)]
             both = {name: np.concatenate([each[name] for each in history]) for name in history[0]}
-            tuning = _retune(engine, tuning, both, history[-1]["walked"].mean(), rng)
+            tuning = _retune(tuning, both, history[-1]["walked"].mean(), rng)
+            if moves.has_stand_ins:
+                tuning = tuning._replace(stand_ins=_suited(density, tuning, both))
         chains = with_common_step(chains)
     return chains, tuning
 
 
 def tuned_at_mode(
     density: ParameterDensity, rng: np.random.Generator
-) -> tuple[ParameterDensity, list[Mode]]:
+) -> tuple[Density[StandIns], list[Mode]]:
     """Alternate between the parameters' mode and the stand-ins at the field's."""
     engine, z, modes = density.engine, np.zeros(density.size), []
     for _ in range(2):
         for _ in range(4):
             state = _evaluate(density, *density.approximate(z), np.zeros(engine.white_size))
             if np.isfinite(eta := np.asarray(state.latent.eta)).all():
-                y, values = np.asarray(density.observed.y), stack([state.approximation.values])
+                y, values = (
+                    np.asarray(central(density.observed).y),
+                    stack([state.approximation.values]),
+                )
                 density = density.with_observed(engine.stand_ins(y, eta[None], values))
         if density.size:
             modes = find_modes(density, rng)
             z = modes[0].point.z
-    return density, modes
+    return cast(Density[StandIns], density), modes
 
 
 def _start(
-    density: ParameterDensity, run: Run, rng: np.random.Generator
+    density: ParameterDensity, moves: _Moves, run: Run, rng: np.random.Generator
 ) -> tuple[np.ndarray, _Tuning]:
-    density, modes = tuned_at_mode(density, rng)
+    tuned, modes = tuned_at_mode(density, rng)
+    density = density.with_observed(tuned.observed)
     accept = run.target_accept or TARGET_ACCEPT
     if not modes:
         tuning = _Tuning(density.observed, None, np.zeros((0, 0)), accept)
@@ -131,14 +201,21 @@ def _start(
     starts = modes[0].point.z + rng.standard_normal((run.chains, density.size)) @ walk.T / 2
     if density.is_multimodal:
         starts = np.array([point.z for point in prior_points(density, run.chains, rng)])
+    if moves.has_stand_ins:
+        density = density.following(modes[0].point.z, covariances[0])
     return starts, _Tuning(density.observed, jumps, walk, accept)
 
 
-def _retune(
-    engine: LatentEngine, tuning: _Tuning, draws: Draws, walked: float, rng: np.random.Generator
-) -> _Tuning:
-    y = np.asarray(tuning.stand_ins.y)
-    tuning = tuning._replace(stand_ins=engine.stand_ins(y, draws["eta"], draws))
+def _suited(density: ParameterDensity, tuning: _Tuning, draws: Draws) -> Observed:
+    if not density.gains_by_following:
+        y = np.asarray(central(tuning.stand_ins).y)
+        return density.engine.stand_ins(y, draws["eta"], draws)
+    z = draws["z"]
+    covariance = np.cov(z.T) + tuning.walk @ tuning.walk.T / 20
+    return density.with_observed(tuning.stand_ins).following(z.mean(axis=0), covariance).observed
+
+
+def _retune(tuning: _Tuning, draws: Draws, walked: float, rng: np.random.Generator) -> _Tuning:
     if tuning.jumps is None:
         return tuning
     z, old = draws["z"], tuning.walk @ tuning.walk.T
@@ -159,7 +236,8 @@ def _jump_count(dim: int) -> int:
 def _evaluate(
     density: ParameterDensity, point: Point, approximation: Approximation, white: np.ndarray
 ) -> _State:
-    (correction, latent), gradient = density.correction(approximation, white, density.observed)
+    stand_ins = central(density.observed)
+    (correction, latent), gradient = density.correction(approximation, white, stand_ins)
     return _State(point, approximation, white, as_float(correction), np.asarray(gradient), latent)
 
 
@@ -172,7 +250,7 @@ def _run_segment(
     state = _evaluate(density, *density.approximate(z), white)
     for rng in segment.iterations():
         state, stats = _move_field(density, state, math.exp(step.current), rng)
-        state, walked = _move_parameters(density, state, tuning, rng)
+        state, walked = _move_parameters(functools.partial(_carried, density), state, tuning, rng)
         if tuning.target_accept is None:
             values = jax.device_get(state.point.values | state.latent.effects)
             visited.append((values, stats | {"lp": state.log_density}))
@@ -183,6 +261,49 @@ def _run_segment(
             visited.append((values | {"z": state.point.z, "walked": np.array(walked)}, stats))
     position = _Position(state.point.z, state.white)
     return Chain(number, iteration + len(visited), position, step), visited
+
+
+def _carried(density: ParameterDensity, state: _State, z: np.ndarray) -> _State | None:
+    point, approximation = density.approximate(z)
+    if math.isinf(point.potential):
+        return None
+    return _evaluate(density, point, approximation, state.white)
+
+
+def _run_segment_by_weights(
+    density: ParameterDensity, segment: Segment[_Position, _Tuning]
+) -> tuple[Chain[_Position], list[_Record]]:
+    """The weights keep their levels while the parameters move, so they too can move freely."""
+    (number, iteration, (z, eta), step), tuning = segment.chain, segment.tuning
+    mixture, y = density.engine.scale_mixture, np.asarray(central(density.observed).y)
+    assert mixture is not None
+    visited: list[_Record] = []
+
+    def at(levels: np.ndarray, _: _Integrated | None, z: np.ndarray) -> _Integrated:
+        with np.errstate(all="ignore"):
+            stand_ins = mixture.given_levels(y, levels, density.parameters_at(z))
+        return _Integrated(*density.with_observed(stand_ins).approximate(z))
+
+    for rng in segment.iterations():
+        moved = functools.partial(at, mixture.draw_levels(y, eta, density.parameters_at(z), rng))
+        state, walked = _move_parameters(moved, moved(None, z), tuning, rng)
+        latent = density.latent(state.approximation, rng.standard_normal(density.engine.white_size))
+        z, eta = state.point.z, np.asarray(latent.eta)
+        stats = {"diverging": False, "acceptance_rate": 1.0, "n_steps": 1, "step_size": 0.0}
+        if tuning.target_accept is None:
+            values = jax.device_get(state.point.values | latent.effects)
+            visited.append((values, stats | {"lp": state.log_density}))
+        else:
+            visited.append(({"z": z, "walked": np.array(walked)}, stats))
+    return Chain(number, iteration + len(visited), _Position(z, eta), step), visited
+
+
+_HAMILTONIAN = _Moves(
+    _run_segment, lambda density, rng: 0.3 * rng.standard_normal(density.engine.white_size), True
+)
+_BY_WEIGHTS = _Moves(
+    _run_segment_by_weights, lambda density, _: np.asarray(central(density.observed).value), False
+)
 
 
 def _move_field(
@@ -206,24 +327,19 @@ def _move_field(
 
 
 def _move_parameters(
-    density: ParameterDensity, state: _State, tuning: _Tuning, rng: np.random.Generator
-) -> tuple[_State, bool]:
+    moved: Callable[[S, np.ndarray], S | None], state: S, tuning: _Tuning, rng: np.random.Generator
+) -> tuple[S, bool]:
     """Independent proposals, then a local one. Says whether the last was accepted."""
     if tuning.jumps is None:
         return state, False
 
-    def attempt(state: _State, z: np.ndarray, log_odds: float) -> _State:
-        point, approximation = density.approximate(z)
-        if math.isinf(point.potential):
+    def attempt(state: S, z: np.ndarray, log_odds: float) -> S:
+        if (trial := moved(state, z)) is None:
             return state
-        trial = _evaluate(density, point, approximation, state.white)
-        return (
-            trial
-            if -rng.exponential() < trial.log_density - state.log_density + log_odds
-            else state
-        )
+        gain = trial.log_density - state.log_density + log_odds
+        return trial if -rng.exponential() < gain else state
 
-    for z in tuning.jumps.draw(_jump_count(density.size), rng):
+    for z in tuning.jumps.draw(_jump_count(len(state.point.z)), rng):
         here, there = tuning.jumps.log_density(np.stack([state.point.z, z]))
         state = attempt(state, z, here - there)
     walked = attempt(state, state.point.z + tuning.walk @ rng.standard_normal(len(z)), 0.0)
@@ -233,8 +349,8 @@ def _move_parameters(
 def joint_density(density: ParameterDensity, run: Run) -> JointDensity:
     """The density of parameters and noise together, for NUTS and SVI, with tuned stand-ins."""
     with progress_bar("Approximating", run.chains * run.warmup, run.progress) as bar:
-        chains, tuning = warm_up(density, run, bar)
-    joint = JointDensity(density.model).with_observed(tuning.stand_ins)
+        chains, tuning = warm_up(density, _HAMILTONIAN, run, bar)
+    joint = JointDensity(density.model).with_observed(central(tuning.stand_ins))
     joint.cluster = density.cluster
     joint.starts = np.array([np.concatenate(chain.state) for chain in chains])
     joint.scales = np.append(

@@ -1,4 +1,4 @@
-"""For counts, the posterior of the parameters alone, estimated without bias.
+"""For data that are not Gaussian, the posterior of the parameters alone, estimated without bias.
 
 The effects are integrated out by importance sampling from their posterior under the stand-ins. One
 of those draws is kept, by its weight. Metropolis-Hastings on the estimate is exact, for parameters
@@ -17,12 +17,11 @@ from spartan_bayes._parallel import stop_if_cancelled
 from spartan_bayes._types import Array, Draws, Values
 from spartan_bayes.execution.program import Program
 from spartan_bayes.inference.density import as_points, padded
-from spartan_bayes.inference.latent_density import UnderStandIns
+from spartan_bayes.inference.latent_density import Observed, UnderStandIns, central, stand_ins_at
 from spartan_bayes.inference.metropolis import sample_metropolis
 from spartan_bayes.inference.mode import find_modes
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.target import ByDifferences, Point, Target, evaluate
-from spartan_bayes.model.likelihoods.base import StandIns
 from spartan_bayes.model.model import Model
 
 _PAIRS = 8  # of opposite draws of the effects, in which the likelihood's skew cancels
@@ -43,7 +42,7 @@ class EstimatedDensity(UnderStandIns):
             self.threads = 1
         self._batched = Program(jax.vmap(self._estimate, (0, 0, 0, None)))
 
-    def log_likelihood(self, values: Values, observed: StandIns) -> jax.Array:
+    def log_likelihood(self, values: Values, observed: Observed) -> jax.Array:
         raise NotImplementedError("An estimate needs random numbers.")
 
     def for_search(self) -> Target:
@@ -57,7 +56,7 @@ class EstimatedDensity(UnderStandIns):
 
     def tuned_at(self, z: np.ndarray, rng: np.random.Generator) -> Self:
         """With stand-ins that suit a batch of parameters."""
-        density, y = self, np.asarray(self.observed.y)
+        density, y = self, np.asarray(central(self.observed).y)
         for _ in range(4):
             potentials, values, eta = density._estimates(z, rng)
             if (is_finite := np.isfinite(potentials)).any():
@@ -78,9 +77,10 @@ class EstimatedDensity(UnderStandIns):
         return cast(tuple[np.ndarray, Draws, np.ndarray], found)
 
     def _estimate(
-        self, z: jax.Array, white: jax.Array, gumbels: jax.Array, stand_ins: StandIns
+        self, z: jax.Array, white: jax.Array, gumbels: jax.Array, observed: Observed
     ) -> tuple[jax.Array, dict[str, Array], jax.Array]:
         log_prior, recorded, values = self._traced_prior(z)
+        stand_ins = stand_ins_at(observed, z)
         approximation = self.engine.approximate(values, stand_ins)
         ratios, latent = self.engine.correct_each(
             approximation, jnp.vstack([white, -white]), stand_ins
@@ -111,6 +111,7 @@ def sample_pseudo_marginal(density: EstimatedDensity, run: Run) -> Sampled | Non
         rng.standard_normal((density.batch // 2, density.size)) @ np.linalg.cholesky(covariance).T
     )
     density = density.tuned_at(peak.z + np.vstack([steps, -steps]) / 2, rng)
+    density = density.following(peak.z, covariance)
     repeated = evaluate(density, np.tile(peak.z, (_ESTIMATES_FOR_NOISE, 1)), rng)
     with np.errstate(invalid="ignore"):
         density.noise = float(np.std([point.potential for point in repeated]))

@@ -6,7 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from scipy.stats import binom
+from scipy.stats import beta, binom, norm
+
+_MOST_POINTS = 2000
 
 
 def new_axes(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:
@@ -21,6 +23,24 @@ def plot_calibration(pit: np.ndarray, ax: Axes | None = None) -> Axes:
     ax.fill_between(nominal, lower, upper, color="0.85", label="95% band if calibrated")
     ax.plot(nominal, covered, label="held-out data")
     ax.set(xlabel="nominal coverage", ylabel="actual coverage", xlim=(0, 1), ylim=(0, 1), aspect=1)
+    ax.legend(loc="upper left", frameon=False)
+    return ax
+
+
+def plot_qq(residuals: np.ndarray, ax: Axes | None = None) -> Axes:
+    """Residuals that should be standard normal, with the band of each of their order statistics."""
+    ax, count = new_axes(ax, (4.5, 4.5)), len(residuals)
+    ranks = np.arange(1, count + 1)
+    if count > _MOST_POINTS:  # even in the score, so that the tails are whole
+        scores = np.linspace(-1, 1, _MOST_POINTS) * norm.isf(0.5 / count)
+        ranks = np.unique(np.round(norm.cdf(scores) * count + 0.5).astype(int))
+    lower, expected, upper = (
+        norm.ppf(beta.ppf(level, ranks, count + 1 - ranks)) for level in (0.025, 0.5, 0.975)
+    )
+    ax.fill_between(expected, lower, upper, color="0.85", label="95% band for each point")
+    ax.plot(expected, expected, color="0.5", linewidth=1)
+    ax.plot(expected, np.sort(residuals)[ranks - 1], "C0.", markersize=4, label="residuals")
+    ax.set(xlabel="normal quantile", ylabel="leave-one-out quantile residual")
     ax.legend(loc="upper left", frameon=False)
     return ax
 

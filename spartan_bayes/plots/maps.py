@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _MAX_MARKED_SITES = 2000
 _MAX_PANELS = 3
-_RATES = ("relative_risk", "prevalence")
+_RATES = ("relative_risk", "prevalence", "probability")
 
 
 class Colours(TypedDict):
@@ -148,7 +148,7 @@ def _warn_of_overlap(places: np.ndarray, values: np.ndarray, what: str) -> None:
 def _panels(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, Colours]]:
     """Each title, with its layer and its colours."""
     label, centre, spread = result.attrs.get("response", "prediction"), "mean", "sd"
-    for rate in set(_RATES) & set(result.data_vars):
+    for rate in (name for name in _RATES if name in result and f"{name}_sd" in result):
         label, centre, spread = rate.replace("_", " "), rate, f"{rate}_sd"
     if centre not in result:
         others = [
@@ -164,6 +164,11 @@ def _panels(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, Colours]]:
         f"{label}: mean": (result[centre], colours),
         f"{label}: sd": (result[spread], {"cmap": "magma"}),
     }
+    if {"median", "lower", "upper"} <= set(result.data_vars) and result[centre].isnull().all():
+        panels = {  # tails too heavy for a mean
+            f"{label}: median": (result["median"], colours),
+            f"{label}: interval's width": (result["upper"] - result["lower"], {"cmap": "magma"}),
+        }
     if "exceedance" in result:
         first = result["exceedance"].isel(threshold=0, missing_dims="ignore")
         style: Colours = {"cmap": "RdBu_r", "vmin": 0, "vmax": 1}
@@ -230,16 +235,17 @@ def _plot_line(
     _, axes = plt.subplots(
         2, 1, figsize=(9, 5), sharex=True, height_ratios=(3, 1), layout="constrained"
     )
-    rate = "" if layers[0].name == "mean" else f"{layers[0].name}_"
+    rate = "" if layers[0].name in ("mean", "median") else f"{layers[0].name}_"
     band = f"{result.attrs.get('prob', 0.95):.0%} interval"
     lower, upper = result[f"{rate}lower"], result[f"{rate}upper"]
     axes[0].fill_between(x, lower, upper, alpha=0.25, linewidth=0, label=band)
-    axes[0].plot(x, layers[0], label="mean")
+    axes[0].plot(x, layers[0], label="mean" if rate else layers[0].name)
     if sites is not None and values is not None and sites.shape[1] == 1:
         # Dates are days since 1970 both here and in Matplotlib.
         axes[0].scatter(sites[:, 0], values, s=6, c="k", linewidths=0, zorder=3, label="data")
     axes[0].set_ylabel(layers[0].name if rate else result.attrs.get("response", "prediction"))
     axes[0].legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     axes[1].plot(x, layers[1])
-    axes[1].set(xlabel=name, ylabel="sd", ylim=(0, None))
+    spread = "interval's width" if layers[0].name == "median" else "sd"
+    axes[1].set(xlabel=name, ylabel=spread, ylim=(0, None))
     return axes

@@ -13,7 +13,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
     Args:
         fits: Two or more, as a list or by name. They must have the same observations, on the same
-            scale, and be all Gaussian or all counts.
+            scale, and give all densities or all probabilities.
 
     Returns:
         For each fit, `elpd` and its `se`; its `difference` from the best, with `difference_se`;
@@ -45,11 +45,23 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
 def _check_alike(first: Fit, second: Fit, both: str) -> None:
     one, other = first._model.design, second._model.design
-    if first._model.likelihood.is_discrete != second._model.likelihood.is_discrete:
+    laws = first._model.likelihood, second._model.likelihood
+    if laws[0].is_discrete != laws[1].is_discrete:
         raise ValueError(f"{both} cannot be compared: one gives densities, and one probabilities.")
     if one.response.shape == other.response.shape and np.allclose(
         one.response, other.response, rtol=1e-10, atol=0
     ):
+        if (one.sides != other.sides).any():
+            raise ValueError(
+                f"{both} cannot be compared: they take different rows to be censored. Give both "
+                "the same limits."
+            )
+        atoms = [law.is_atom(one.response)[one.sides == 0] for law in laws]
+        if (atoms[0] != atoms[1]).any():
+            raise ValueError(
+                f"{both} cannot be compared: one gives a zero a probability, and one a density. "
+                "Compare the CRPS from cross_validate instead."
+            )
         return
     if one.label != other.label:
         raise ValueError(

@@ -25,7 +25,7 @@ from spartan_bayes.model.draws import count_draws, flat_draws, thin
 from spartan_bayes.model.likelihoods.base import Request
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import find_part, whole
-from spartan_bayes.results.checks import loo, replicates, validation
+from spartan_bayes.results.checks import loo, replicates, residuals, validation
 from spartan_bayes.results.checks.folds import assign_folds, assign_groups
 from spartan_bayes.results.checks.scores import CrossValidation
 from spartan_bayes.results.deferred import deferred
@@ -125,8 +125,10 @@ class Fit:
     ) -> xr.Dataset:
         """The posterior predictive distribution: mean, sd, median, lower and upper.
 
-        For counts these describe a new count. The result then also has `relative_risk` or
-        `prevalence`, with `_sd`, `_median`, `_lower` and `_upper`, and `exceed` refers to that.
+        For counts, and for a yes or no, these describe a new one. The result then also has
+        `relative_risk`, `prevalence` or `probability`, with `_sd`, `_median`, `_lower` and
+        `_upper`, and `exceed` refers to that. For all other families `exceed` refers to a new
+        observation, or with `noise=False` to the surface. A Tweedie fit adds `zero_probability`.
 
         Args:
             new: Where to predict: a table with the coordinates or ids and the covariates, an
@@ -139,8 +141,8 @@ class Fit:
                 probability of lying above it.
             part: Predict one part of the linear predictor alone, without noise: "trend", "field",
                 a term such as "s(depth)", or "coefficient(rain)" for the slope of `vary(rain)`.
-                The targets then need only that part's columns. For counts it is on the scale of
-                the link: a log relative risk, or the logit of a prevalence.
+                The targets then need only that part's columns. Where the family has a link, it
+                is on that scale, such as a log relative risk or the logit of a probability.
             new_groups: Take each target for a new level of every group, as a map usually should.
                 The targets then need no group columns.
             covariates: From a name in the formula to a raster, or its path, to read at the targets.
@@ -183,8 +185,8 @@ class Fit:
         """Each term's share of the linear predictor, along a first dimension "part".
 
         The statistics and the arguments are those of `predict`. The means add up to that of the
-        linear predictor, which for counts is on the scale of the link. The sds do not add up,
-        since the parts are correlated.
+        linear predictor, which is on the scale of the family's link, if any. The sds do not add
+        up, since the parts are correlated.
         """
         prediction.check_prob(prob)
         self._note_new_groups(new_groups)
@@ -273,7 +275,8 @@ class Fit:
         """Joint posterior draws of whole maps, along a first dimension "draw".
 
         Each map takes other parameter values. `sb.block_average` and `sb.area_above` summarise
-        them. For counts, a map without `noise` is of the relative risk or the prevalence.
+        them. Where the family has a link, a map without `noise` is of the mean: for counts, of the
+        relative risk or the prevalence.
         The other arguments are as in `predict`; `seed` is by default the fit's.
         """
         model, where = self._model, places.as_places(self._model, new, covariates)
@@ -374,7 +377,8 @@ class Fit:
     ) -> xr.DataArray:
         """Data sets that the model could give at the fitted rows, each with new fields and groups.
 
-        The parameters come from the posterior, or with `prior` from the prior.
+        The parameters come from the posterior, or with `prior` from the prior. Nothing in them is
+        censored.
         """
         model, seed = self._model, self._seed_or(seed)
         if prior:
@@ -388,11 +392,23 @@ class Fit:
     def check(self, draws: int = 200, *, prior: bool = False) -> pd.DataFrame:
         """A predictive check: the data's mean, sd, skewness and extremes among `replicate`'s.
 
-        A `p_value` near 0 or 1 marks a feature that the model does not reproduce.
+        A `p_value` near 0 or 1 marks a feature that the model does not reproduce. Counts and
+        Tweedie data add the share of zeros. Censored data add the shares beyond their innermost
+        limits, and for the other features all values are cut off at those limits.
         """
         values = self.replicate(draws, prior=prior).to_numpy()
-        is_count = self._model.likelihood.is_discrete
-        return replicates.statistics_table(self._model.design.response, values, is_count)
+        return replicates.statistics_table(self._model.likelihood, values)
+
+    @in_float64
+    def residuals(self, *, seed: int | None = None) -> pd.Series:
+        """Randomised quantile residuals, by position in the data. A right model makes them N(0, 1).
+
+        Each is the normal score of a value under its leave-one-out predictive distribution, and at
+        most 6 in size. Where the value spans a range of levels, as a count, a zero or a censored
+        value does, one is drawn from that range; `seed` is by default the fit's.
+        """
+        found = residuals.quantile_residuals(self._chances, self._seed_or(seed))
+        return pd.Series(found, pd.Index(self._model.design.rows, name="row"), name="residual")
 
     def morans_i(self) -> pd.Series:
         """Moran's I of the leave-one-out residuals on a graph, with a one-sided `p_value`.
@@ -424,7 +440,12 @@ class Fit:
     ) -> "Axes":
         """Draw the distribution of the data over those of `replicate`'s data sets."""
         design, values = self._model.design, self.replicate(draws, prior=prior).to_numpy()
-        return _figures().checks.plot_replicates(design.response, values, design.label, ax)
+        both = replicates.within_limits(design, values)
+        return _figures().checks.plot_replicates(both[0], both[1:], design.label, ax)
+
+    def plot_qq(self, *, seed: int | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw the sorted `residuals` against the normal quantiles, with a band for chance."""
+        return _figures().checks.plot_qq(self.residuals(seed=seed).to_numpy(), ax)
 
     @in_float64
     def plot_priors(self) -> np.ndarray:
@@ -515,7 +536,13 @@ class Fit:
         return groups
 
     @functools.cached_property
+    def _chances(self) -> np.ndarray:
+        return residuals.left_out_chances(self._model, self._draws, self._progress)
+
+    @functools.cached_property
     def _residuals(self) -> np.ndarray:
+        if self._model.design.sides.any() or not self._model.likelihood.suits_pearson_residuals:
+            return self.residuals().to_numpy()
         each = self.cross_validate().pointwise
         return ((each["observed"] - each["mean"]) / np.maximum(each["sd"], 1e-100)).to_numpy()
 

@@ -2,8 +2,8 @@
 
 The effects are not sampled as they are. Each row gets a Gaussian stand-in, under which their
 posterior is known for any parameters, and the samplers move the white noise of a draw from that.
-The ratio of the true likelihood to the stand-in's makes the result exact. Whether counts are
-large or small, the noise is then close to standard normal and almost free of the parameters.
+The ratio of the true likelihood to the stand-in's makes the result exact. Whether a row says
+much or little, the noise is then close to standard normal and almost free of the parameters.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,12 +17,12 @@ import numpyro.distributions as dist
 import pandas as pd
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from spartan_bayes._types import Array, Draws, Values
+from spartan_bayes._types import Array, Draws, Real, Values
 from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import each_draw, thin
 from spartan_bayes.model.engines import given_effects
 from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
-from spartan_bayes.model.likelihoods.base import Likelihood, StandIns
+from spartan_bayes.model.likelihoods.base import Likelihood, ScaleMixture, StandIns
 from spartan_bayes.model.predictor import LinearPredictor, Targets
 from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Problem, Review
@@ -36,6 +36,7 @@ _WHITE = "_white"
 _MOST_WHITE_FOR_METROPOLIS, _LEAST_TRIALS_AN_EFFECT = 600, 2
 # Leave-one-out takes the other rows' linear predictors as known to within this variance.
 _CAVITY_NOISE = 1e-8
+_DAMPING = 0.2
 
 
 class Approximation(NamedTuple):
@@ -47,6 +48,7 @@ class Approximation(NamedTuple):
     gamma: jax.Array
     gamma_factor: jax.Array  # of the precision
     variance: jax.Array  # of the stand-ins
+    value: Array  # likewise
 
 
 class Latent(NamedTuple):
@@ -85,7 +87,13 @@ class LatentEngine(Engine):
     @property
     def default_method(self) -> str:
         most = min(_MOST_WHITE_FOR_METROPOLIS, self.likelihood.trials / _LEAST_TRIALS_AN_EFFECT)
-        return "metropolis" if self.white_size <= most else "gibbs"
+        return "metropolis" if self.white_size <= most and not self.scale_mixture else "gibbs"
+
+    @property
+    def scale_mixture(self) -> ScaleMixture | None:
+        """The likelihood's, if given its weights the effects are exactly Gaussian."""
+        is_gaussian = self.predictor.coefficients.other_prior is None
+        return self.likelihood.scale_mixture if is_gaussian else None
 
     @property
     def loo_size(self) -> int:
@@ -113,7 +121,9 @@ class LatentEngine(Engine):
         gamma = jnp.pad(cho_solve((factor, True), pull), (trend.known, 0)) + trend.mean
         log_likelihood = trend.log_likelihood(conditioned.log_det, conditioned.gram, len(variance))
         own = {name: values[name] for name in self.likelihood.declared.shown}
-        return Approximation(own, log_likelihood, conditioned, gamma, factor, variance)
+        return Approximation(
+            own, log_likelihood, conditioned, gamma, factor, variance, stand_ins.value
+        )
 
     def correct(
         self, approximation: Approximation, white: jax.Array, stand_ins: StandIns
@@ -151,7 +161,7 @@ class LatentEngine(Engine):
         values, variance = approximation.values, approximation.variance
         eta, effects = latent = self._latent(approximation, of_gamma, of_solver)
         terms = self.likelihood.log_kernel(stand_ins.y, eta, values)
-        terms += ((stand_ins.value - eta) ** 2 / variance + jnp.log(variance)) / 2
+        terms += ((approximation.value - eta) ** 2 / variance + jnp.log(variance)) / 2
         return jnp.sum(terms) + self.predictor.coefficients.log_prior_left_out(effects), latent
 
     def _latent(
@@ -169,13 +179,36 @@ class LatentEngine(Engine):
     def stand_ins(self, y: np.ndarray, eta: np.ndarray, draws: Draws) -> StandIns:
         """Those with the likelihood's mean slope and curvature over draws of eta."""
         likelihood, values = self.likelihood, self.likelihood.by_row(draws)
-        factor, unit = likelihood.variance_factor(values), np.mean(likelihood.eta_unit(values))
+        factor, unit = (
+            likelihood.variance_factor(values),
+            float(np.mean(likelihood.eta_unit(values))),
+        )
         slope, curvature = (np.mean(x * factor, axis=0) for x in likelihood.slopes(y, eta, values))
-        least = 1e-6 * np.mean(factor) / unit
-        # Far below its count, a Poisson likelihood is all slope, and a Newton step would overshoot.
-        variance = 1 / np.maximum(curvature, (np.abs(slope) / 4 + least) / unit)
+        typical = np.mean(factor)
+        variance = 1 / np.maximum(curvature, typical * _least_precision(slope / typical, unit))
         own = np.maximum(variance - np.mean(likelihood.extra_variance(values)), variance / 20)
         return StandIns(y, eta.mean(axis=0) + slope * variance, own)
+
+    def matched(self, stand_ins: StandIns, values: Values) -> StandIns:
+        """A damped step of expectation propagation, at one value of the parameters."""
+        likelihood, y = self.likelihood, np.asarray(stand_ins.y)
+        old, unit = (
+            np.asarray(likelihood.stand_in_variance(stand_ins.variance, values)),
+            likelihood.eta_unit(values),
+        )
+        error, total = self._left_out(np.asarray(stand_ins.value), old, values)
+        mean, variance = (
+            np.asarray(stand_ins.value) - error,
+            np.maximum(total - old, 1e-4 * np.minimum(old, unit**2)),
+        )
+        _, centre, spread = likelihood.tilted(y, mean, variance, values)
+        slope = (centre - mean) / variance
+        new = np.maximum(1 / spread - 1 / variance, _least_precision(slope, unit))
+        precision = _DAMPING / old + (1 - _DAMPING) * new
+        value = _DAMPING * stand_ins.value / old + (1 - _DAMPING) * (centre * new + slope)
+        own = np.maximum(1 / precision - likelihood.extra_variance(values), 0.05 / precision)
+        found = StandIns(y, value / precision, own / likelihood.variance_factor(values))
+        return found if np.isfinite(found).all() else stand_ins
 
     def draws_for_effects(self, draws: Draws) -> Draws:
         """Sampled effects cost nothing to read, and a draw of them is a point, not a Gaussian."""
@@ -192,10 +225,16 @@ class LatentEngine(Engine):
         eta = self.predictor.known_part(self.predictor.fitted, draw)
         for term, effects in zip(self.predictor.in_solver, self._effects(draw), strict=True):
             eta += term.component.contribution(effects, term.fitted)
-        columns = np.asarray(self.columns(eta))
-        terms = map(np.asarray, self._precision_terms(self.parameters_of(draw), columns))
-        error, variance = self.predictor.trend(draw).leave_one_out(columns, *terms)
+        error, variance = self._left_out(eta, np.full(len(eta), _CAVITY_NOISE), draw)
         return eta - error, variance
+
+    def _left_out(
+        self, observed: np.ndarray, noise_var: np.ndarray, draw: Values
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each observation of eta less its prediction from the others, and the variance of that."""
+        columns = np.asarray(self.columns(observed))
+        terms = self._precision_terms(self.parameters_of(draw), noise_var, columns)
+        return self.predictor.trend(draw).leave_one_out(columns, *map(np.asarray, terms))
 
     def predictive(self, targets: Targets, draws: Draws) -> Iterator[Predictive]:
         return given_effects.predictive(self.predictor, self.solver.extend, targets, draws)
@@ -207,6 +246,12 @@ class LatentEngine(Engine):
     def _effects(self, draw: Values) -> list[np.ndarray]:
         return given_effects.solver_effects(self.predictor, draw)
 
-    def _traced_precision_terms(self, draw: Values, columns: Array) -> tuple[jax.Array, jax.Array]:
-        noise_var = jnp.full(len(columns), _CAVITY_NOISE)
+    def _traced_precision_terms(
+        self, draw: Values, noise_var: Array, columns: Array
+    ) -> tuple[jax.Array, jax.Array]:
         return self.solver.precision_terms(self.predictor.priors(draw), noise_var, columns)
+
+
+def _least_precision(slope: np.ndarray, unit: Real) -> np.ndarray:
+    """Far below its count, a Poisson likelihood is all slope, and a Newton step would overshoot."""
+    return (np.abs(slope) / 4 + 1e-6 / unit) / unit

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import jax.scipy.special
 import numpy as np
@@ -43,6 +43,17 @@ class StandIns(NamedTuple):
     variance: Array  # before the parameters act on it, in `stand_in_variance`
 
 
+class ScaleMixture(Protocol):
+    """Noise that is Gaussian given a weight for each row. A level is a weight's rank in its law."""
+
+    def draw_levels(
+        self, y: np.ndarray, eta: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray: ...
+
+    def given_levels(self, y: np.ndarray, levels: np.ndarray, values: Values) -> StandIns:
+        """They are exact."""
+
+
 @dataclass(frozen=True)
 class Response:
     """What a likelihood reads from the table.
@@ -77,6 +88,7 @@ class Likelihood(abc.ABC):
         is_discrete: Whether it gives probabilities, and not densities.
         has_dispersion: Whether a parameter lets each row scatter by itself.
         has_zeros: Whether a response of exactly zero has a chance.
+        suits_pearson_residuals: Whether an error over its sd is a fair residual.
         spread: The size of variation in eta that default priors expect.
     """
 
@@ -86,6 +98,7 @@ class Likelihood(abc.ABC):
     is_discrete: ClassVar[bool] = False
     has_dispersion: ClassVar[bool] = False
     has_zeros: ClassVar[bool] = False
+    suits_pearson_residuals: ClassVar[bool] = True
 
     response: Response
     declared: Declared
@@ -135,6 +148,10 @@ class Likelihood(abc.ABC):
     def trials(self) -> float:
         """How many outcomes of yes or no the data amount to, if they are no more than that."""
         return np.inf
+
+    @property
+    def scale_mixture(self) -> ScaleMixture | None:
+        return None
 
     def extra_variance(self, values: Values) -> Real:
         """What the parameters add to the variance of every stand-in."""

@@ -24,6 +24,7 @@ from spartan_bayes.model.priors.declaration import Priors, PriorSource
 
 class Bernoulli(Binomial):
     takes_sizes = False
+    suits_pearson_residuals = False
     rate_name = "probability"
 
     @classmethod
@@ -92,6 +93,11 @@ class Bernoulli(Binomial):
 
     def log_constant(self, y: np.ndarray) -> Real:
         return 0.0
+
+    def draw(
+        self, sizes: np.ndarray, mean: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        return rng.random(mean.shape) < mean
 
     def summarise(
         self,

@@ -67,7 +67,7 @@ class BeyondLimits(Likelihood):
     def log_kernel(self, y: Array, eta: Array, values: Values) -> Array:
         xp, own = array_module(y, eta, values), [values[name] for name in self.declared.shown]
         if xp is np:
-            tails = self._log_tails(np.asarray(y), np.asarray(eta), *own)
+            tails: Array = self._log_tails(np.asarray(y), np.asarray(eta), *own)
         else:
             y, eta = jnp.broadcast_arrays(jnp.asarray(y, float), eta)
             tails = self._traced_log_tails(y, eta, *(jnp.asarray(each, float) for each in own))
@@ -87,7 +87,7 @@ class BeyondLimits(Likelihood):
         for index, draw in self._each_draw(values, eta.shape):
             for side, rows, part in self._parts:
                 own = part.tail_slopes(y[rows], eta[index][..., rows], draw, side)
-                found[:, *index][..., rows] = own
+                found[0][index][..., rows], found[1][index][..., rows] = own
         return found[0], found[1]
 
     def first_stand_ins(self, y: np.ndarray) -> StandIns:

@@ -25,6 +25,7 @@ class Continuous(Likelihood):
     size_option = "exposure"
     takes_sizes = False
     has_dispersion = True
+    suits_pearson_residuals = False
     link_name: ClassVar[str] = "log"
     link: ClassVar[Transform] = Transform.of("log(mean)")
 

@@ -2,11 +2,11 @@
 
 The draws are dealt into a few groups with like parameters. A group's cdf given eta is tabulated
 once for the whole map, and its Gaussians at a target are gathered on a short lattice of eta. The
-chances are right to about 0.002. Values are on the scale of the link throughout.
+chances are right to 0.005. Values are on the scale of the link throughout.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from spartan_bayes._compiled import compiled
 from spartan_bayes._threads import map_slices
 from spartan_bayes._types import Draws, Values
+from spartan_bayes.model.draws import each_draw
 
 _GROUPS, _BINS = 8, 56
 _REACH = 4.8  # of a Gaussian, in sds
@@ -42,14 +43,17 @@ class NewObservations:
     """For some draws of the noise's parameters, of which the first sets its size."""
 
     def __init__(self, noise: Noise, draws: Draws) -> None:
-        order = np.argsort(next(iter(draws.values())), kind="stable")
+        first, last = (list(draws.values())[at] for at in (0, -1))
+        order = np.argsort(first, kind="stable")
         groups = np.array_split(order, min(_GROUPS, len(order)))
         self._noise, self._group = noise, np.empty(len(order), np.int64)
-        self._members: list[list[Values]] = []
+        # Each member has the mean parameters of an equal share of its group.
+        self._members: list[Sequence[Values]] = []
         for number, group in enumerate(groups):
-            count = min(len(group), 32 if noise.anchor is None else 3)
-            chosen = group[((np.arange(count) + 0.5) * len(group) / count).astype(int)]
-            self._members.append([{name: x[at] for name, x in draws.items()} for at in chosen])
+            count = min(len(group), 16 if noise.anchor is None else 4)
+            ranked = np.repeat(group[np.argsort(last[group], kind="stable")], count)
+            means = {name: x[ranked].reshape(count, -1).mean(axis=1) for name, x in draws.items()}
+            self._members.append(each_draw(means))
             self._group[group] = number
         rows = 2 if noise.anchor is None else _ETA_ROWS
         self._eta = (noise.anchor or 0.0) + _ETA_STEP * (np.arange(rows) - rows // 2)

@@ -13,12 +13,16 @@ from spartan_bayes._checks import listing
 from spartan_bayes.io.columns import folded
 from spartan_bayes.io.spelling import MISSING, MISSING_NUMBER
 
-_YES = frozenset(
-    ["1", "true", "t", "yes", "y", "present", "presence", "p", "positive", "pos", "+", "detected", "detect", "found", "occupied", "success", "case", "infected", "diseased", "sick", "dead", "event", "ja", "oui", "si", "sí", "sim", "wahr", "vrai"]
-)
-_NO = frozenset(
-    ["0", "false", "f", "no", "n", "absent", "absence", "negative", "neg", "-", "undetected", "nd", "n.d.", "unoccupied", "failure", "control", "uninfected", "healthy", "alive", "none", "nein", "non", "não", "nee", "falsch", "faux"]
-)
+_YES = {
+    *("true", "t", "yes", "y", "present", "presence", "p", "positive", "pos", "+", "detected"),
+    *("detect", "found", "occupied", "success", "case", "infected", "diseased", "sick", "dead"),
+    *("event", "ja", "oui", "si", "sí", "sim", "wahr", "vrai"),
+}
+_NO = {
+    *("false", "f", "no", "n", "absent", "absence", "negative", "neg", "-", "undetected", "nd"),
+    *("n.d.", "unoccupied", "failure", "control", "uninfected", "healthy", "alive", "none", "nein"),
+    *("non", "não", "nee", "falsch", "faux"),
+}
 _NEGATIONS = ("no ", "not ", "non-", "non ", "no_", "not_", "non_")
 
 
@@ -49,8 +53,11 @@ def read_outcomes(column: pd.Series) -> Outcomes:
         )
     zero, one = sorted(labels, key=lambda key: (_leaning(key), _number(key), key))
     values = np.select([keys == one, keys == zero], [1.0, 0.0], np.nan)[codes]
-    is_plain = not np.isfinite([_number(one), _number(zero)]).all() or (zero, one) == ("0", "1")
-    is_guess = _leaning(one) == _leaning(zero) or not is_plain
+    # One letter says little alone: F may stand for female.
+    is_clear = _leaning(one) - _leaning(zero) == 2 or any(
+        len(key) > 1 and _leaning(key) and np.isinf(_number(key)) for key in labels
+    )
+    is_guess = (zero, one) != ("0", "1") and (not is_clear or _leaning(one) == _leaning(zero))
     return Outcomes(values, written[one], written[zero], is_guess)
 
 
@@ -91,8 +98,8 @@ def _too_many(name: object, keys: np.ndarray, labels: set[str], written: dict[st
             "For successes among several trials use family='binomial', and for shares, 'beta'."
         )
     first, second = (written[key] for key in counts.index[:2])
+    others = listing(repr(written[key]) for key in counts.index[2:])
     return (
         f"family='bernoulli' needs two outcomes, but column {name!r} has {len(labels):,}. Beside "
-        f"{first!r} and {second!r} it has {listing(repr(written[key]) for key in counts.index[2:])}, "
-        f"in row {listing(rows)}. {remedy}"
+        f"{first!r} and {second!r} it has {others}, in row {listing(rows)}. {remedy}"
     )

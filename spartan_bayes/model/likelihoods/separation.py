@@ -50,7 +50,8 @@ def find_separation(design: Design, sizes: np.ndarray) -> Separation | None:
 
     if (found := margins([], False)) is None:
         return None
-    is_complete, needless = margins([], True) is not None, []
+    is_complete = margins([], True) is not None
+    needless: list[str] = []
     terms = [label for label, columns in design.term_columns.items() if columns]
     for label in terms[::-1][:_MOST_TERMS_TO_SEARCH]:
         if (fewer := margins([*needless, label], is_complete)) is not None:

@@ -16,6 +16,7 @@ from spartan_bayes.model.likelihoods import mixture, tilted_loops
 from spartan_bayes.model.likelihoods.base import (
     Request,
     Response,
+    ScaleMixture,
     StandIns,
     log_gamma,
     threshold_notices,
@@ -55,7 +56,8 @@ class StudentT(Continuous):
     def build(cls, response: Response, source: PriorSource, residual_sd: float) -> Self:
         refuse_exact_fit(response.design, residual_sd, np.abs(response.working).max())
         priors, defaults = Priors(source), source.defaults
-        priors.declare(NOISE_SCALE, dist.HalfNormal(defaults.noise_spreads * residual_sd))
+        low, high = residual_sd * np.array(defaults.relative_scale)
+        priors.declare(NOISE_SCALE, log_normal_between(low, high))
         tails = priors.choose([EXCESS_FREEDOM, FREEDOM], "the weight of the tails")
         default = log_normal_between(*defaults.excess_freedom)
         if tails == FREEDOM:
@@ -94,6 +96,21 @@ class StudentT(Continuous):
         kept = design.offset + _without_outliers(y - design.offset, design.matrix)
         doubt = np.minimum(((y - kept) / self.spread) ** 2, 100.0)
         return StandIns(y, kept, self.spread**2 * (1 + doubt))
+
+    @property
+    def scale_mixture(self) -> ScaleMixture:
+        return self
+
+    def draw_levels(
+        self, y: np.ndarray, eta: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        half, squares = values[FREEDOM] / 2, ((y - eta) / values[NOISE_SCALE]) ** 2
+        weights = rng.gamma(half + 0.5, 1 / (half + squares / 2))
+        return np.clip(special.gammainc(half, half * weights), 1e-300, 1 - 1e-16)
+
+    def given_levels(self, y: np.ndarray, levels: np.ndarray, values: Values) -> StandIns:
+        half = values[FREEDOM] / 2
+        return StandIns(y, y, self.spread**2 * half / special.gammaincinv(half, levels))
 
     def variance_factor(self, values: Values) -> Real:
         return (values[NOISE_SCALE] / self.spread) ** 2
@@ -151,9 +168,9 @@ class StudentT(Continuous):
         if request.noise and transform and not (_is_straight(transform) or _is_bounded(transform)):
             yield (
                 f"With heavy tails in {self.response.design.label}, the mean and sd of a new value "
-                f"of {transform.original} are infinite, or ruled by its rarest values. A prediction "
-                "gives NaN for them, and averages of draws do not settle. Use the median, lower "
-                "and upper, or pass noise=False for the surface beneath the noise."
+                f"of {transform.original} are infinite, or ruled by its rarest values. A "
+                "prediction gives NaN for them, and averages of draws do not settle. Use the "
+                "median, lower and upper, or pass noise=False for the surface beneath the noise."
             )
 
     def transform_to_undo(self, request: Request) -> Transform | None:

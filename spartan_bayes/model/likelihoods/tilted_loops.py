@@ -108,7 +108,7 @@ def _scale_mixture(columns: np.ndarray) -> np.ndarray:
     """
     found = np.empty((3, columns.shape[1]))
     half = columns[4, 0] / 2
-    size, start = 1 / math.sqrt(1.3 * half + 2.5), math.log1p(20 / half + math.sqrt(40 / half))
+    size, start = 1 / math.sqrt(1.4 * half + 3.2), math.log1p(20 / half + math.sqrt(40 / half))
     constant = half * math.log(half) - math.lgamma(half) + math.log(size)
     shrink, top = math.exp(-size), math.exp(start)
     for row in range(columns.shape[1]):

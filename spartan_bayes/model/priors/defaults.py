@@ -25,7 +25,8 @@ class Defaults:
             between these multiples of the value at which all scatter would be noise.
         relative_dispersion: Likewise for the Tweedie's squared coefficient of variation.
         power: The ends of the uniform prior on its power.
-        excess_freedom: 95% of the prior of Student's degrees of freedom, less 2, lies between.
+        relative_scale: 95% of the prior of the scale of Student's t lies between these spreads.
+        excess_freedom: Likewise for its degrees of freedom, less 2.
     """
 
     link_spread: float
@@ -44,6 +45,7 @@ class Defaults:
     relative_precision: tuple[float, float]
     relative_dispersion: tuple[float, float]
     power: tuple[float, float]
+    relative_scale: tuple[float, float]
     excess_freedom: tuple[float, float]
 
 
@@ -64,5 +66,6 @@ DEFAULTS = Defaults(
     relative_precision=(0.5, 200.0),
     relative_dispersion=(0.02, 20.0),
     power=(1.01, 1.99),
+    relative_scale=(0.03, 1.0),
     excess_freedom=(0.5, 60.0),
 )

@@ -8,7 +8,9 @@ from numpyro import handlers
 from spartan_bayes._numerics import quick_jit
 from spartan_bayes._types import Array, Draws
 from spartan_bayes.model.draws import count_draws
+from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.handler_lock import HANDLER_LOCK
+from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.model import Model
 
 
@@ -36,9 +38,39 @@ def replicate(model: Model, draws: Draws, seed: int) -> np.ndarray:
     return likelihood.observe(np.asarray(eta), sizes, likelihood.by_row(draws), rng)
 
 
-def statistics_table(response: np.ndarray, replicates: np.ndarray, is_count: bool) -> pd.DataFrame:
+def within_limits(design: Design, replicates: np.ndarray) -> np.ndarray:
+    """The data above the replicates, all cut off where the data cease to be known."""
+    low, high = _innermost_limits(design)
+    if low >= high:
+        raise ValueError(
+            f"Some values of {design.label} are known only to lie below {low:g}, and others above "
+            f"{high:g}, so there is no range in which data and replicates can be compared. Use "
+            "residuals or plot_qq, which take each row's own limit."
+        )
+    return np.clip(np.vstack([design.response, replicates]), low, high)
+
+
+def _innermost_limits(design: Design) -> tuple[float, float]:
+    y, sides = design.response, design.sides
+    return y[sides < 0].max(initial=-np.inf), y[sides > 0].min(initial=np.inf)
+
+
+def _shares(likelihood: Likelihood, replicates: np.ndarray) -> dict[str, np.ndarray]:
+    design = likelihood.response.design
+    (low, high), y, sides = _innermost_limits(design), design.response, design.sides
+    flags = {}
+    if low > -np.inf:
+        flags["below_limit"] = (y < low) | (sides < 0), replicates < low
+    elif likelihood.has_zeros:
+        flags["zeros"] = (y == 0) & (sides == 0), replicates == 0
+    if high < np.inf:
+        flags["above_limit"] = (y > high) | (sides > 0), replicates > high
+    return {name: np.vstack(both).mean(axis=1) for name, both in flags.items()}
+
+
+def statistics_table(likelihood: Likelihood, replicates: np.ndarray) -> pd.DataFrame:
     """Features of the data, their 95% range in the replicates, and the share that lie above."""
-    both = np.vstack([response, replicates])
+    both = within_limits(likelihood.response.design, replicates)
     gaps, sd = both - both.mean(axis=1, keepdims=True), both.std(axis=1)
     features = {
         "mean": both.mean(axis=1),
@@ -46,7 +78,7 @@ def statistics_table(response: np.ndarray, replicates: np.ndarray, is_count: boo
         "skewness": np.mean(gaps**3, axis=1) / np.where(sd > 0, sd, 1.0) ** 3,
         "min": both.min(axis=1),
         "max": both.max(axis=1),
-    } | ({"zeros": np.mean(both == 0, axis=1)} if is_count else {})
+    } | _shares(likelihood, replicates)
     rows = {
         name: [
             values[0],

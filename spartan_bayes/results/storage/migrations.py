@@ -24,6 +24,7 @@ FIRST_DEFAULTS = Defaults(
     relative_precision=(0.5, 200.0),
     relative_dispersion=(0.02, 20.0),
     power=(1.01, 1.99),
+    relative_scale=(0.03, 1.0),
     excess_freedom=(0.5, 60.0),
 )
 
