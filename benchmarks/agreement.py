@@ -40,6 +40,11 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
         "yes ~ s(w, k=5) + (1 | group)",
         {"field": "none", "family": "binomial", "trials": "size"},
     ),
+    "bernoulli": ("found ~ w", {"field": "exponential", "family": "bernoulli"}),
+    "student-t": ("spoilt ~ w", {"field": "exponential", "family": "student-t"}),
+    "gamma": ("amount ~ w", {"field": "leroux", "family": "gamma"}),
+    "beta": ("share ~ w + (1 | group)", {"field": "none", "family": "beta"}),
+    "tweedie": ("catch ~ w", {"field": "exponential", "family": "tweedie"}),
 }
 ON_A_GRAPH = {"leroux", "besag", "bym2"}
 
@@ -75,6 +80,11 @@ def survey(is_regular: bool) -> pd.DataFrame:
         error=rng.uniform(0.05, 0.2, count),
         cases=rng.poisson(0.5 * size * np.exp(eta)),
         yes=rng.binomial(size, special.expit(eta)),
+        found=rng.random(count) < special.expit(2 * eta),
+        spoilt=z + 3.0 * (np.arange(count) % 20 == 3),
+        amount=rng.gamma(4.0, np.exp(eta)),
+        share=rng.beta(*12 * special.expit([eta, -eta])),
+        catch=rng.gamma(rng.poisson(np.exp(eta / 2)), 10 * np.exp(eta / 2)),
     )
 
 

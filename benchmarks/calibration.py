@@ -1,21 +1,26 @@
 """Simulation-based calibration (Talts et al. 2018): are the true values' ranks uniform?
 
 Each case draws small data sets from a fixed prior and fits them with one compiled model, so it
-reaches below the public interface. "wrong" confuses the noise sd with its variance.
+reaches below the public interface. "wrong" confuses the noise sd with its variance. The cases in
+FAMILY_CASES go through `sb.fit`, so they take any of its options.
 
 python benchmarks/calibration.py CASE... --out FOLDER   writes the ranks
 python benchmarks/calibration.py --out FOLDER           tests and draws all the ranks there
 """
 
 import argparse
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
+from scipy.spatial.distance import cdist
 
 import spartan_bayes as sb
 from spartan_bayes._types import Values
@@ -56,6 +61,67 @@ RANKED = {
 }
 
 
+class Family(NamedTuple):
+    """`draw` takes a generator, eta and the parameters."""
+
+    draw: Callable[..., np.ndarray]
+    priors: dict[str, dist.Distribution]
+
+
+class FamilyCase(NamedTuple):
+    """Values beyond `limits` are censored there."""
+
+    family: str
+    method: str = "auto"
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    sites: int = SITES
+
+
+def tweedie(
+    rng: np.random.Generator, eta: np.ndarray, dispersion: float, power: float
+) -> np.ndarray:
+    count = rng.poisson(np.exp((2 - power) * eta) / (dispersion * (2 - power)))
+    scale = dispersion * (power - 1) * np.exp((power - 1) * eta)
+    return rng.gamma(count * (2 - power) / (power - 1), scale)
+
+
+def log_normal(median: float, sd: float) -> dist.Distribution:
+    return dist.LogNormal(np.log(median), sd)
+
+
+FAMILIES = {
+    "poisson": Family(lambda rng, eta: rng.poisson(np.exp(eta)), {}),
+    "bernoulli": Family(lambda rng, eta: rng.binomial(1, special.expit(eta)), {}),
+    "student-t": Family(
+        lambda rng, eta, noise_scale, degrees_of_freedom: (
+            eta + noise_scale * rng.standard_t(degrees_of_freedom, len(eta))
+        ),
+        {"noise_scale": log_normal(0.4, 0.5), "degrees_of_freedom": dist.Uniform(2.2, 10.0)},
+    ),
+    "gamma": Family(
+        lambda rng, eta, shape: rng.gamma(shape, np.exp(eta) / shape), {"shape": log_normal(3, 0.7)}
+    ),
+    "beta": Family(
+        lambda rng, eta, precision: rng.beta(*precision * special.expit([eta, -eta])),
+        {"precision": log_normal(20, 0.5)},
+    ),
+    "tweedie": Family(tweedie, {"dispersion": log_normal(2, 0.5), "power": dist.Uniform(1.2, 1.8)}),
+}
+FAMILY_CASES = {
+    "bernoulli": FamilyCase("bernoulli"),
+    "student-t": FamilyCase("student-t"),
+    "gamma": FamilyCase("gamma", "gibbs"),
+    "beta": FamilyCase("beta", "gibbs"),
+    "tweedie": FamilyCase("tweedie", "gibbs"),
+    "gamma-censored": FamilyCase("gamma", "gibbs", (0.7, 5.0)),
+}
+FIELD_PRIORS = {
+    "sd": dist.HalfNormal(1.0),
+    "scale": log_normal(3, 0.5),
+    "beta": dist.Normal(0.5, 0.7),
+}
+
+
 def model_of(case: str) -> Model:
     rng, field = np.random.default_rng(0), CASES[case][0]
     data = pd.DataFrame(rng.uniform(0, 10, (SITES, 2)), columns=["x", "y"]).assign(z=range(SITES))
@@ -92,7 +158,37 @@ def simulated(case: str, model: Model, truth: Values, rng: np.random.Generator) 
     return model.likelihood.surface(truth["beta"] + scatter, truth)
 
 
+def family_ranks(case: FamilyCase, count: int) -> pd.DataFrame:
+    """Data that are refused, such as one outcome alone, are skipped. That leaves ranks uniform."""
+    family, rng, rows = FAMILIES[case.family], np.random.default_rng(2), []
+    priors, sites = FIELD_PRIORS | family.priors, rng.uniform(0, 10, (case.sites, 2))
+    keys = jax.random.split(jax.random.key(0), len(priors))
+    truths = {
+        name: priors[name].sample(key, (count,)) for name, key in zip(priors, keys, strict=True)
+    }
+    for index, truth in enumerate(each_draw(jax.device_get(truths))):
+        matrix = truth["sd"] ** 2 * np.exp(-cdist(sites, sites) / truth["scale"])
+        eta = truth["beta"] + rng.multivariate_normal(np.zeros(case.sites), matrix)
+        z = family.draw(rng, eta, **{name: truth[name] for name in family.priors})
+        sides = (z > case.limits[1]).astype(int) - (z < case.limits[0])
+        data = {"x": sites[:, 0], "y": sites[:, 1], "z": np.clip(z, *case.limits), "side": sides}
+        options = {"family": case.family, "method": case.method, "priors": priors, "seed": index}
+        options |= {"censored": "side"} if sides.any() else {}
+        run = {"chains": 1, "warmup": 100, "draws": 10 * (RANKS - 1), "progress": False}
+        try:
+            with warnings.catch_warnings(action="ignore", category=sb.SpartanWarning):
+                fit = sb.fit("z ~ 1", data, ["x", "y"], field="exponential", **options, **run)
+        except ValueError as error:
+            print(f"{case.family}: data set {index} was refused. {error}")
+            continue
+        draws = thin(fit._draws, RANKS - 1)
+        rows.append({name: int(np.sum(draws[name] < truth[name])) for name in priors})
+    return pd.DataFrame(rows)
+
+
 def ranks_of(case: str, count: int) -> pd.DataFrame:
+    if case in FAMILY_CASES:
+        return family_ranks(FAMILY_CASES[case], count)
     model, rng, rows = model_of(case), np.random.default_rng(1), []
     is_count, density = model.likelihood.is_discrete, density_of(model)
     for index, truth in enumerate(each_draw(prior_draws(model, count, 0))):
@@ -118,7 +214,9 @@ def p_values(ranks: pd.DataFrame) -> pd.Series:
 
 def report(folder: Path) -> None:
     tables = {
-        case: pd.read_csv(path) for case in CASES if (path := folder / f"{case}.csv").exists()
+        case: pd.read_csv(path)
+        for case in CASES | FAMILY_CASES
+        if (path := folder / f"{case}.csv").exists()
     }
     tests = sum(table.shape[1] for case, table in tables.items() if case != "wrong")
     print(f"{tests} tests, so at the 1% level each needs p > {0.01 / tests:.1e}")
@@ -140,7 +238,7 @@ def report(folder: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES | FAMILY_CASES))
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--count", type=int, default=200, help="data sets for each case")
     arguments = parser.parse_args()

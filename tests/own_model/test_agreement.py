@@ -20,7 +20,7 @@ from spartan_bayes.model.terms.table import TERM_KINDS
 from spartan_bayes.options import OPTIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::spartan_bayes.SpartanWarning")
-# One of each kind of field, term and family. benchmarks/agreement.py runs them all.
+# One of each kind of field, term and count. benchmarks/agreement.py runs them all.
 SAMPLED = ["spartan", "flexible", "leroux", "poisson", "besag", "bg-lattice", "none"]
 
 
@@ -32,9 +32,10 @@ def parts_of(cases):
 
 @pytest.mark.slow
 def test_every_field_family_and_term_has_a_case():
-    assert parts_of(CASES)[0] == {*FIELD_KINDS, NO_FIELD}
+    assert parts_of(CASES)[:2] == ({*FIELD_KINDS, NO_FIELD}, set(FAMILIES))
     fields, families, calls = parts_of(SAMPLED)
-    assert families == set(FAMILIES) and calls == set(TERM_KINDS)
+    assert families >= {"gaussian", "poisson", "negative-binomial", "binomial"}
+    assert calls == set(TERM_KINDS)
     spaces = {FIELD_KINDS[name].space for name in fields - {NO_FIELD}}
     assert spaces == {kind.space for kind in FIELD_KINDS.values()}
 

@@ -1,6 +1,7 @@
 """What every likelihood offers. `eta` is the linear predictor."""
 
 import abc
+import functools
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Protocol, Self
@@ -17,7 +18,14 @@ from spartan_bayes.io.columns import as_numbers, find_column, matching_names
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.formula.response import Transform
-from spartan_bayes.model.likelihoods.tilted import Edges, Rows, Tilted, about_the_edges
+from spartan_bayes.model.likelihoods.tilted import (
+    Edges,
+    Rows,
+    Tilted,
+    about_the_edges,
+    alike_rows,
+    from_a_table,
+)
 from spartan_bayes.model.priors.declaration import PriorSource
 from spartan_bayes.solvers.covariance import array_module
 
@@ -223,13 +231,21 @@ class Likelihood(abc.ABC):
         self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values, side: int
     ) -> Tilted:
         """As `tilted`, for responses that are known only to lie to one side of y."""
-        return about_the_edges(
-            lambda rows, eta: self.at_rows(rows).log_tail(y[rows], eta, draw, side),
-            lambda rows, eta: self.at_rows(rows).tail_slopes(y[rows], eta, draw, side),
-            self.edges(y, draw),
-            mean,
-            variance,
+        found, edges = np.empty((3, len(y))), self.edges(y, draw)
+        shared, rest = alike_rows(y, self.response.sizes)
+        for rows in shared:
+            one = self.at_rows(rows[:1])
+            log_tail = functools.partial(one.log_tail, y[rows[:1]], values=draw, side=side)
+            edge = Edges(*(each[rows] for each in edges))
+            found[:, rows] = from_a_table(log_tail, edge, mean[rows], variance[rows])
+        found[:, rest] = about_the_edges(
+            lambda at, eta: self.at_rows(rest[at]).log_tail(y[rest[at]], eta, draw, side),
+            lambda at, eta: self.at_rows(rest[at]).tail_slopes(y[rest[at]], eta, draw, side),
+            Edges(*(each[rest] for each in edges)),
+            mean[rest],
+            variance[rest],
         )
+        return Tilted(*found)
 
     def chances(
         self, mean: np.ndarray, variance: np.ndarray, draw: Values

@@ -13,10 +13,11 @@ from spartan_bayes._types import Array, Real, Values
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.formula.response import Transform
+from spartan_bayes.model.likelihoods import tilted_loops
 from spartan_bayes.model.likelihoods.base import Request, Response, StandIns, log_gamma, refuse_rows
 from spartan_bayes.model.likelihoods.continuous import Continuous, refuse_constant, refuse_exact_fit
 from spartan_bayes.model.likelihoods.new_observations import Noise
-from spartan_bayes.model.likelihoods.tilted import Edges
+from spartan_bayes.model.likelihoods.tilted import Edges, Tilted
 from spartan_bayes.model.priors.declaration import Priors, PriorSource, log_normal_between
 from spartan_bayes.solvers.covariance import array_module
 
@@ -108,6 +109,14 @@ class Beta(Continuous):
         # The shapes at the peak, since digamma(x) is about log(x - 1/2) or -1/x.
         a, b = (precision * x + 1 / (2 - np.minimum(np.log(precision * x), 0)) for x in (y, 1 - y))
         return Edges(np.log(a / b), np.sqrt(1 / (1 + a * b / (a + b))))
+
+    def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
+        precision = float(draw[PRECISION])
+        found = tilted_loops.of_beta(
+            mean, variance, special.logit(y), precision, self.edges(y, draw)
+        )
+        constant = special.gammaln(precision) + precision * np.log1p(-y) + self.log_constant(y)
+        return found._replace(log_mass=found.log_mass + constant)
 
     def tail(self, y: np.ndarray, eta: np.ndarray, values: Values, side: int) -> np.ndarray:
         a, b = _shapes(np.clip(eta, -300, 300), values)

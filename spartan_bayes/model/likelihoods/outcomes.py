@@ -51,6 +51,11 @@ def read_outcomes(column: pd.Series) -> Outcomes:
             f"There is nothing to fit: column {column.name!r} {found}. family='bernoulli' needs "
             "rows of both outcomes, so add the absences as well as the presences."
         )
+    if any(np.isfinite(_number(key)) and _number(key) % 1 for key in labels):
+        raise ValueError(
+            f"family='bernoulli' needs two labels or whole numbers, but column {column.name!r} has "
+            f"{listing(sorted(labels))}. Give a column of 0 and 1. For shares, use family='beta'."
+        )
     zero, one = sorted(labels, key=lambda key: (_leaning(key), _number(key), key))
     values = np.select([keys == one, keys == zero], [1.0, 0.0], np.nan)[codes]
     # One letter says little alone: F may stand for female.

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from spartan_bayes._threads import map_slices
 from spartan_bayes._types import Array
@@ -15,10 +16,12 @@ from spartan_bayes._types import Array
 Rows: TypeAlias = np.ndarray | slice
 
 LEAST_VARIANCE = 1e-14  # of the Gaussian, in squared widths of the likelihood
-_STEPS = np.linspace(0, 1, 56)[:, None]
+_STEPS = np.linspace(0, 1, 66)[:, None]
 _REACH = 6.0  # in sds of the Gaussian, which bound those of the product
 _MOST_STEPS = 100
 _ROWS_A_CHUNK = 512
+_KNOTS, _LEAST_ROWS_FOR_A_TABLE = 1025, 64
+_TABLE_REACH = 60.0
 
 
 class Tilted(NamedTuple):
@@ -70,6 +73,38 @@ def about_the_edges(
         return np.array([highest + np.log(total * step), peak[rows] + first, second])
 
     return in_chunks(of_some, len(mean), _ROWS_A_CHUNK)
+
+
+def alike_rows(y: np.ndarray, sizes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each large set of rows with one value and one size, and the rows that are left."""
+    order = np.lexsort([sizes, y])
+    is_new = (np.diff(y[order]) != 0) | (np.diff(sizes[order]) != 0)
+    starts = np.flatnonzero(np.concatenate([[True], is_new, [True]]))
+    large = np.flatnonzero(np.diff(starts) >= _LEAST_ROWS_FOR_A_TABLE)
+    shared, is_left = [order[starts[at] : starts[at + 1]] for at in large], np.ones(len(y), bool)
+    for rows in shared:
+        is_left[rows] = False
+    return shared, np.flatnonzero(is_left)
+
+
+def from_a_table(
+    log_kernel: Callable[[np.ndarray], np.ndarray],
+    edges: Edges,
+    mean: np.ndarray,
+    variance: np.ndarray,
+) -> Tilted:
+    """As `about_the_edges`, for rows that share one costly likelihood on the scale of a link."""
+    place, width = edges.place[0], edges.width[0]
+    knots = place + width * np.sinh(np.linspace(-1, 1, _KNOTS) * np.arcsinh(_TABLE_REACH / width))
+    spline = CubicSpline(knots, log_kernel(knots[:, None])[:, 0])
+
+    def slopes(_: Rows, eta: np.ndarray) -> tuple[Array, Array]:
+        inside = np.clip(eta, knots[0], knots[-1])
+        return spline(inside, 1), -spline(inside, 2)
+
+    return about_the_edges(
+        lambda _, eta: spline(np.clip(eta.T, knots[0], knots[-1])).T, slopes, edges, mean, variance
+    )
 
 
 def _peak(

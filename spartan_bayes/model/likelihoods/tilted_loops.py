@@ -11,7 +11,7 @@ import numpy as np
 
 from spartan_bayes._compiled import compiled
 from spartan_bayes._types import Real
-from spartan_bayes.model.likelihoods.tilted import LEAST_VARIANCE, Tilted, in_chunks
+from spartan_bayes.model.likelihoods.tilted import LEAST_VARIANCE, Edges, Tilted, in_chunks
 
 _ROWS_A_CHUNK = 4096
 _NEGLIGIBLE = -21.0
@@ -34,6 +34,13 @@ def of_logistic(
 ) -> Tilted:
     """For slope * eta - power * log(1 + exp(shift + eta))."""
     return _by_row(_log_concave, mean, variance, slope, power, shift, 1.0, -np.inf, 0.0)
+
+
+def of_beta(
+    mean: np.ndarray, variance: np.ndarray, logit: np.ndarray, precision: float, edges: Edges
+) -> Tilted:
+    """For a * logit - log(gamma(a) gamma(precision - a)), where a = precision / (1 + exp(-eta))."""
+    return _by_row(_beta, mean, variance, logit, precision, *edges)
 
 
 def of_student_t(
@@ -95,6 +102,49 @@ def _log_concave(columns: np.ndarray) -> np.ndarray:
                     break
         height = slope * peak - level - 0.5 * (peak - mean) ** 2 * inverse
         found[0, row] = height + math.log(total * size * math.sqrt(inverse / (2 * math.pi)))
+        found[1, row] = peak + first / total
+        found[2, row] = second / total - (first / total) ** 2
+    return found
+
+
+@compiled(error_model="numpy")
+def _beta_kernel(eta: float, logit: float, precision: float) -> float:
+    odds = math.exp(min(max(eta, -600.0), 600.0))
+    b = precision / (1 + odds)
+    return b * odds * logit - math.lgamma(b * odds) - math.lgamma(b)
+
+
+@compiled(error_model="numpy")
+def _beta(columns: np.ndarray) -> np.ndarray:
+    found = np.empty((3, columns.shape[1]))
+    for row in range(columns.shape[1]):
+        mean, variance, logit, precision, place, width = columns[:, row]
+        inverse = 1 / max(variance, LEAST_VARIANCE)
+        # The lattice need only lie near the peak, and a fixed number of steps keeps it smooth.
+        peak, curvature = mean + (place - mean) / (1 + inverse * width**2), 0.0
+        for _ in range(3):
+            below = _beta_kernel(peak - 0.3 * width, logit, precision)
+            above = _beta_kernel(peak + 0.3 * width, logit, precision)
+            bend = (2 * _beta_kernel(peak, logit, precision) - above - below) / (0.3 * width) ** 2
+            curvature = math.hypot(bend, 0.1) + inverse
+            step = ((above - below) / (0.6 * width) + (mean - peak) * inverse) / curvature
+            peak += step / math.hypot(1.0, step / 3)
+        size = 1 / math.sqrt(1.1 * curvature + 0.3 / width**2 + 2.5)
+        highest, total, first, second = -math.inf, 0.0, 0.0, 0.0
+        for step in (size, -size):
+            gap = 0.0 if step > 0 else step
+            for _ in range(_MOST_NODES):
+                log_term = _beta_kernel(peak + gap, logit, precision)
+                log_term -= 0.5 * inverse * (gap + (peak - mean)) ** 2
+                term = math.exp(-abs(log_term - highest))
+                if log_term > highest:
+                    total, first, second = total * term, first * term, second * term
+                    highest, term = log_term, 1.0
+                total, first, second = total + term, first + term * gap, second + term * gap * gap
+                gap += step
+                if not term > 1e-9:
+                    break
+        found[0, row] = highest + math.log(total * size * math.sqrt(inverse / (2 * math.pi)))
         found[1, row] = peak + first / total
         found[2, row] = second / total - (first / total) ** 2
     return found

@@ -41,8 +41,9 @@ def tail(y: Real, log_mean: Real, dispersion: float, power: float, side: int) ->
         found[y == 0] = -np.expm1(-jumps(log_mean[y == 0], dispersion, power))
     log_y = np.log(np.where(y > 0, y, 1.0))
     for own, chosen in ((-1, (y > 0) & (log_y < log_mean)), (1, (y > 0) & (log_y >= log_mean))):
-        outer = _outer_tail(log_y[chosen], log_mean[chosen], dispersion, power, own)
-        found[chosen] = outer if own == side else 1 - outer
+        if chosen.any():
+            outer = _outer_tail(log_y[chosen], log_mean[chosen], dispersion, power, own)
+            found[chosen] = outer if own == side else 1 - outer
     return np.clip(found, 0.0, 1.0)
 
 
@@ -56,18 +57,21 @@ def _outer_tail(
     total, log_rate = np.exp(-rate) * (side < 0), np.log(np.maximum(rate, 1e-300))
     stride = np.maximum(np.sqrt(centre * (power - 1)) / 1.2, 1.0)
     stride, start = np.where(centre > 40, np.floor(stride), 1.0), np.maximum(np.round(centre), 1)
+    # Few values take many terms at a time, since each pass has its fixed cost.
+    block = np.arange(np.clip(2000 // len(x), 3, 16))[:, None]
     for direction in (1, -1):
-        at, count = np.arange(len(x)), start - (direction < 0) * stride
-        for _ in range(_MOST_TERMS):
-            at, count = at[count >= 1], count[count >= 1]
+        at, first = np.arange(len(x)), start - (direction < 0) * stride
+        for _ in range(_MOST_TERMS // len(block)):
+            at, first = at[first >= 1], first[first >= 1]
             if not at.size:
                 break
+            counts = first + direction * block * stride[at]
+            count = np.maximum(counts, 1)
             log_chance = count * log_rate[at] - rate[at] - special.gammaln(count + 1)
-            term = stride[at] * np.exp(log_chance) * gamma(count * shape, x[at])
-            total[at] += term
-            goes_on = term > 1e-12 * total[at]
-            at = at[goes_on]
-            count = count[goes_on] + direction * stride[at]
+            terms = (counts >= 1) * stride[at] * np.exp(log_chance) * gamma(count * shape, x[at])
+            total[at] += terms.sum(axis=0)
+            goes_on = terms[-1] > 1e-12 * total[at]
+            at, first = at[goes_on], (counts[-1] + direction * stride[at])[goes_on]
     return total
 
 

@@ -63,9 +63,9 @@ DEFAULTS = Defaults(
     region_radius_km=1500.0,
     outcome_spread=1.25,
     amount_spread=1.0,
-    relative_precision=(0.5, 200.0),
+    relative_precision=(0.5, 100.0),
     relative_dispersion=(0.02, 20.0),
     power=(1.01, 1.99),
-    relative_scale=(0.03, 1.0),
+    relative_scale=(0.05, 1.25),
     excess_freedom=(0.5, 60.0),
 )
