@@ -129,7 +129,8 @@ def _as_flag(flag: Flag, value: str) -> str:
     if value[0] == "{":
         entries = re.findall(rf"({_QUOTED}): *((?:{_QUOTED}|[^,(}}]|\([^()]*\))+)", value)
         entries = [(key, "VALUE" if entry == "..." else entry) for key, entry in entries]
-        words = [_as_word(f"{_unquoted(key)}={_unquoted(entry)}") for key, entry in entries]
+        entries = [(key, _unquoted(entry.removeprefix("dist."))) for key, entry in entries]
+        words = [_as_word(f"{_unquoted(key)}={entry}") for key, entry in entries]
     else:
         words = [_as_word(item) for item in re.findall(_ITEM, value)]
     if value[0] not in "[({":

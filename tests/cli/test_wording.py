@@ -14,6 +14,7 @@ PACKAGE = Path(sb.__file__).parent
 PYTHON_ONLY_MODULES = (
     *("classical/", "distributions/", "solvers/native/host.py", "simulation/turning_bands.py"),
     *("results/report/figures.py", "results/checks/loo.py"),
+    *("results/checks/replicates.py", "results/comparison.py"),
     *("results/prediction/map_statistics.py", "results/prediction/zarr_maps.py"),
     *("inference/adoption.py", "inference/exported.py", "inference/given_draws.py"),
     *(
@@ -32,7 +33,7 @@ PYTHON_ONLY_MESSAGES = (
 )
 # What is typed in a shell as it is in Python: kernels, formulas, priors, suffixes and extras.
 SHARED_SYNTAX = re.compile(
-    r"(?<![.\w])(?:[A-Z]\w*|bs|cr|cc|poly|s|vary)\([^()]*\)|\b(?:dim|constraints|sd|sd_station|k|period)=|spartan-bayes\[X\]"
+    r"(?<![.\w])(?:[A-Z]\w*|bs|cr|cc|poly|s|vary)\([^()]*\)|\b(?:dim|constraints|beta|sd|sd_station|k|period)=|spartan-bayes\[X\]"
     r"| \.(?:tif|nc|gpkg|csv|png|zarr|ovr|prj|aux)\b"
 )
 PYTHON_SYNTAX = re.compile(
