@@ -53,8 +53,12 @@ def plot_replicates(
     lines = ax.plot(np.quantile(replicates, levels, axis=1), levels, "C0", alpha=0.2, linewidth=0.7)
     lines[0].set_label("replicates")
     ax.plot(np.quantile(observed, levels), levels, "k", linewidth=2, label="data")
-    if replicates.min() >= 0 and replicates.max() > 30 * observed.max():
-        ax.set_xscale("symlog")
+    if (
+        replicates.min() >= 0
+        and replicates.max() > min(30 * observed.max(), 90 * observed.mean()) > 0
+    ):
+        ax.set_xscale("symlog", linthresh=np.quantile(observed[observed > 0], 0.25))
+        ax.set_xlim(left=0)
     ax.set(xlabel=label, ylabel="share of rows below")
     ax.legend(loc="lower right", frameon=False)
     return ax

@@ -2,16 +2,20 @@
 
 import warnings
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
+from numpyro import handlers
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import spartan_bayes as sb
+from spartan_bayes.cli.entry import main
+from spartan_bayes.inference import gibbs
 from spartan_bayes.plots.checks import plot_qq
 from tests.model.tweedie_reference import Tweedie
 
@@ -148,6 +152,43 @@ def test_a_probability_of_zero_is_not_compared_with_a_density():
     }
     with pytest.raises(ValueError, match="a zero a probability"):
         sb.compare(fits)
+
+
+@pytest.mark.slow
+def test_numpyro_gives_the_density_and_new_data_of_a_censored_fit():
+    data = {"z": ["<0.5", "0", "1.5", ">4", "0.8"]}
+    priors = {"beta": dist.Normal(0.5, 0.2), "dispersion": dist.Uniform(1.0, 2.0), "power": 1.5}
+    model = sb.numpyro_model("z ~ 1", data, field="none", family="tweedie", priors=priors)
+    site = handlers.trace(handlers.seed(model, 0)).get_trace()
+    law = Tweedie(*(float(np.squeeze(site[x]["value"])) for x in ("beta", "dispersion", "power")))
+    found = jax.jit(site["y"]["fn"].log_prob)(site["y"]["value"])
+    expected = [np.log(law.cdf(0.5)), *law.logpdf(np.array([0, 1.5])), np.log(law.sf(4.0))]
+    np.testing.assert_allclose(found[:4], expected, rtol=1e-6)
+    assert site["y"]["fn"].sample(jax.random.key(0), (3,)).shape == (3, 5)
+
+
+def test_the_command_line_maps_labels_and_a_refit_keeps_them(tmp_path, capsys):
+    data, saved, out = (str(tmp_path / name) for name in ("data.csv", "fit.nc", "map.csv"))
+    pd.DataFrame({"z": ["positive", *["negative"] * 3] * 25}).to_csv(data, index=False)
+    options = ["--family=bernoulli", "--field=none", "--chains=1", "--draws=100", "--seed=0"]
+    assert main(["fit", data, "--formula", "z ~ 1", "--out", saved, *options]) == 0
+    assert "'positive' counts as 1" in capsys.readouterr().out
+    assert main(["predict", saved, "--out", out]) == 0
+    np.testing.assert_allclose(pd.read_csv(out)["probability"], 0.25, atol=0.03)
+    held_out = sb.load(saved).cross_validate("kfold", 2).pointwise
+    assert held_out["observed"].mean() == 0.25 and held_out["mean"].max() < 0.45
+
+
+def test_chains_that_run_on_keep_evenly_spaced_iterations(monkeypatch):
+    options = {"field": "none", "family": "poisson", "method": "gibbs", "chains": 2, "warmup": 10}
+
+    def draws(count):
+        fit = sb.fit("z ~ 1", {"z": [3, 0, 5]}, **options, draws=count, seed=0, progress=False)
+        return fit._posterior["beta"].to_numpy()
+
+    whole = draws(120)
+    monkeypatch.setattr(gibbs, "_is_worth_doubling", lambda engine, kept, stride: stride < 4)
+    np.testing.assert_array_equal(draws(30), whole[:, 3::4])
 
 
 def errors_with_outliers(seed, **options):

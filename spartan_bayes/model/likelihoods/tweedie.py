@@ -196,8 +196,8 @@ class CompoundPoissonGamma(dist.Distribution):
 
     arg_constraints = {  # noqa: RUF012
         "log_mean": constraints.real,
-        "dispersion": constraints.positive,
-        "power": constraints.open_interval(1.0, 2.0),
+        DISPERSION: constraints.positive,
+        POWER: constraints.open_interval(1.0, 2.0),
     }
     support = constraints.nonnegative
 
