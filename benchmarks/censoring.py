@@ -89,8 +89,11 @@ def ranks_of(case: str, count: int) -> pd.DataFrame:
     priors = {"sd": dist.HalfNormal(1.0), "noise_sd": dist.HalfNormal(0.5)}
     options = {"coords": ["x", "y"], "field": "exponential", **CALIBRATIONS[case]}
     options["priors"] = priors | {"beta": dist.Normal(4.0, 0.5)}
-    plain = build_model(as_inputs("z ~ 1", data, **options))
-    # Default priors take their scales from the data, and must stay as they were.
+    # Default priors and the warp take their scales from these data, and then stay as they are.
+    first = data.assign(
+        z=data["z"].clip(3.0, 5.5), side=np.sign(data["z"] - data["z"].clip(3.0, 5.5))
+    )
+    plain = build_model(as_inputs("z ~ 1", first, censored="side", **options))
     settled = replace(plain.inputs.priors, settled=plain.declared.priors.settled)
     sides = np.resize([-1, -1, 1, -1, 0], SITES)
     limits, rows = rng.uniform(3.3, 4.3, SITES) + 0.7 * (sides > 0), []
@@ -144,4 +147,9 @@ if __name__ == "__main__":
         for name in CALIBRATIONS:
             ranks = ranks_of(name, arguments.count)
             found = ranks.apply(lambda r: stats.chisquare(np.bincount(r // 2, minlength=10))[1])
-            print(f"{name}: p-values from {len(ranks)} data sets", found.round(3), sep="\n")
+            print(
+                f"{name}: p-values from {len(ranks)} data sets",
+                found.round(3),
+                sep="\n",
+                flush=True,
+            )

@@ -29,9 +29,10 @@ def read_bounded(column: pd.Series, argument: str) -> Bounded:
         return Bounded(as_numbers(column, argument), sides)
     rows = np.flatnonzero(texts != "")
     is_limit, written = sides[rows] != 0, TextColumn(texts[rows], ())
-    mark = written.evident_decimal()
+    mark, of_limits = written.evident_decimal(), TextColumn(texts[sides != 0], ()).evident_decimal()
     # Numbers that were read before, or stored as numbers, say nothing of how the text is meant.
-    if mark is None and (doubtful := _is_ambiguous(written)).any():
+    is_unsure = mark is None or of_limits not in (None, mark)
+    if is_unsure and (doubtful := _is_ambiguous(written) & (is_limit | (mark is None))).any():
         raise ValueError(
             f"Column {column.name!r} ({argument}) has {describe_cells(column, rows[doubtful])}, in "
             "which the mark may be the decimal mark or group thousands. Write such cells as in "

@@ -183,6 +183,8 @@ def _mark_of_limits(column: TextColumn, habits: set[str | None], kind: str) -> s
         return None
     if kind == "workbook":  # whose stored numbers show no habit
         return own or (habit if habit == "," else None)
+    if own and column.evident_decimal() not in (None, own):
+        return None
     is_plain = kind != ";" and not habits and not any("," in text for text in limits)
     return column.evident_decimal() or own or habit or ("." if is_plain else None)
 

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 _UNCOMPUTED = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+(\d+):[A-Z]+(\d+))""")
+# Laboratories store the limit as a number, and let its format show the sign.
+_SHOWN_AS_A_LIMIT = re.compile(r'["\\]?([<>≤≥])[^;]*')
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError, EOFError)
 
 
@@ -141,8 +143,16 @@ def _text(cell: "Cell") -> str:
         return ""
     if isinstance(value, datetime.date):
         return value.isoformat()
+    if type(value) in (int, float) and (
+        sign := _SHOWN_AS_A_LIMIT.fullmatch(cell.number_format or "")
+    ):
+        return sign[1] + _number(value)
     if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))
+    return _number(value)
+
+
+def _number(value: object) -> str:
     if type(value) is float and str(value)[-4:-3] == "." and "e" not in str(value):
         return f"{value}0"  # Unlike the text 1.234, a stored number is not ambiguous.
     return str(value)

@@ -20,6 +20,7 @@ def coded_column_notices(
         if table[name].dtype.kind not in "bmM":
             numbers = pd.to_numeric(table[name].iloc[design.rows], errors="coerce")
             values = numbers.to_numpy(dtype=np.float64, na_value=np.nan)
-            values = read[name][design.rows] if name in read else values
+            if name in read:  # in which a limit such as ">9999" is no code
+                values = np.where(design.sides, np.nan, read[name][design.rows])
             notices += code_notices(f"Column {name!r}", values, design.rows)
     return notices

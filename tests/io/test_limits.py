@@ -18,8 +18,8 @@ def design(cells, left="z", flags=None):
     return Design(f"{left} ~ 1", table, censored=None if flags is None else "flag")
 
 
-def from_file(path, **options):
-    found = Design("z ~ 1", as_source(path, **options).table)
+def from_file(path):
+    found = Design("z ~ 1", as_source(path).table)
     return found.response.tolist(), found.sides.tolist()
 
 
@@ -75,6 +75,33 @@ def test_a_workbook_has_no_decimal_mark_of_its_own(tmp_path):
     assert from_file(saved("<0,5")) == ([0.5, 1.234, 2.5], [-1, 0, 0])
     with pytest.raises(ValueError, match=r"'<1,000' in row 0.*decimal="):
         from_file(saved("<1,000"))
+
+
+def test_a_workbook_may_show_a_number_as_a_limit(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["x", "z"], [1, 0.125], [2, 2000], [3, 2.5], [4, 3.5]]:
+        book.active.append(row)
+    for place, shown in {"B2": '"< "0.000', "B3": "\\>0", "B4": '[<1]"<1";0.0'}.items():
+        book.active[place].number_format = shown
+    book.save(tmp_path / "lab.xlsx")
+    assert from_file(tmp_path / "lab.xlsx") == ([0.125, 2000, 2.5, 3.5], [-1, 1, 0, 0])
+
+
+def test_limits_with_another_mark_than_the_numbers_are_not_guessed_at(tmp_path):
+    text = "x;z\n1;<0.5\n2;2,5\n3;7,5\n4;<1.250\n5;3,5\n"
+    (tmp_path / "lab.csv").write_text(text)
+    with pytest.raises(ValueError, match=r"'<1.250' in row 3.*decimal mark"):
+        from_file(tmp_path / "lab.csv")
+    with pytest.raises(ValueError, match=r"'<1.250' in row 3.*decimal mark"):
+        Design("z ~ 1", pd.read_csv(io.StringIO(text), sep=";"))
+
+
+def test_a_category_with_only_limits_gets_a_notice():
+    table = pd.DataFrame({"z": [2, "<1", 3, "<1", "<1"], "soil": [*"aaabb"]})
+    assert "Only censored rows tell of soil[T.b]" in Design("z ~ soil", table).notices[-1]
+    for cell in (2, ">1"):
+        table.loc[4, "z"] = cell
+        assert len(Design("z ~ soil", table).notices) == 1
 
 
 def test_a_vector_file_may_hold_limits(tmp_path):

@@ -22,6 +22,7 @@ from spartan_bayes.model.building import build_model
 from spartan_bayes.model.likelihoods.censored import censored
 from spartan_bayes.model.likelihoods.filled_in import filled_in
 from spartan_bayes.results.checks import validation
+from spartan_bayes.results.checks.misfit import find_misfits
 from spartan_bayes.results.checks.scores import CrossValidation
 from spartan_bayes.solvers import abridged
 
@@ -130,7 +131,10 @@ def test_the_hidden_value_integrates_to_the_chance_of_its_side(options):
 
     inputs = as_inputs("z ~ 1", data, coords=["x", "y"], field="exponential", **options)
     source = replace(model.inputs.priors, settled=model.declared.priors.settled)
-    plain = density_of(build_model(replace(inputs, priors=source)))
+    uncensored = build_model(replace(inputs, priors=source))
+    if options:  # The warp of censored data goes on straight below the limit.
+        object.__setattr__(uncensored.likelihood.warp, "ends", model.likelihood.warp.ends)
+    plain = density_of(uncensored)
 
     def at(value):
         given = plain.with_observed(np.where(data.index == row, value, data["z"]))
@@ -192,6 +196,17 @@ def test_a_warp_keeps_its_floor_unless_a_value_lies_below_zero():
     assert model_of(at_zero, warp=True).likelihood.warp.floor == -np.inf
 
 
+def test_a_warp_goes_on_straight_beyond_the_last_limits():
+    data = survey(40, 10, 5)
+    curve = model_of(data, warp=True).likelihood.warp.curve({"warp_skew": 0.7, "warp_tails": -0.4})
+    y = np.linspace(-6, 6, 2001)
+    warped, slope = map(np.asarray, curve.forward(y))
+    np.testing.assert_allclose(curve.inverse(warped), y, atol=1e-9)
+    np.testing.assert_allclose(np.gradient(warped, y), slope, rtol=1e-2)
+    below, above = y < data["z"].min(), y > data["z"].max()
+    assert np.ptp(slope[below]) == np.ptp(slope[above]) == 0 < np.ptp(slope)
+
+
 def test_equal_limits_at_one_site_are_no_repeated_reading(data):
     model = model_of(pd.concat([data, data[data["side"] != 0]], ignore_index=True))
     assert not model.engine.notices
@@ -203,6 +218,15 @@ def test_every_hidden_value_is_in_the_likelihood(monkeypatch):
     data, options = survey(60, 10), {"solver": "vecchia", "varying_sd": True}
     assert model_of(data.assign(side=0), **options).engine.counted_rows < 60
     assert model_of(data, **options).engine.counted_rows == 60
+
+
+def test_a_pile_at_the_limit_is_no_misfit():
+    data = survey(150, 75)
+    truth = {"sd": 1.0, "scale": 3.0, "noise_sd": 0.4, "beta": [0.0]}
+    truth["censored_value"] = data["truth"][data["side"] != 0]
+    draws = {name: np.asarray(each)[None] for name, each in truth.items()}
+    assert not find_misfits(model_of(data), draws)
+    assert find_misfits(model_of(data.assign(side=0)), draws)
 
 
 def test_a_limit_is_not_scored_as_a_value():

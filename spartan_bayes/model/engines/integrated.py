@@ -52,6 +52,7 @@ class IntegratedEngine(MarginalEngine):
         loadings = predictor.fitted.for_solver
         self._gaussian = cast(Gaussian, likelihood)
         self.hidden_names = self._gaussian.hidden_names
+        assert self.hidden_names or not self.design.sides.any(), "It would take limits for values."
         if self.hidden_names:
             self.default_warmup = _WARMUP_WITH_HIDDEN_VALUES
         known_var = self._gaussian.known_errors**2
@@ -93,7 +94,7 @@ class IntegratedEngine(MarginalEngine):
         return {name: x for name, x in super().parameters_of(draw).items() if name not in hidden}
 
     def stored_effects(self) -> int:
-        return super().stored_effects() + np.count_nonzero(self.design.sides)
+        return super().stored_effects() + int(np.count_nonzero(self.design.sides))
 
     def log_likelihood(self, values: Values, response: Array) -> jax.Array:
         """The response is an argument so that calibration can fit many with one compilation."""

@@ -10,7 +10,12 @@ import pandas as pd
 from spartan_bayes._checks import listing
 from spartan_bayes.io.columns import find_column, matching_names
 from spartan_bayes.model.formula.expressions import Expression
-from spartan_bayes.model.formula.limits import Readings, read_responses, sides_after
+from spartan_bayes.model.formula.limits import (
+    Readings,
+    of_unmeasured_terms,
+    read_responses,
+    sides_after,
+)
 from spartan_bayes.model.formula.parsing import parse_formula
 from spartan_bayes.model.formula.regressors import Regressors
 from spartan_bayes.model.formula.response import Transform
@@ -107,6 +112,7 @@ class Design:
         self.amounts = list(dict.fromkeys(amounts))
         self.notices += readings.notices + parsed.notices + fixed.notices
         self._check_rank()
+        self.notices += of_unmeasured_terms(self.matrix, self.terms, self.sides)
 
     @property
     def transform(self) -> Transform:

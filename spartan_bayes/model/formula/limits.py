@@ -107,6 +107,25 @@ def sides_after(
     return found
 
 
+def of_unmeasured_terms(matrix: np.ndarray, terms: list[str], sides: np.ndarray) -> Iterator[str]:
+    """A notice if only limits tell of a coefficient, as where a whole category is below one."""
+    if not (sides.any() and terms):
+        return
+    basis, triangle = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0))
+    shares, axes = np.linalg.eigh(basis[sides == 0].T @ basis[sides == 0])
+    if shares[0] > 1e-10:
+        return
+    changes = sides * (basis @ axes[:, 0])
+    if changes.min() > -1e-8 or changes.max() < 1e-8:  # no limit stops it
+        weights = np.abs(np.linalg.solve(triangle, axes[:, 0]))
+        names = listing(np.array(terms)[weights > 1e-6 * weights.max()])
+        yield (
+            f"Only censored rows tell of {names}, so the data bound that on one side, and the "
+            "prior decides how far beyond the limits those rows lie. Merge or drop the term, or "
+            "rely there only on the chance of passing the limit."
+        )
+
+
 def _directions(
     label: str,
     left_side: Callable[[pd.DataFrame], np.ndarray],

@@ -4,6 +4,7 @@ Data that are never negative first pass through log(exp(y / knee) - 1), which is
 the knee and a straight line above it. Two hyperbolas then bend the lower and the upper part. Each
 step has an inverse on the whole line that grows no faster than a line, so every moment is finite.
 Last, the result gets the data's own mean and sd, so that the other priors keep their meaning.
+Beyond the last limit of censored data nothing shows its shape, so there the bends go on straight.
 """
 
 import math
@@ -24,10 +25,12 @@ from spartan_bayes.solvers.covariance import array_module
 
 SKEW, TAILS, KNEE = "warp_skew", "warp_tails", "warp_knee"
 _SKEW_SD, _TAILS_SD = 0.4, 0.3
+_CAUTION = 2.5  # those are multiplied by the share of values that are measured, to this power
 _KNEE, _KNEE_SD = 0.4, 1.0  # its median over the data's, and the sd of its log
 _SHIFT = 0.1  # added to data with zeros, in medians of the others
 _REFERENCES = 33
 _KNOTS = -1.0, 1.0  # in sds from the mean
+_FAR = 1e6
 _WORTH_NAMING = 1.25
 
 
@@ -38,34 +41,47 @@ class Curve(NamedTuple):
         inner: The mean and sd that standardise values for the bends.
         bends: For each, the cosh and the sinh of half of what it adds to the log of the slope.
         outer: The intercept and the slope after them.
+        ends: The standardised values between which the bends act, if not everywhere.
     """
 
     knee: Array | None
     inner: tuple[Array, Array]
     bends: tuple[tuple[Array, Array], ...]
     outer: tuple[Array, Array]
+    ends: tuple[Array, Array] | None = None
 
     def forward(self, y: Array) -> tuple[Array, Array]:
         """The warped values, and the slope at each."""
-        xp = array_module(self, y)
         x, slope = _softened(y, self.knee)
         x, slope = (x - self.inner[0]) / self.inner[1], slope * (self.outer[1] / self.inner[1])
-        for knot, (cosh, sinh) in zip(_KNOTS, self.bends, strict=True):
-            x = x - knot
-            root = xp.sqrt(1 + x * x)
-            x, slope = cosh * x + sinh * root + (knot - sinh), slope * (cosh + sinh * x / root)
-        return self.outer[0] + self.outer[1] * x, slope
+        within = x if self.ends is None else _clipped(x, self.ends)
+        bent, of_bends = self._bent(within)
+        bent = bent if self.ends is None else bent + of_bends * (x - within)
+        return self.outer[0] + self.outer[1] * bent, slope * of_bends
 
     def inverse(self, warped: np.ndarray) -> np.ndarray:
-        x = (warped - self.outer[0]) / self.outer[1]
+        x = bent = (warped - self.outer[0]) / self.outer[1]
+        if self.ends is not None:
+            (low, at_low), (high, at_high) = map(self._bent, self.ends)
+            x = np.clip(bent, low, high)
+            beyond = (bent - x) / np.where(bent < x, at_low, at_high)
         for knot, (cosh, sinh) in zip(_KNOTS[::-1], self.bends[::-1], strict=True):
             x = x - (knot - sinh)
             x = cosh * x - sinh * np.sqrt(1 + x * x) + knot
-        x = self.inner[0] + self.inner[1] * x
+        x = self.inner[0] + self.inner[1] * (x if self.ends is None else x + beyond)
         if self.knee is None:
             return np.asarray(x)
         softened = np.maximum(x, 0.0) + self.knee * np.log1p(np.exp(-np.abs(x) / self.knee))
         return np.maximum(softened, 1e-250 * self.knee)
+
+    def _bent(self, x: Array) -> tuple[Array, Array | float]:
+        xp = array_module(self, x)
+        slope: Array | float = 1.0
+        for knot, (cosh, sinh) in zip(_KNOTS, self.bends, strict=True):
+            x = x - knot
+            root = xp.sqrt(1 + x * x)
+            x, slope = cosh * x + sinh * root + (knot - sinh), slope * (cosh + sinh * x / root)
+        return x, slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +91,14 @@ class Warp:
     Attributes:
         references: Quantiles of those sums, whose mean and sd the warp keeps.
         floor: The least value of a response: 0 or -inf.
+        ends: For censored data, the sums between which it bends.
     """
 
     declared: Declared
     references: np.ndarray
     shift: float
     floor: float
+    ends: np.ndarray | None = None
 
     @classmethod
     def build(cls, design: Design, source: PriorSource) -> Self:
@@ -88,7 +106,9 @@ class Warp:
         is_never_negative = y.min() >= 0 and y[design.sides < 0].all() and not _is_logged(design)
         shift = _SHIFT * _typical(y) * (is_never_negative and y.min() == 0)
         has_floor, shift = priors.settle("warp_floor", np.array([is_never_negative, shift]))
+        ends = None
         if design.sides.any():
+            ends = priors.settle("warp_ends", _ends(design, shift, has_floor))
             y = _without_limits(design, shift if has_floor else None)
         levels = (np.arange(_REFERENCES) + 0.5) / _REFERENCES
         references = np.quantile(y, levels)
@@ -98,14 +118,16 @@ class Warp:
                 "that Gaussian. Pass warp=False, or fit the other values with family='binomial'."
             )
         references = priors.settle("warp_references", references + shift)
-        priors.declare(SKEW, dist.Normal(0.0, _SKEW_SD), -math.inf)
-        priors.declare(TAILS, dist.Normal(0.0, _TAILS_SD), -math.inf)
+        # A bend that suits the measured values also stretches the hidden ones, with no check.
+        caution = float(np.mean(design.sides == 0)) ** _CAUTION
+        priors.declare(SKEW, dist.Normal(0.0, caution * _SKEW_SD), -math.inf)
+        priors.declare(TAILS, dist.Normal(0.0, caution * _TAILS_SD), -math.inf)
         if has_floor:
             priors.declare(KNEE, dist.LogNormal(math.log(_KNEE * (_typical(y) or 1.0)), _KNEE_SD))
         for prior in priors.declared.values():
             prior.is_safeguard = True
         declared = Declared(priors, shown=list(priors.declared))
-        return cls(declared, references, float(shift), 0.0 if has_floor else -math.inf)
+        return cls(declared, references, float(shift), 0.0 if has_floor else -math.inf, ends)
 
     def curve(self, values: Values) -> Curve:
         return fixed_size(self._curve)({name: values[name] for name in self.declared.shown})
@@ -143,6 +165,11 @@ class Warp:
         softened = _softened(references, knee)[0]
         unit = xp.zeros(()), xp.ones(())
         curve = Curve(knee, (softened.mean(axis=0), softened.std(axis=0)), bends, unit)
+        if self.ends is not None:
+            low, high = (
+                (_softened(x, knee)[0] - curve.inner[0]) / curve.inner[1] for x in self.ends
+            )
+            curve = curve._replace(ends=(low, high))
         bent = curve.forward(references)[0]
         slope = self.references.std() / bent.std(axis=0)
         level = self.references.mean() - self.shift
@@ -156,6 +183,19 @@ def _softened(y: Array, knee: Array | None) -> tuple[Array, Array | float]:
     xp = array_module(y, knee)
     share = -xp.expm1(-y / knee)
     return y + knee * xp.log(share), 1 / share
+
+
+def _clipped(x: Array, ends: tuple[Array, Array]) -> Array:
+    """Unlike `clip`, it has the whole slope at an end, where the limits themselves lie."""
+    xp = array_module(x, ends)
+    return xp.where(x < ends[0], ends[0], xp.where(x > ends[1], ends[1], x))
+
+
+def _ends(design: Design, shift: float, has_floor: bool) -> np.ndarray:
+    """Those of the data on a side that is censored, and far away on the other."""
+    y, far = design.response + shift, _FAR * np.ptp(design.response)
+    low = y.min() if (design.sides < 0).any() else y.min() / _FAR if has_floor else y.min() - far
+    return np.array([low, y.max() if (design.sides > 0).any() else y.max() + far])
 
 
 def _typical(y: np.ndarray) -> float:
