@@ -15,6 +15,7 @@ from spartan_bayes.io.types import Data, RasterLike
 from spartan_bayes.model import ignored
 from spartan_bayes.model.arguments import as_inputs
 from spartan_bayes.model.building import build_model
+from spartan_bayes.model.engines.table import nested_by
 from spartan_bayes.model.priors.declaration import GivenPrior
 from spartan_bayes.options import OPTIONS
 from spartan_bayes.results.fit import Fit, as_fit
@@ -89,10 +90,12 @@ def fit(
             lies below, "right" or 1 where above, and "none" or 0. Cells such as "<0.5" in the
             response need no such column.
         priors: From a parameter's name to a NumPyro distribution, or to a number that fixes it.
-        method: "metropolis" (independent proposals), "nuts", "laplace" (importance sampling
-            from the mode), "hmc" (for the many parameters of a flexible fit), "svi", for counts
-            "gibbs", or "auto", which chooses by size. Where "metropolis" finds no good proposal,
-            "nuts" or "gibbs" takes over.
+        method: "metropolis" (independent proposals), "nuts", "hmc" (for the many parameters of a
+            flexible fit), "gibbs" (for families other than "gaussian"), "svi", "laplace", or
+            "auto", which chooses by size. For Gaussian data "laplace" is importance sampling from
+            the mode. For other families and censored values it is a nested approximation, which
+            serves any size. Where "metropolis" finds no good proposal, "nuts" or "gibbs" takes
+            over.
         solver: "exact", "vecchia" or "auto".
         neighbors: For the Vecchia approximation.
         lonlat: Whether the coordinates are longitude and latitude, in degrees. Lengths are then
@@ -111,7 +114,7 @@ def fit(
         draws: Kept from each chain. The default suits the model.
         target_accept: NUTS's acceptance rate: by default 0.9, or 0.98 where trajectories are
             short. Raise it towards 1 if draws diverge. Giving it makes "auto" take "nuts" or
-            "gibbs" in place of "metropolis".
+            "gibbs" in place of "metropolis" or the nested approximation.
         seed: The same seed gives the same fit. None draws one, and stores it.
         progress: Whether to print the model, its priors and progress bars to standard error.
         client: A `dask.distributed.Client`, over which to spread chains and importance draws.
@@ -128,6 +131,7 @@ def fit(
         field=field,
         priors=priors,
         covariates=covariates,
+        nested=nested_by(method, target_accept),
         **options,
     )
     with showing_set_up(bool(progress)):

@@ -18,6 +18,7 @@ DEFINE_FIELDS = {
     "model.terms.fields",
     "model.terms.graph_field",
     "model.terms.lattice_field",
+    "model.likelihoods.tweedie",  # whose parameter "power" is no field
 }
 
 

@@ -149,7 +149,9 @@ def fit(
     sd_covariate: Annotated[
         list[str] | None, Option(help="A covariate with which the sd varies too. Repeatable.")
     ] = None,
-    method: Annotated[str, Option(help="auto, metropolis, nuts, hmc, laplace or svi.")] = "auto",
+    method: Annotated[
+        str, Option(help="auto, metropolis, nuts, hmc, gibbs, laplace or svi.")
+    ] = "auto",
     chains: Annotated[int, Option(help="How many run side by side.")] = 4,
     warmup: Annotated[int | None, Option(help="Tuning iterations of each chain.")] = None,
     draws: Annotated[int | None, Option(help="Draws kept from each chain.")] = None,

@@ -17,6 +17,7 @@ from spartan_bayes.inference.chains import Chain, Segment, StepSize, advance, wi
 from spartan_bayes.inference.convergence import convergence
 from spartan_bayes.inference.density import MarginalDensity
 from spartan_bayes.inference.diagnostics import GOOD_ESS, GOOD_R_HAT
+from spartan_bayes.inference.gaussian_fit import Frame
 from spartan_bayes.inference.importance_weights import potentials_of, vectors_of
 from spartan_bayes.inference.jumps import TRIES, Jumps
 from spartan_bayes.inference.mode import climb, covariance_at, prior_points
@@ -78,7 +79,8 @@ def sample_hmc(target: Target, run: Run) -> Sampled:
             new = [point for team in visited for each in team for point, _ in each]
             history = history + new if share > _WINDOWS[1] else new
             if share < 1 and new:
-                tuning = _refitted(tuning, history)
+                centre, root = Frame(tuning.centre, tuning.root).refitted(history)
+                tuning = tuning._replace(centre=centre, root=root)
             if few.size and new:
                 tuning = tuning._replace(jumps=Jumps.fitted(few, history, tuning.root, rng))
             teams = with_common_step(teams)
@@ -146,31 +148,6 @@ def _start(target: Target, peak: Point, root: np.ndarray, rng: np.random.Generat
         if (point := target.at(peak.z + share * offset)).potential < peak.potential + target.size:
             return point
     return peak
-
-
-def _refitted(tuning: Tuning, points: list[Point]) -> Tuning:
-    """The Gaussian whose gradients are nearest to the posterior's (Seyboldt et al. 2024).
-
-    For a Gaussian posterior it is exact from few draws. The last fit counts for some more.
-    """
-    x = np.linalg.solve(tuning.root, np.array([point.z - tuning.centre for point in points]).T).T
-    slopes = np.array([point.gradient for point in points]) @ tuning.root
-    weight = x.shape[1] / 2
-
-    def spread(each: np.ndarray) -> np.ndarray:
-        gaps = each - each.mean(axis=0)
-        return (gaps.T @ gaps + weight * np.eye(len(gaps.T))) / (len(gaps) + weight)
-
-    half = _power(spread(slopes), 0.5)
-    inverse = np.linalg.inv(half)
-    covariance = inverse @ _power(half @ spread(x) @ half, 0.5) @ inverse
-    centre = tuning.centre + tuning.root @ (x.mean(axis=0) - covariance @ slopes.mean(axis=0))
-    return tuning._replace(centre=centre, root=tuning.root @ _power(covariance, 0.5))
-
-
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    sizes, axes = np.linalg.eigh(matrix)
-    return axes * np.maximum(sizes, 1e-12) ** exponent @ axes.T
 
 
 def _run_segment(

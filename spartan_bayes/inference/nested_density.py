@@ -111,4 +111,4 @@ class NestedDensity(Density[Observed]):
             return found, found
 
         slopes, values = jax.jacrev(own, has_aux=True)(z)
-        return dict(values), slopes
+        return dict(values), dict(slopes)

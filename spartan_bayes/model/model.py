@@ -71,11 +71,13 @@ class Model:
 
     def choose_method(self, method: str, target_accept: float | None = None) -> str:
         """Resolve "auto", and refuse a method that cannot serve this model."""
-        if method in ("laplace", "hmc") and method not in self.engine.methods:
+        if method == "hmc" and method not in self.engine.methods:
             raise ValueError(
-                f"method={method!r} is for Gaussian data. For counts, leave it at auto."
+                f"method='hmc' is for Gaussian data. For {self.spec.family}, leave it at auto."
             )
-        check_choice("method", method, ["auto", *self.engine.methods])
+        check_choice(
+            "method", method, list(dict.fromkeys(["auto", *self.engine.methods, "laplace"]))
+        )
         if method != "auto":
             return method
         if self.engine.default_method == "metropolis" and target_accept is not None:
@@ -90,6 +92,8 @@ class Model:
                 f"Keeping {chains} x {draws} draws of {effects:,} nodes and levels needs "
                 f"{needed / 1e9:.0f} GB, and the limit is {_MAX_DRAWS_BYTES / 1e9:.0f} GB. "
                 "Lower draws."
+                + " Or use method='laplace'."
+                * ("laplace" not in self.engine.methods)
             )
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
@@ -111,7 +115,7 @@ class Model:
         resolution = 4 * max(term.component.resolution for term in self.predictor.terms)
         if resolution > _MAX_RESOLUTION:
             return None
-        return replace(self.inputs, spec=replace(self.spec, resolution=resolution))
+        return replace(self.inputs, spec=replace(self.spec, resolution=resolution), supports=None)
 
     def as_dataset(self, draws: Draws, chains: int) -> xr.Dataset:
         variables = {

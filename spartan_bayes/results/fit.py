@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -21,6 +22,7 @@ from spartan_bayes.inference.exported import export
 from spartan_bayes.inference.posterior import Posterior
 from spartan_bayes.inference.run import Run
 from spartan_bayes.io.types import Outline, RasterLike
+from spartan_bayes.model.building import for_method
 from spartan_bayes.model.draws import count_draws, flat_draws, thin
 from spartan_bayes.model.likelihoods.base import Request
 from spartan_bayes.model.model import Model
@@ -46,6 +48,7 @@ from spartan_bayes.results.recording import record_of
 from spartan_bayes.results.report import display
 from spartan_bayes.results.spectrum import spectrum_table
 from spartan_bayes.results.storage.writing import write_fit
+from spartan_bayes.results.unstored import with_unstored
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -97,9 +100,12 @@ class Fit:
         """The draws for ArviZ: an `InferenceData` under ArviZ 0.x, a `DataTree` under 1.x.
 
         The log likelihood holds log p(y_i | the other y, draw). It is computed when first read,
-        and left out where it would pass 2 GB.
+        and left out where it would pass 2 GB. A nested Laplace fit draws its fields, and any
+        censored values, when they are first read too.
         """
-        return arviz_bridge.as_idata(self._groups())
+        groups = self._groups()
+        groups["posterior"] = with_unstored(self._model, groups["posterior"], self.seed)
+        return arviz_bridge.as_idata(groups)
 
     def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean, sd, median, central interval (lower, upper), ESS and R-hat."""
@@ -291,10 +297,11 @@ class Fit:
             self._progress,
         )
 
+    @in_float64
     def numpyro_model(self) -> NumPyroModel:
         """This fit's model, data and priors for NumPyro's own tools, as from `sb.numpyro_model`."""
         self._need_priors("numpyro_model")
-        return NumPyroModel(export(self._model), as_fit)
+        return NumPyroModel(export(for_method(self._model, "nuts")), as_fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, for `sb.load` or for ArviZ. It holds the columns that were fitted.
@@ -358,6 +365,8 @@ class Fit:
             return CrossValidation(by, prob, pointwise)
         self._need_priors("Refitting")
         own, run = self._record.refit(model.engine)
+        if method is not None and (other := for_method(model, method)) is not model:
+            model, run = other, replace(run, warmup=other.engine.default_warmup)
         method = model.choose_method(own if method is None else method)
         folds, rng = check_count("folds", folds, 2), np.random.default_rng([seed, 5])
         if groups is None:

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import spartan_bayes as sb
 from spartan_bayes.inference import pareto
-from spartan_bayes.model.engines import integrated
+from spartan_bayes.model.engines import marginal
 
 # ru_maxrss would start from the size of the process that runs the tests.
 WIDE_FIT = """
@@ -49,7 +49,7 @@ def test_many_coefficients_agree_with_dense_algebra(quick_fit, monkeypatch):
         scores.append(np.linalg.solve(root, beta - 4 * terms.T @ inverse @ z))
         means.append(signal @ inverse @ z)
     assert abs(np.mean(scores)) < 0.03 and np.std(scores) == pytest.approx(1, abs=0.03)
-    monkeypatch.setattr(integrated, "_NUMBERS_A_TILE", 300 * 70)
+    monkeypatch.setattr(marginal, "_NUMBERS_A_TILE", 300 * 70)
     np.testing.assert_allclose(fit.predict(draws=300)["mean"], np.mean(means, axis=0), atol=1e-6)
 
 

@@ -87,11 +87,10 @@ def test_a_workbook_may_show_a_number_as_a_limit(tmp_path):
     assert from_file(tmp_path / "lab.xlsx") == ([0.125, 2000, 2.5, 3.5], [-1, 1, 0, 0])
 
 
-def test_limits_with_another_mark_than_the_numbers_are_not_guessed_at(tmp_path):
+def test_limits_with_another_mark_than_the_numbers_follow_their_own(tmp_path):
     text = "x;z\n1;<0.5\n2;2,5\n3;7,5\n4;<1.250\n5;3,5\n"
     (tmp_path / "lab.csv").write_text(text)
-    with pytest.raises(ValueError, match=r"'<1.250' in row 3.*decimal mark"):
-        from_file(tmp_path / "lab.csv")
+    assert from_file(tmp_path / "lab.csv")[0] == [0.5, 2.5, 7.5, 1.25, 3.5]
     with pytest.raises(ValueError, match=r"'<1.250' in row 3.*decimal mark"):
         Design("z ~ 1", pd.read_csv(io.StringIO(text), sep=";"))
 

@@ -197,7 +197,7 @@ def test_a_warp_keeps_its_floor_unless_a_value_lies_below_zero():
 
 
 def test_a_warp_goes_on_straight_beyond_the_last_limits():
-    data = survey(40, 10, 5)
+    data = survey(40, 10, 5).eval("z = z - z.mean()")
     curve = model_of(data, warp=True).likelihood.warp.curve({"warp_skew": 0.7, "warp_tails": -0.4})
     y = np.linspace(-6, 6, 2001)
     warped, slope = map(np.asarray, curve.forward(y))
@@ -222,7 +222,7 @@ def test_every_hidden_value_is_in_the_likelihood(monkeypatch):
 
 def test_a_pile_at_the_limit_is_no_misfit():
     data = survey(150, 75)
-    truth = {"sd": 1.0, "scale": 3.0, "noise_sd": 0.4, "beta": [0.0]}
+    truth = {"sd": 1.0, "variance": 1.0, "scale": 3.0, "noise_sd": 0.4, "beta": [0.0]}
     truth["censored_value"] = data["truth"][data["side"] != 0]
     draws = {name: np.asarray(each)[None] for name, each in truth.items()}
     assert not find_misfits(model_of(data), draws)

@@ -31,6 +31,13 @@ class Predictive(NamedTuple):
     variance: np.ndarray
 
 
+class Unstored(NamedTuple):
+    """`draw` adds these variables to each of a fit's draws."""
+
+    names: Sequence[str]
+    draw: Callable[[Draws, np.random.Generator], Draws]
+
+
 class Engine(abc.ABC):
     """Building one compiles nothing large.
 
@@ -113,6 +120,11 @@ class Engine(abc.ABC):
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Add what was integrated out during sampling."""
         return draws
+
+    @property
+    def unstored(self) -> list[Unstored]:
+        """What `complete` leaves out of the posterior, since it is large and maps do without."""
+        return []
 
     def draws_for_effects(self, draws: Draws) -> Draws:
         """Those from which to summarise a group or a smooth."""

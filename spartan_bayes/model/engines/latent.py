@@ -27,7 +27,7 @@ from spartan_bayes.model.predictor import LinearPredictor, Targets
 from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Problem, Review
 from spartan_bayes.solvers.components import Loading
-from spartan_bayes.solvers.planning import MOST_LATENT_VALUES, latent_values
+from spartan_bayes.solvers.planning import latent_values, plan_latent_solver
 from spartan_bayes.solvers.sparse.solver import Conditioned, SparseSolver
 
 _ALL_DRAWS = 4000
@@ -69,17 +69,9 @@ class LatentEngine(Engine):
         self, predictor: LinearPredictor, likelihood: Likelihood, spec: Spec, table: pd.DataFrame
     ) -> None:
         super().__init__(predictor, likelihood, spec, table)
-        components = predictor.components
-        self._kriged_values = latent_values(components, predictor.fitted.for_solver)
-        if self._kriged_values > MOST_LATENT_VALUES or spec.solver == "vecchia":
-            fields = max(sum(each.is_kriged for each in components), 1)
-            raise ValueError(
-                "Counts at points need the exact solver, and at most "
-                f"{MOST_LATENT_VALUES // fields:,} sites; got solver={spec.solver!r} and "
-                f"{self._kriged_values // fields:,}. Add the counts up by cell or area, and use a "
-                "lattice or a graph."
-            )
-        self.solver = SparseSolver(components, predictor.fitted.for_solver)
+        parts = predictor.components, predictor.fitted.for_solver
+        self._kriged_values = latent_values(*parts)
+        self.solver = plan_latent_solver(*parts, spec.solver, spec.neighbors, is_sampled=True)
         self.mixture_size = 100 if predictor.is_kriged else _ALL_DRAWS
         self.white_size = predictor.fitted.basis.shape[1] + self.solver.white_size
         self._precision_terms = Program(self._traced_precision_terms)

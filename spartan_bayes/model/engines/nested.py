@@ -7,7 +7,7 @@ finds anew for each value of the parameters.
 import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,13 @@ from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array, Draws, Values
 from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import count_draws, each_draw, one_draw, stack, thin
+from spartan_bayes.model.engines.base import Unstored
 from spartan_bayes.model.engines.marginal import MarginalEngine, Observations
 from spartan_bayes.model.engines.matching import matching_for
 from spartan_bayes.model.engines.propagation import Gaussians
 from spartan_bayes.model.engines.supports import Supports
 from spartan_bayes.model.likelihoods.base import Likelihood
+from spartan_bayes.model.likelihoods.censored import HIDDEN, CensoredGaussian
 from spartan_bayes.model.likelihoods.gaussian import Reading
 from spartan_bayes.model.predictor import LinearPredictor
 from spartan_bayes.model.priors.anisotropy import ANGLE
@@ -109,13 +111,26 @@ class NestedEngine(MarginalEngine):
         return self._by_support(effects, draws, rng) | draws
 
     @property
-    def field_terms(self) -> list[Term]:
-        """Those whose effects a draw lacks."""
+    def unstored(self) -> list[Unstored]:
+        found = [Unstored([term.effect_name for term in self._field_terms], self._field_draws)]
+        return found + [Unstored([HIDDEN], self._hidden_draws)] * self.likelihood.is_gaussian
+
+    @property
+    def _field_terms(self) -> list[Term]:
         return [t for t in self.predictor.in_solver if not isinstance(t.component, Levels)]
 
-    def field_draws(self, draws: Draws, rng: np.random.Generator) -> Draws:
-        """The effects of `field_terms`, given those of the others in each draw."""
-        fields = self.field_terms
+    def _hidden_draws(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """Each row has its own posterior, but they do not vary together."""
+        likelihood = cast(CensoredGaussian, self.likelihood)
+
+        def values(draw: Values, own: np.ndarray, stream: np.random.Generator) -> Draws:
+            return {HIDDEN: likelihood.beyond_limits(*self.cavity(draw), draw, len(own), stream)}
+
+        return self._by_support(values, draws, rng)
+
+    def _field_draws(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """Given the effects of the other terms in each draw."""
+        fields = self._field_terms
         solver = self._solver_of_fields([t.component for t in fields], [t.fitted for t in fields])
 
         def effects(draw: Values, own: np.ndarray, stream: np.random.Generator) -> Draws:
@@ -183,8 +198,8 @@ class NestedEngine(MarginalEngine):
         gap, variance = stand_ins
         if len(gap) < len(y):
             gap, variance = (xp.append(each, 0.0)[self._places] for each in stand_ins)
-        gap = gap if own.sd_factor is None else own.sd_factor * gap
-        return own._replace(value=own.value + gap, variance=own.variance + variance)
+        value = own.value + (gap if own.sd_factor is None else own.sd_factor * gap)
+        return own._replace(value=value, variance=own.variance + variance)
 
     def _observed(self, own: Reading, values: Values) -> Observations:
         noise_var = own.variance + self.predictor.jitter(values)

@@ -1,12 +1,51 @@
-"""The engines, in the order of preference."""
+"""Which engine serves a model."""
 
 from spartan_bayes.model.engines.base import Engine
 from spartan_bayes.model.engines.integrated import IntegratedEngine
 from spartan_bayes.model.engines.latent import LatentEngine
+from spartan_bayes.model.engines.nested import NestedEngine
 from spartan_bayes.model.likelihoods.base import Likelihood
+from spartan_bayes.model.predictor import LinearPredictor
+from spartan_bayes.solvers.components import Levels, Markov
+from spartan_bayes.solvers.planning import latent_values
 
-ENGINES: tuple[type[Engine], ...] = (IntegratedEngine, LatentEngine)
+EXACT_ENGINES: tuple[type[Engine], ...] = (IntegratedEngine, LatentEngine)
+
+# Up to these sizes an exact fit takes about half a minute at most.
+_MOST_SITES, _MOST_EFFECTS, _MOST_ROWS = 200, 2500, 10_000
+_MOST_HIDDEN, _MOST_ROWS_WITH_HIDDEN = 60, 500
+# Exact samplers cross between modes and move many parameters well, so they are worth a longer wait.
+_PATIENCE = 3
 
 
-def engine_for(family: type[Likelihood]) -> type[Engine]:
-    return next(engine for engine in ENGINES if engine.serves(family))
+def engine_for(family: type[Likelihood], nested: bool = False) -> type[Engine]:
+    return NestedEngine if nested else next(e for e in EXACT_ENGINES if e.serves(family))
+
+
+def nested_by(method: str, target_accept: float | None = None) -> bool | None:
+    """`Spec.nested` for these options of `sb.fit`."""
+    return None if method == "auto" and target_accept is None else method == "laplace"
+
+
+def is_nested(asked: bool | None, predictor: LinearPredictor, likelihood: Likelihood) -> bool:
+    """Gaussian data without limits have nothing to approximate."""
+    hidden = int((likelihood.response.design.sides != 0).sum())
+    if likelihood.is_gaussian and not hidden:
+        return False
+    if asked is not None:
+        return asked
+    if predictor.coefficients.has_free_level:
+        return False
+    parts = [likelihood.declared, *(term.declared for term in predictor.terms)]
+    is_hard = any(part.has_many_parameters for part in parts)
+    is_hard |= any(term.is_multimodal for term in predictor.terms)
+    rows, components = len(likelihood.response.design.rows), predictor.components
+    if likelihood.is_gaussian:
+        most_rows = _MOST_ROWS_WITH_HIDDEN if predictor.is_kriged else _MOST_EFFECTS
+        load = max(hidden / _MOST_HIDDEN, rows / most_rows)
+    else:
+        sites = latent_values(components, predictor.fitted.for_solver)
+        effects = sum(each.structure.size for each in components if isinstance(each, Markov))
+        effects += sum(each.count * each.width for each in components if isinstance(each, Levels))
+        load = max(sites / _MOST_SITES, effects / _MOST_EFFECTS, rows / _MOST_ROWS)
+    return load > (_PATIENCE if is_hard else 1)

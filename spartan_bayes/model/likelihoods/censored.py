@@ -1,13 +1,12 @@
 """Gaussian data of which some values are known only to lie beyond a limit."""
 
 import functools
-from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtri_exp
 
 from spartan_bayes._types import Array, Draws, Values
 from spartan_bayes.distributions.non_centered import base_of
@@ -34,10 +33,10 @@ def censored(likelihood: Gaussian, source: PriorSource, *, imputes: bool) -> Gau
     design = likelihood.response.design
     if not isinstance(likelihood, ReshapedGaussian):
         likelihood = ReshapedGaussian.of(likelihood, None, None, source)
-    own = Declared(Priors(source))
-    if imputes:
-        dims, coords = {HIDDEN: (ROW,)}, {ROW: design.rows[design.sides != 0]}
-        own = replace(own, dims=dims, coords=coords, unlisted=[HIDDEN], has_many_parameters=True)
+    dims, coords = {HIDDEN: (ROW,)}, {ROW: design.rows[design.sides != 0]}
+    own = Declared(
+        Priors(source), dims=dims, coords=coords, unlisted=[HIDDEN], has_many_parameters=imputes
+    )
     kind = ImputedGaussian if imputes else CensoredGaussian
     declared = Declared.joined(source, [likelihood.declared, own])
     parts = likelihood.spread, likelihood.warp, likelihood.varying_sd
@@ -59,9 +58,8 @@ class CensoredGaussian(ReshapedGaussian):
 
     def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
         """In closed form, from the first two derivatives of the log mass in the mean."""
-        own = super().reading(y, self.response.sizes, draw)
+        own, total = self._with_noise(y, variance, draw)
         factor = 1.0 if own.sd_factor is None else own.sd_factor
-        total = np.asarray(variance + factor**2 * (self.extra_variance(draw) + own.variance))
         score = np.asarray((own.value - mean) / np.sqrt(total))
         inside = -self.sides * score
         ratio = inverse_mills_ratio(inside)
@@ -76,6 +74,34 @@ class CensoredGaussian(ReshapedGaussian):
     ) -> tuple[np.ndarray, np.ndarray]:
         below, up_to = super().chances(mean, variance, draw)
         return np.where(self.sides < 0, 0.0, below), np.where(self.sides > 0, 1.0, up_to)
+
+    def beyond_limits(
+        self,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        draw: Values,
+        count: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """So many draws of the hidden values, for a Gaussian eta."""
+        own, total = self._with_noise(self.response.design.response, variance, draw)
+        rows = np.flatnonzero(self.sides)
+        reach, gap = (self.sides * np.sqrt(total))[rows], np.asarray(mean - own.value)[rows]
+        levels = log_ndtr(gap / reach) - rng.standard_exponential((count, len(rows)))
+        return self._unwarped(mean[rows] - reach * ndtri_exp(levels), draw)
+
+    def _with_noise(
+        self, y: np.ndarray, variance: np.ndarray, draw: Values
+    ) -> tuple[Reading, np.ndarray]:
+        """The reading at the limits, and its variance for an eta of this variance."""
+        own = super().reading(y, self.response.sizes, draw)
+        factor = 1.0 if own.sd_factor is None else own.sd_factor
+        return own, np.asarray(variance + factor**2 * (self.extra_variance(draw) + own.variance))
+
+    def _unwarped(self, readings: np.ndarray, values: Values) -> np.ndarray:
+        if not self.warp:
+            return readings
+        return self.warp.curve(values).inverse(readings) - self.warp.shift
 
 
 class ImputedGaussian(CensoredGaussian):
@@ -121,9 +147,7 @@ class ImputedGaussian(CensoredGaussian):
         distances = self._distances(draws[_BASE])[0]
         distances = distances if limits.sd_factor is None else distances * limits.sd_factor
         hidden = np.asarray(limits.value + self.sides[rows] * distances)
-        if self.warp:
-            hidden = self.warp.curve(values).inverse(hidden) - self.warp.shift
-        return draws | {HIDDEN: hidden}
+        return draws | {HIDDEN: self._unwarped(hidden, values)}
 
     def _reading_as_given(self, draw: Values) -> Reading:
         return super().reading(self.response.design.response, self.response.sizes, draw)

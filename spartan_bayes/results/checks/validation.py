@@ -123,7 +123,7 @@ def _fold(
     try:
         with one_blas_thread():
             source = replace(inputs.source, table=table)
-            model = build_model(replace(inputs, source=source, priors=priors))
+            model = build_model(replace(inputs, source=source, priors=priors, supports=None))
             posterior = sample_posterior(model, refit.method, refit.run)
         model = posterior.model
         targets = whole(model.predictor, warn_beyond=False).at(

@@ -18,13 +18,16 @@ from spartan_bayes.io.packing import Restored, restore, unpack
 from spartan_bayes.io.seal import has_broken_seal
 from spartan_bayes.io.sources import Source
 from spartan_bayes.model.building import build_model
+from spartan_bayes.model.engines.nested import NestedEngine
+from spartan_bayes.model.engines.supports import Supports
 from spartan_bayes.model.inputs import Inputs
+from spartan_bayes.model.model import Model
 from spartan_bayes.model.priors.declaration import PriorSource
 from spartan_bayes.options import Spec
 from spartan_bayes.results.fit import Fit
 from spartan_bayes.results.record import Record
 from spartan_bayes.results.storage import newer, stored_priors
-from spartan_bayes.results.storage.description import FORMAT, OWN_GROUP, Description
+from spartan_bayes.results.storage.description import FORMAT, OWN_GROUP, SUPPORTS, Description
 from spartan_bayes.results.storage.migrations import FIRST_DEFAULTS, in_current_format
 from spartan_bayes.space.graph import Graph
 
@@ -93,6 +96,8 @@ def _rebuild(
     spec = Spec(**{name: restore(value) for name, value in stated["spec"].items()})
     source, priors = _source(stated, kept), _priors(stated, draws)
     model = build_model(Inputs(spec, source, graph, priors, kept.get("outlines")))
+    if spec.nested:
+        model = model.with_supports(_supports(model, kept, draws))
     newer.refuse_unknown("has the setting", priors.settled, model.declared.priors.settled)
 
     info, chains = dict(stated["record"]), len(posterior[stated["variables"][0]])
@@ -101,6 +106,16 @@ def _rebuild(
     record = Record(info, header, described, warnings, not_stored)
     sample_stats = model.as_dataset(_chains_joined(stats), chains)
     return Fit(model, model.as_dataset(draws, chains), sample_stats, record)
+
+
+def _supports(model: Model, kept: dict[str, Restored], draws: Draws) -> Supports:
+    engine = model.engine
+    if not isinstance(engine, NestedEngine):
+        raise ValueError("its model takes no supports")
+    parameters, *stand_ins = (np.asarray(kept[name]) for name in SUPPORTS)
+    means, variances = (each.reshape(-1, len(engine.matching.rows)) for each in stand_ins)
+    shape = len(means), engine.numbers_of(draws).shape[1]
+    return Supports(parameters.reshape(shape), means, variances.reshape(means.shape))
 
 
 def _source(stated: Description, kept: dict[str, Restored]) -> Source:

@@ -22,7 +22,7 @@ from spartan_bayes.model.priors.defaults import Defaults
 from spartan_bayes.options import Spec
 from spartan_bayes.results.record import Record
 from spartan_bayes.results.storage import stored_priors
-from spartan_bayes.results.storage.description import FORMAT, OWN_GROUP, Description
+from spartan_bayes.results.storage.description import FORMAT, OWN_GROUP, SUPPORTS, Description
 from spartan_bayes.results.storage.migrations import FIRST_DEFAULTS
 
 _MOST_LOG_TERMS = 2_000_000
@@ -33,7 +33,9 @@ def write_fit(
     path: str | os.PathLike[str], model: Model, groups: dict[str, xr.Dataset], record: Record
 ) -> None:
     check_output(path)
-    if "log_likelihood" in groups and groups["log_likelihood"]["y"].size > _MOST_LOG_TERMS:
+    # A nested fit's would take many times as long as the fit did.
+    most = 0 if model.spec.nested else _MOST_LOG_TERMS
+    if "log_likelihood" in groups and groups["log_likelihood"]["y"].size > most:
         del groups["log_likelihood"]
     groups[OWN_GROUP] = _own_group(model, list(map(str, groups["posterior"])), record)
     root = {"spartan_bayes_format": FORMAT, "spartan_bayes_version": __version__}
@@ -71,6 +73,9 @@ def _own_group(model: Model, variables: list[str], record: Record) -> xr.Dataset
         keep("graph_weights", inputs.graph.weights)
     if inputs.outlines is not None:
         keep("outlines", inputs.outlines)
+    if inputs.supports is not None:
+        for name, values in zip(SUPPORTS, inputs.supports, strict=True):
+            keep(name, values.ravel())
     # What "auto" chose is kept, so that a later version's rules do not change the predictions.
     solver = "vecchia" if model.engine.solver.neighbors else "exact"
     spec = dataclasses.replace(inputs.spec, solver=solver)
