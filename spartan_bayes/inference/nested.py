@@ -10,7 +10,7 @@ from spartan_bayes._types import Draws
 from spartan_bayes.inference.gaussian_fit import Frame
 from spartan_bayes.inference.nested_density import TOLERANCE, NestedDensity, Solved
 from spartan_bayes.inference.run import Run, Sampled
-from spartan_bayes.inference.surrogate_sampling import Budget, ascend, fit_surrogate, walk
+from spartan_bayes.inference.surrogate_sampling import ascend, fit_surrogate, walk
 from spartan_bayes.inference.target import Point
 from spartan_bayes.model.draws import thinned_positions
 from spartan_bayes.model.engines.propagation import Gaussians
@@ -78,8 +78,9 @@ def sample_nested(density: NestedDensity, run: Run) -> Sampled:
         z, error = np.zeros((total, 0)), 0.0
         stats: Draws = {"lp": np.full(total, -peak.potential), "diverging": np.zeros(total, bool)}
         if dim:
-            budget = _budget(density)
-            surrogate, walkers, error = fit_surrogate(evaluate, peak, evaluate.frame, budget, rng)
+            # The mixture falls from 100 draws to 12 as evaluations get dearer.
+            enough = float(np.interp(engine.mixture_size, [12, 100], [0.2, 0.08]))
+            surrogate, walkers, error = fit_surrogate(evaluate, peak, evaluate.frame, enough, rng)
             evaluate.frame = surrogate.frame
             z, stats = walk(surrogate, np.resize(walkers, (total, dim)), 1.0, 20, rng)
         places = thinned_positions(total, engine.mixture_size if dim else 1)
@@ -117,12 +118,6 @@ def _highest_peak(
     starts = evaluate(np.array([point.z for point in starts[:_CLIMBS_FOR_SEVERAL_MODES]]), 0.02)
     peak, frame = min((ascend(evaluate, each) for each in starts), key=lambda x: x[0].potential)
     return evaluate(peak.z[None], 0.0)[0], frame
-
-
-def _budget(density: NestedDensity) -> Budget:
-    """From 100 draws in a mixture for small data to 12 for large, which also need the fewest."""
-    share, dim = density.engine.mixture_size / 100, density.size
-    return Budget(0.2 - 0.12 * share, round((4 + 26 * share**0.8) * (dim + 2)))
 
 
 def _with_strata_at(places: np.ndarray, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -19,6 +19,7 @@ from spartan_bayes.model.likelihoods.tilted import Tilted
 from spartan_bayes.model.model import Model
 
 TOLERANCE = 1e-3  # of the mismatch, which is about the error of the potential
+_SWEEPS_FOR_A_GRADIENT = 3
 _DIFFERENCE = 1e-6
 _DRAWS_A_BATCH = 64
 
@@ -70,25 +71,26 @@ class NestedDensity(Density[Observed]):
         def tilt(cavities: Gaussians, values: Values = values) -> Tilted:
             return matching.tilted(y, *cavities, values)
 
-        def sweep(stand_ins: Gaussians) -> Sweep[tuple[float, np.ndarray]] | None:
+        def sweep(stand_ins: Gaussians) -> Sweep | None:
             stop_if_cancelled()
             potential, (gradient, (by_mean, by_variance)) = self._sweep(z, stand_ins, y)
             if not (np.isfinite(potential) and np.isfinite(gradient).all()):
                 return None
-            return Sweep((as_float(potential), np.array(gradient)), -by_mean, -by_variance)
+            return Sweep(as_float(potential), np.array(gradient), -by_mean, -by_variance)
 
+        least = _SWEEPS_FOR_A_GRADIENT if tolerance <= TOLERANCE else 1
         with np.errstate(all="ignore"):
             start = matched(guess, tilt(guess)) if guess else Gaussians(*matching.first(y, values))
-            if (found := propagate(sweep, tilt, start, tolerance)) is None:
+            if (found := propagate(sweep, tilt, start, tolerance, least)) is None:
                 return Solved(Point(z, math.inf, np.zeros(len(z)), {}))
             # At a fixed point the stand-ins have no effect to first order, nor have the cavities.
-            potential, gradient = found.result
-            for name, slope in slopes.items():
-                if slope.any():
-                    step = _DIFFERENCE * np.linalg.norm(slope)
-                    moved = tilt(found.cavities, values | {name: values[name] + step}).log_mass
-                    gradient -= slope * np.sum(moved - found.log_masses) / step
-        point = in_numpy(Point(z, potential - found.correction, gradient, {}))
+            gradient, free = found.gradient, {n: x for n, x in slopes.items() if x.any()}
+            here = tilt(found.cavities).log_mass if free else 0.0
+            for name, slope in free.items():
+                step = _DIFFERENCE * np.linalg.norm(slope)
+                moved = tilt(found.cavities, values | {name: values[name] + step}).log_mass
+                gradient = gradient - slope * np.sum(moved - here) / step
+        point = in_numpy(Point(z, found.potential, gradient, {}))
         return Solved(point, found.cavities, found.stand_ins, found.mismatch)
 
     def draws_at(self, z: np.ndarray) -> Draws:

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from spartan_bayes.inference.gaussian_fit import Frame
 from spartan_bayes.inference.importance_weights import potentials_of, vectors_of
 from spartan_bayes.inference.target import Point
 
-_NOISE = 0.01  # of a known potential near the mode, and of its slopes
+_NOISE = 0.01  # of a known potential near the mode
 _ROUGH_HEIGHT = 12.0  # beyond a draw's usual height, from where points are followed less closely
 _LONGEST = 8.0
 
@@ -27,17 +27,22 @@ class Shape(NamedTuple):
     Attributes:
         length: Along the widest axis, in sds times the square root of the dimension.
         power: From 0, for lengths in proportion to the sds, to 1, for equal ones.
+        slope_noise: An iteration that stops early leaves slopes far rougher than potentials.
     """
 
     length: float = 1.0
     power: float = 0.5
     variance: float = 100.0
+    slope_noise: float = 3 * _NOISE
 
     def neighbours(self) -> list["Shape"]:
         lengths = [self.length * factor for factor in (0.67, 1.5)]
         powers = [self.power + step for step in (-0.25, 0.25)]
-        return [self._replace(length=x) for x in lengths if 2 / _LONGEST <= x <= _LONGEST] + [
-            self._replace(power=x) for x in powers if 0 <= x <= 1
+        noises = [self.slope_noise * factor for factor in (1 / 3, 3)]
+        return [
+            *(self._replace(length=x) for x in lengths if 2 / _LONGEST <= x <= _LONGEST),
+            *(self._replace(power=x) for x in powers if 0 <= x <= 1),
+            *(self._replace(slope_noise=x) for x in noises if 0.9 * _NOISE <= x <= 1),
         ]
 
     def lengths(self, sds: np.ndarray) -> np.ndarray:
@@ -48,6 +53,7 @@ class _Fit(NamedTuple):
     deviance: float
     shape: Shape
     weights: np.ndarray
+    factor: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,7 @@ class Surrogate:
     Attributes:
         level: The potential of its Gaussian at the centre.
         weights: For each knot, of its value and then of its slopes.
+        factor: Its upper triangle is the Cholesky factor of their correlations.
     """
 
     frame: Frame
@@ -64,6 +71,7 @@ class Surrogate:
     knots: np.ndarray
     shape: Shape
     weights: np.ndarray
+    factor: np.ndarray
 
     @classmethod
     def through(cls, points: list[Point], frame: Frame, shape: Shape, moves: int) -> Self:
@@ -76,9 +84,10 @@ class Surrogate:
         level = float(np.average(rest, weights=np.exp(-heights / 2) + 1e-300))
         slopes = np.array([point.gradient for point in points]) @ frame.root - knots
         known = np.column_stack([rest - level, slopes]).ravel()
-        noise = np.repeat(_NOISE + (heights / _ROUGH_HEIGHT) ** 3, dim + 1) ** 2
+        roughness = (heights[:, None] / _ROUGH_HEIGHT) ** 3
 
         def fit(shape: Shape) -> _Fit:
+            noise = (roughness + [_NOISE, *[shape.slope_noise] * dim]).ravel() ** 2
             return _fit(_covariance(knots, shape.lengths(sds)), noise, known, shape)
 
         best = fit(shape)
@@ -87,11 +96,11 @@ class Surrogate:
             if (better := min(trials, key=lambda each: each.deviance)) is best:
                 break
             best = better
-        return cls(frame, level, knots, best.shape, best.weights.reshape(-1, dim + 1))
+        return cls(frame, level, knots, best.shape, best.weights.reshape(-1, dim + 1), best.factor)
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The potentials and their gradients. A wall keeps them from falling far from the knots."""
-        lengths = self.shape.lengths(np.linalg.norm(self.frame.root, axis=0))
+        lengths = self._lengths
         u, knots = x / lengths, self.knots / lengths
         of_value, of_slope = self.weights[:, 0], self.weights[:, 1:] / lengths
         value, first, second = _kernel(np.sqrt(_squared_distances(u, knots)))
@@ -104,6 +113,18 @@ class Surrogate:
         beyond = np.maximum(gap - np.sqrt(2 * x.shape[1]) - 1.0, 0.0)
         gradient = x + by_u / lengths + (4 * beyond**3 / gap)[:, None] * lag
         return self.level + potential + beyond**4, gradient
+
+    def doubt(self, x: np.ndarray) -> np.ndarray:
+        """The sd of each potential."""
+        lags = (x[:, None] - self.knots) / self._lengths
+        value, first, _ = _kernel(np.linalg.norm(lags, axis=2))
+        across = np.dstack([value, -first[..., None] * lags / self._lengths]).reshape(len(x), -1)
+        known = solve_triangular(self.factor, across.T, trans="T", check_finite=False)
+        return np.sqrt(self.shape.variance * np.maximum(1 - np.sum(known**2, axis=0), 1e-16))
+
+    @property
+    def _lengths(self) -> np.ndarray:
+        return self.shape.lengths(np.linalg.norm(self.frame.root, axis=0))
 
 
 def _fit(matrix: np.ndarray, noise: np.ndarray, known: np.ndarray, shape: Shape) -> _Fit:
@@ -118,7 +139,7 @@ def _fit(matrix: np.ndarray, noise: np.ndarray, known: np.ndarray, shape: Shape)
         if 0.7 < variance / shape.variance < 1.4:
             break
     log_det = len(known) * np.log(variance) + 2 * np.log(factor[0].diagonal()).sum()
-    return _Fit(float(log_det), shape._replace(variance=variance), weights)
+    return _Fit(float(log_det), shape._replace(variance=variance), weights, factor[0])
 
 
 def _squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:

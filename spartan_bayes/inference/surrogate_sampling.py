@@ -20,17 +20,12 @@ from spartan_bayes.inference.target import Point
 Evaluate: TypeAlias = Callable[[np.ndarray, float], list[Point]]
 
 _MOST_STEPS_UPHILL = 100
+_MOST_EVALUATIONS_A_PARAMETER = 40
 _WALKERS = 128
 _MOST_KNOWN_NUMBERS = 3500  # values and slopes, whose covariance matrix is factorised
 _MOST_NUMBERS_FOR_TRIALS = 1000
 _LARGEST_ERROR = 5.0
-
-
-class Budget(NamedTuple):
-    """The rounds stop at this error, or after so many evaluations."""
-
-    error: float
-    evaluations: int
+_POWER_OF_SCOUTS, _HOPE = 0.1, 2.0
 
 
 class Fitted(NamedTuple):
@@ -70,14 +65,16 @@ def ascend(evaluate: Evaluate, start: Point) -> tuple[Point, Frame]:
 
 
 def fit_surrogate(
-    evaluate: Evaluate, peak: Point, frame: Frame, budget: Budget, rng: np.random.Generator
+    evaluate: Evaluate, peak: Point, frame: Frame, tolerance: float, rng: np.random.Generator
 ) -> Fitted:
+    """The rounds stop at an error within the tolerance, or when more would be of little use."""
     dim = len(peak.z)
+    most = min(_MOST_EVALUATIONS_A_PARAMETER * (dim + 2), 3 * _MOST_KNOWN_NUMBERS // (dim + 1))
     size, power = 2 * max(3, math.ceil(dim / 2)), 1 / (1 + 1.5 / math.sqrt(dim))
     points, frame = _around(evaluate, peak, frame)
     walkers, errors = frame.place(rng.standard_normal((_WALKERS, dim))), [math.inf]
     shape = Shape()
-    for spent in range(0, budget.evaluations + size, size):
+    for spent in range(0, most + size, size):
         points = _worth_keeping(points)
         for _ in range(3):
             frame = frame.refitted(_in_the_bulk(points))
@@ -86,17 +83,20 @@ def fit_surrogate(
         surrogate = Surrogate.through(points, frame, shape, 3 if is_small else 0)
         frame, shape = surrogate.frame, surrogate.shape
         # One round may be lucky.
-        if (error := math.sqrt(np.mean(np.square(errors[-2:])))) < budget.error:
+        if (error := math.sqrt(np.mean(np.square(errors[-2:])))) < tolerance:
             break
-        if spent < budget.evaluations:
+        if spent < most:
             walkers = walk(surrogate, walkers, power, 10, rng)[0]
-            chosen = _least_known(frame.standard(walkers[: 3 * size]), surrogate.knots, size)
+            scouts = _scouts(surrogate, walkers, rng)
+            usual, known = frame.standard(walkers[: 3 * size]), np.vstack([surrogate.knots, scouts])
+            chosen = np.vstack([scouts, _least_known(usual, known, size - len(scouts))])
             foreseen, new = surrogate(chosen)[0], evaluate(frame.place(chosen), 0.0)
             errors.append(_error(foreseen, potentials_of(new), power))
             points, walkers = points + new, rng.permutation(walkers)
     return Fitted(surrogate, walkers, error)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # in trajectories that diverge, and are rejected
 def walk(
     surrogate: Surrogate, z: np.ndarray, power: float, turns: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, Draws]:
@@ -150,6 +150,15 @@ def _in_the_bulk(points: list[Point]) -> list[Point]:
     """The points are in order, and a few are taken however high they are."""
     dim, heights = len(points[0].z), potentials_of(points) - points[0].potential
     return points[: max(int(np.sum(heights < dim + 5)), dim + 1)]
+
+
+def _scouts(surrogate: Surrogate, walkers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Where the most mass may be unknown. The surrogate's own draws stop short of a long ridge."""
+    x = surrogate.frame.standard(walk(surrogate, walkers, _POWER_OF_SCOUTS, 5, rng)[0])
+    doubt = surrogate.doubt(x)
+    hopes = _HOPE * doubt + np.log(doubt) - surrogate(x)[0]
+    best = x[np.argsort(-hopes, kind="stable")[:8]]
+    return np.vstack([best[:1], _least_known(best, np.vstack([surrogate.knots, best[:1]]), 1)])
 
 
 def _least_known(candidates: np.ndarray, knots: np.ndarray, count: int) -> np.ndarray:

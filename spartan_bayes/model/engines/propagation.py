@@ -6,15 +6,13 @@ beside what the other rows say: the row's cavity. That removes most of Laplace's
 """
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from spartan_bayes.model.likelihoods.tilted import Tilted
 
-T = TypeVar("T")
-
-_MOST_SWEEPS = 40
+_MOST_SWEEPS, _SWEEPS_EXTRAPOLATED = 40, 4
 # The algebra needs a positive precision, whose pseudo-observation lies within reach of rounding.
 _LEAST_PRECISION, _FURTHEST = 1e-6, 1e4  # in the units of the cavity
 
@@ -26,34 +24,40 @@ class Gaussians(NamedTuple):
     variance: np.ndarray
 
 
-class Sweep(NamedTuple, Generic[T]):
+class Sweep(NamedTuple):
     """What the algebra finds for some stand-ins.
 
     Attributes:
+        potential: Minus the log posterior under them.
+        gradient: Its gradient in the parameters.
         by_mean: The derivative of their log likelihood in each one's mean.
         by_variance: Likewise.
     """
 
-    result: T
+    potential: float
+    gradient: np.ndarray
     by_mean: np.ndarray
     by_variance: np.ndarray
 
 
-class Propagated(NamedTuple, Generic[T]):
-    """The last sweep.
+class Propagated(NamedTuple):
+    """The best sweep.
 
     Attributes:
+        potential: Under the likelihood itself.
         stand_ins: Those that its cavities call for, which are a step better than its own.
-        correction: What to add to the log likelihood of its stand-ins.
-        mismatch: The sum of the Kullback-Leibler divergences by which they miss their moments.
+        misses: Their squares are the Kullback-Leibler divergences from the moments to be matched.
     """
 
-    result: T
+    potential: float
+    gradient: np.ndarray
     cavities: Gaussians
     stand_ins: Gaussians
-    log_masses: np.ndarray
-    correction: float
-    mismatch: float
+    misses: np.ndarray
+
+    @property
+    def mismatch(self) -> float:
+        return float(self.misses @ self.misses)
 
 
 def matched(cavities: Gaussians, tilted: Tilted) -> Gaussians:
@@ -65,17 +69,18 @@ def matched(cavities: Gaussians, tilted: Tilted) -> Gaussians:
 
 
 def propagate(
-    sweep: Callable[[Gaussians], Sweep[T] | None],
+    sweep: Callable[[Gaussians], Sweep | None],
     tilt: Callable[[Gaussians], Tilted],
     stand_ins: Gaussians,
     tolerance: float,
-) -> Propagated[T] | None:
-    """Until the mismatch is within the tolerance, or stops falling. None if the algebra fails."""
-    best: Propagated[T] | None = None
-    share, before = 1.0, None
+    least_sweeps: int = 1,
+) -> Propagated | None:
+    """Until the mismatch is within the tolerance. None if the algebra fails."""
+    done: list[Propagated] = []
+    share = 1.0
     for _ in range(_MOST_SWEEPS):
         if (found := sweep(stand_ins)) is None:
-            return best
+            break
         precision = found.by_mean**2 - 2 * found.by_variance
         error = -found.by_mean / precision
         least = 1e-12 * stand_ins.variance
@@ -85,19 +90,41 @@ def propagate(
         tilted = tilt(cavities)
         wanted = matched(cavities, tilted)
         own = error**2 * precision - np.log(precision / (2 * np.pi))
-        correction = float(np.sum(tilted.log_mass + own / 2))
+        potential = found.potential - float(np.sum(tilted.log_mass + own / 2))
         misses = _misses(cavities, stand_ins, wanted)
-        if not np.isfinite(correction + (mismatch := float(misses @ misses))):
-            return best
-        if best is None or mismatch < best.mismatch:
-            best = Propagated(found.result, cavities, wanted, tilted.log_mass, correction, mismatch)
-        if mismatch <= tolerance:
+        if not np.isfinite(potential + misses @ misses):
             break
-        if before is not None:  # Aitken's relaxation damps what oscillates
+        done.append(Propagated(potential, found.gradient, cavities, wanted, misses))
+        if done[-1].mismatch <= (tolerance if len(done) >= least_sweeps else 1e-9 * tolerance):
+            break
+        if len(done) > 1:  # Aitken's relaxation damps what oscillates
+            before = done[-2].misses
             change = misses - before
             share = float(np.clip(-share * (before @ change) / (change @ change), 0.2, 1.0))
-        stand_ins, before = _between(stand_ins, wanted, share), misses
-    return best
+        stand_ins = _between(stand_ins, wanted, share)
+        if len(done) > _SWEEPS_EXTRAPOLATED + least_sweeps:
+            del done[int(np.argmax([each.mismatch for each in done[:-1]]))]
+    return _extrapolated(done) if done else None
+
+
+def _extrapolated(sweeps: list[Propagated]) -> Propagated:
+    """The potential's error is of second order in the misses, but the gradient's is of first.
+
+    Over thousands of rows that adds up. The combination of sweeps that misses least removes most
+    of it (Anderson 1965).
+    """
+    sweeps = sorted(sweeps, key=lambda each: each.mismatch)[:_SWEEPS_EXTRAPOLATED]
+    misses = np.array([each.misses for each in sweeps])
+    products = misses @ misses.T
+    # What is not linear in a sweep's misses counts against it.
+    sizes = products.diagonal()
+    ridge = 1e-3 * sizes + np.sum(misses**4, axis=1) + 1e-30
+    weights = np.linalg.solve(products + np.diag(ridge), np.ones(len(sweeps)))
+    weights /= weights.sum()
+    mean = weights @ [each.cavities.mean for each in sweeps]
+    variance = np.exp(weights @ np.log([each.cavities.variance for each in sweeps]))
+    gradient = weights @ [each.gradient for each in sweeps]
+    return sweeps[0]._replace(gradient=gradient, cavities=Gaussians(mean, variance))
 
 
 def _misses(cavities: Gaussians, own: Gaussians, wanted: Gaussians) -> np.ndarray:
