@@ -9,7 +9,6 @@ cod:       Tweedie catches, beside sdmTMB's published estimates
 
 import warnings
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,7 @@ PUBLISHED = pd.DataFrame(
 )
 
 
-def fit_of(formula: str, data: pd.DataFrame, **options: Any) -> tuple[sb.Fit, float]:
+def fit_of(formula: str, data: pd.DataFrame, **options: object) -> tuple[sb.Fit, float]:
     return timed(
         lambda: sb.fit(formula, data, ["x", "y"], **{"seed": 0, "progress": False, **options})
     )

@@ -34,6 +34,7 @@ class Spec:
     solver: Annotated[str, "auto, exact or vecchia."] = "auto"
     neighbors: Annotated[int, "For the Vecchia approximation."] = 20
     resolution: int | None = None  # of the kernel tables; None lets the priors decide
+    map_draws: int = 100  # in a prediction from a sampled field at points
     nested: bool | None = False  # whether the effects get the Laplace approximation; None by size
 
 

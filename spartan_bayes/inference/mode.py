@@ -11,6 +11,10 @@ from spartan_bayes.inference.target import Point, Target, evaluate, gradient_at
 _STEP = 1e-4
 # The prior has unit curvature, so a mode that is much flatter is an accident of where it lies.
 _LEAST_CURVATURE = 0.5
+NO_DENSITY = (
+    "The model gives these data zero density wherever it was tried. Check that the values fixed "
+    "in priors are permissible together, and allow some noise."
+)
 
 
 class Mode(NamedTuple):
@@ -33,10 +37,7 @@ def prior_points(
         found += [point for point in trials if np.isfinite(point.potential)]
         if len(found) == count:
             return found
-    raise ValueError(
-        "The model gives these data zero density wherever it was tried. Check that the values "
-        "fixed in priors are permissible together, and allow some noise."
-    )
+    raise ValueError(NO_DENSITY)
 
 
 def find_modes(target: Target, rng: np.random.Generator, bar: tqdm | None = None) -> list[Mode]:

@@ -5,14 +5,15 @@ import math
 import numpy as np
 from tqdm.auto import tqdm
 
-from spartan_bayes._parallel import progress_bar
+from spartan_bayes._parallel import progress_bar, thread_map
 from spartan_bayes._types import Draws
 from spartan_bayes.inference.gaussian_fit import Frame
+from spartan_bayes.inference.mode import NO_DENSITY
 from spartan_bayes.inference.nested_density import TOLERANCE, NestedDensity, Solved
 from spartan_bayes.inference.run import Run, Sampled
 from spartan_bayes.inference.surrogate_sampling import ascend, fit_surrogate, walk
 from spartan_bayes.inference.target import Point
-from spartan_bayes.model.draws import thinned_positions
+from spartan_bayes.model.draws import one_draw, thinned_positions
 from spartan_bayes.model.engines.propagation import Gaussians
 from spartan_bayes.model.engines.supports import Supports
 
@@ -79,7 +80,7 @@ def sample_nested(density: NestedDensity, run: Run) -> Sampled:
         stats: Draws = {"lp": np.full(total, -peak.potential), "diverging": np.zeros(total, bool)}
         if dim:
             # The mixture falls from 100 draws to 12 as evaluations get dearer.
-            enough = float(np.interp(engine.mixture_size, [12, 100], [0.2, 0.08]))
+            enough = float(np.interp(engine.mixture_size, [12, 100], [0.2, 0.08])) * max(1, dim / 5)
             surrogate, walkers, error = fit_surrogate(evaluate, peak, evaluate.frame, enough, rng)
             evaluate.frame = surrogate.frame
             z, stats = walk(surrogate, np.resize(walkers, (total, dim)), 1.0, 20, rng)
@@ -88,21 +89,20 @@ def sample_nested(density: NestedDensity, run: Run) -> Sampled:
         z, stats = z[order], {name: each[order] for name, each in stats.items()}
         tolerance = TOLERANCE + _MISMATCH_A_ROW * len(engine.matching.rows)
         solved = evaluate.solve(z[places], tolerance)
-    draws = density.draws_at(z)
+    draws = density.draws_at(z) | {"_lp": stats["lp"]}  # which counts them, if nothing else does
     kept = [(at, each.stand_ins) for at, each in zip(places, solved, strict=True) if each.stand_ins]
     if not kept:
-        raise ValueError(_NO_DENSITY)
-    numbers = engine.numbers_of(draws | {"lp": stats["lp"]})[[at for at, _ in kept]]
+        raise ValueError(NO_DENSITY)
+    numbers = engine.numbers_of(draws)[[at for at, _ in kept]]
     supports = Supports(numbers, *np.swapaxes([stand_ins for _, stand_ins in kept], 0, 1))
+    at_supports = [one_draw(draws, at) for at, _ in kept]
+    is_skewed = any(thread_map(engine.with_supports(supports).is_skewed_at, at_supports))
+    supports = supports._replace(is_skewed=is_skewed)
     unsettled = np.mean([not each.stand_ins or each.mismatch > tolerance for each in solved])
     facts = {"evaluations": evaluate.count, "surrogate_error": error}
-    return Sampled(draws, stats, facts, _warnings(error, float(unsettled), dim), supports=supports)
-
-
-_NO_DENSITY = (
-    "The model gives these data zero density wherever it was tried. Check that the values fixed "
-    "in priors are permissible together."
-)
+    return Sampled(
+        draws, stats, facts, _warnings(error, float(unsettled), density), supports=supports
+    )
 
 
 def _highest_peak(
@@ -113,7 +113,7 @@ def _highest_peak(
         starts += evaluate(rng.standard_normal((_STARTS_FOR_SEVERAL_MODES, density.size)), 1.0)
     starts = sorted((p for p in starts if p.potential < math.inf), key=lambda p: p.potential)
     if not starts:
-        raise ValueError(_NO_DENSITY)
+        raise ValueError(NO_DENSITY)
     # Those were rough, and a climb must not take their errors for a slope.
     starts = evaluate(np.array([point.z for point in starts[:_CLIMBS_FOR_SEVERAL_MODES]]), 0.02)
     peak, frame = min((ascend(evaluate, each) for each in starts), key=lambda x: x[0].potential)
@@ -140,9 +140,10 @@ def _with_strata_at(places: np.ndarray, x: np.ndarray, rng: np.random.Generator)
     return order
 
 
-def _warnings(error: float, unsettled: float, dim: int) -> list[str]:
-    found, remedy = [], "Use method='gibbs' for an exact fit, or narrow the priors."
-    if error > max(0.5, 0.25 * math.sqrt(dim)):
+def _warnings(error: float, unsettled: float, density: NestedDensity) -> list[str]:
+    exact = "hmc" if density.model.likelihood.is_gaussian else "gibbs"
+    found, remedy = [], f"Use method={exact!r} for an exact fit, or narrow the priors."
+    if error > max(0.5, 0.25 * math.sqrt(density.size)):
         found.append(
             "method='laplace' could not follow the shape of this posterior: its log density is "
             f"off by about {error:.1f}, so the parameters' intervals are rough. {remedy}"

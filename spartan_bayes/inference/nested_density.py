@@ -69,7 +69,7 @@ class NestedDensity(Density[Observed]):
         values, slopes = self._values(z) if matching.parameters else ({}, {})
 
         def tilt(cavities: Gaussians, values: Values = values) -> Tilted:
-            return matching.tilted(y, *cavities, values)
+            return matching.tilted(y, cavities, values)
 
         def sweep(stand_ins: Gaussians) -> Sweep | None:
             stop_if_cancelled()
@@ -88,7 +88,7 @@ class NestedDensity(Density[Observed]):
             here = tilt(found.cavities).log_mass if free else 0.0
             for name, slope in free.items():
                 step = _DIFFERENCE * np.linalg.norm(slope)
-                moved = tilt(found.cavities, values | {name: values[name] + step}).log_mass
+                moved = tilt(found.cavities, {**values, name: values[name] + step}).log_mass
                 gradient = gradient - slope * np.sum(moved - here) / step
         point = in_numpy(Point(z, found.potential, gradient, {}))
         return Solved(point, found.cavities, found.stand_ins, found.mismatch)
@@ -102,10 +102,10 @@ class NestedDensity(Density[Observed]):
     def _given(self, z: jax.Array, stand_ins: Gaussians, y: np.ndarray) -> jax.Array:
         return self._potential(z, Observed(y, stand_ins))[0]
 
-    def _values_and_slopes(self, z: jax.Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    def _values_and_slopes(self, z: jax.Array) -> tuple[Values, Values]:
         """The likelihood's own parameters, and the gradient of each."""
 
-        def own(z: jax.Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        def own(z: jax.Array) -> tuple[Values, Values]:
             values = self._traced_prior(z)[2]
             found = {
                 name: jnp.asarray(values[name], float) for name in self.engine.matching.parameters
@@ -113,4 +113,4 @@ class NestedDensity(Density[Observed]):
             return found, found
 
         slopes, values = jax.jacrev(own, has_aux=True)(z)
-        return dict(values), dict(slopes)
+        return values, slopes

@@ -87,7 +87,7 @@ class Surrogate:
         roughness = (heights[:, None] / _ROUGH_HEIGHT) ** 3
 
         def fit(shape: Shape) -> _Fit:
-            noise = (roughness + [_NOISE, *[shape.slope_noise] * dim]).ravel() ** 2
+            noise = (roughness + np.append(_NOISE, [shape.slope_noise] * dim)).ravel() ** 2
             return _fit(_covariance(knots, shape.lengths(sds)), noise, known, shape)
 
         best = fit(shape)

@@ -15,6 +15,7 @@ from spartan_bayes.inference.gaussian_fit import Frame
 from spartan_bayes.inference.importance_weights import potentials_of
 from spartan_bayes.inference.surrogate import Shape, Surrogate
 from spartan_bayes.inference.target import Point
+from spartan_bayes.model.engines.walkers import walked
 
 # From vectors to their points. The potentials may be wrong by about the second argument.
 Evaluate: TypeAlias = Callable[[np.ndarray, float], list[Point]]
@@ -26,6 +27,9 @@ _MOST_KNOWN_NUMBERS = 3500  # values and slopes, whose covariance matrix is fact
 _MOST_NUMBERS_FOR_TRIALS = 1000
 _LARGEST_ERROR = 5.0
 _POWER_OF_SCOUTS, _HOPE = 0.1, 2.0
+# Among more parameters there is doubt in every direction, so scouts are of no use. The few points
+# would also choose a long kernel, which makes up dips between them.
+_FEW_PARAMETERS, _SHAPE_FOR_MANY = 8, Shape(0.5, 0.0)
 
 
 class Fitted(NamedTuple):
@@ -69,17 +73,17 @@ def fit_surrogate(
 ) -> Fitted:
     """The rounds stop at an error within the tolerance, or when more would be of little use."""
     dim = len(peak.z)
-    most = min(_MOST_EVALUATIONS_A_PARAMETER * (dim + 2), 3 * _MOST_KNOWN_NUMBERS // (dim + 1))
+    most = min(_MOST_EVALUATIONS_A_PARAMETER * (dim + 2), 3 * _capacity(dim))
     size, power = 2 * max(3, math.ceil(dim / 2)), 1 / (1 + 1.5 / math.sqrt(dim))
     points, frame = _around(evaluate, peak, frame)
     walkers, errors = frame.place(rng.standard_normal((_WALKERS, dim))), [math.inf]
-    shape = Shape()
+    shape = Shape() if dim <= _FEW_PARAMETERS else _SHAPE_FOR_MANY
     for spent in range(0, most + size, size):
         points = _worth_keeping(points)
         for _ in range(3):
             frame = frame.refitted(_in_the_bulk(points))
         # A small system can afford to try other kernels in every round.
-        is_small = len(points) * (dim + 1) <= _MOST_NUMBERS_FOR_TRIALS
+        is_small = dim <= _FEW_PARAMETERS and len(points) * (dim + 1) <= _MOST_NUMBERS_FOR_TRIALS
         surrogate = Surrogate.through(points, frame, shape, 3 if is_small else 0)
         frame, shape = surrogate.frame, surrogate.shape
         # One round may be lucky.
@@ -96,32 +100,11 @@ def fit_surrogate(
     return Fitted(surrogate, walkers, error)
 
 
-@np.errstate(over="ignore", invalid="ignore")  # in trajectories that diverge, and are rejected
 def walk(
     surrogate: Surrogate, z: np.ndarray, power: float, turns: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, Draws]:
-    """Hamiltonian Monte Carlo on the surrogate's density to a power, from each row of `z`."""
-    x, step = surrogate.frame.standard(z), 0.6 / z.shape[1] ** 0.25
-    potential, gradient = surrogate(x)
-    for _ in range(turns):
-        steps = min(math.ceil(rng.uniform(1.2, 2.4) / step), 16)
-        # Some walkers take short steps, and so get out of where the density is steep.
-        sizes = step / math.sqrt(power) * np.minimum(rng.uniform(0.1, 3.0, (len(x), 1)), 1.0)
-        momentum = rng.standard_normal(x.shape)
-        energy = power * potential + np.sum(momentum**2, axis=1) / 2
-        there, slope = x, gradient
-        for _ in range(steps):
-            momentum = momentum - sizes / 2 * power * slope
-            there = there + sizes * momentum
-            height, slope = surrogate(there)
-            momentum -= sizes / 2 * power * slope
-        excess = power * height + np.sum(momentum**2, axis=1) / 2 - energy
-        chances = np.exp(-np.maximum(np.nan_to_num(excess, nan=np.inf), 0.0))
-        moves = rng.random(len(x)) < chances
-        x[moves], potential[moves], gradient[moves] = there[moves], height[moves], slope[moves]
-        step *= math.exp(chances.mean() - 0.85)
-    stats = {"diverging": np.zeros(len(x), bool), "lp": -potential, "acceptance_rate": chances}
-    stats |= {"n_steps": np.full(len(x), steps), "step_size": sizes[:, 0]}
+    """On the surrogate's density to a power, from each row of `z`."""
+    x, stats = walked(surrogate, surrogate.frame.standard(z), power, turns, rng)
     return surrogate.frame.place(x), stats
 
 
@@ -141,19 +124,26 @@ def _around(evaluate: Evaluate, peak: Point, frame: Frame) -> tuple[list[Point],
 
 
 def _worth_keeping(points: list[Point]) -> list[Point]:
-    dim, potentials = len(points[0].z), potentials_of(points)
-    order = np.argsort(potentials, kind="stable")[: _MOST_KNOWN_NUMBERS // (dim + 1)]
-    return [points[at] for at in order if potentials[at] < potentials.min() + dim + 200]
+    """The newest, since only a high point can mend a dip that the surrogate made up."""
+    dim, least = len(points[0].z), potentials_of(points).min()
+    return [p for p in points if p.potential < least + dim + 200][-_capacity(dim) :]
+
+
+def _capacity(dim: int) -> int:
+    return _MOST_KNOWN_NUMBERS // (dim + 1)
 
 
 def _in_the_bulk(points: list[Point]) -> list[Point]:
-    """The points are in order, and a few are taken however high they are."""
+    """A few are taken however high they are."""
+    points = sorted(points, key=lambda point: point.potential)
     dim, heights = len(points[0].z), potentials_of(points) - points[0].potential
     return points[: max(int(np.sum(heights < dim + 5)), dim + 1)]
 
 
 def _scouts(surrogate: Surrogate, walkers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Where the most mass may be unknown. The surrogate's own draws stop short of a long ridge."""
+    if walkers.shape[1] > _FEW_PARAMETERS:
+        return walkers[:0]
     x = surrogate.frame.standard(walk(surrogate, walkers, _POWER_OF_SCOUTS, 5, rng)[0])
     doubt = surrogate.doubt(x)
     hopes = _HOPE * doubt + np.log(doubt) - surrogate(x)[0]

@@ -18,6 +18,7 @@ from spartan_bayes.io.types import Data, RasterLike
 from spartan_bayes.io.vectors import locations
 from spartan_bayes.model.flexible import with_parts_chosen
 from spartan_bayes.model.inputs import Inputs
+from spartan_bayes.model.likelihoods.table import family_for
 from spartan_bayes.model.priors.declaration import GivenPrior, PriorSource, checked_mapping
 from spartan_bayes.model.spaces.areas import Areas
 from spartan_bayes.model.spaces.points import Points
@@ -28,6 +29,7 @@ from spartan_bayes.space.graph import Graph
 
 Coords: TypeAlias = Sequence[Hashable] | str | None
 CENTROIDS = ("centroid_x", "centroid_y")
+_MAP_DRAWS = 400  # Each is a point and not a Gaussian, so a map from fewer is visibly noisy.
 
 
 def as_inputs(
@@ -82,6 +84,8 @@ def as_inputs(
         source, outlines = _with_outlines(replace(source, coords=None), graph, spec.id)
     neighbors = check_count("neighbors", spec.neighbors)
     spec = replace(spec, fields=fields, lonlat=lonlat, neighbors=neighbors)
+    if not family_for(spec).is_gaussian:
+        spec = replace(spec, map_draws=_MAP_DRAWS)
     spec = with_parts_chosen(spec, source)
     # A copy, so that editing the table later does not change the fit.
     source = replace(source, table=source.table.copy(), polygons=None, notices=tuple(notices))

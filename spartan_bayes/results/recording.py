@@ -40,6 +40,8 @@ def header(
 ) -> dict[str, str]:
     spec = model.spec
     quality = f", k-hat {of_sampler['k_hat']:.2f}" if "k_hat" in of_sampler else ""
+    if error := of_sampler.get("surrogate_error"):
+        quality = f", log density within about {error:.2f}"
     return {
         "model": f"{spec.formula}, {spec.family}, {len(model.design.rows):,} observations",
         "field": " + ".join(spec.fields),

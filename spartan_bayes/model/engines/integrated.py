@@ -70,7 +70,6 @@ class IntegratedEngine(MarginalEngine):
         if self.has_many_parameters and not self.hidden_names:
             self.mixture_size = min(self.mixture_size, _MOST_IN_A_FLEXIBLE_MIXTURE)
         self._compiled_gram = Program(lambda draw, y: self._gram_of_readings(draw, y)[1])
-        self._precision_terms = Program(self._traced_precision_terms)
 
     @classmethod
     def serves(cls, family: type[Likelihood]) -> bool:
@@ -151,13 +150,8 @@ class IntegratedEngine(MarginalEngine):
         return replace(review, facts={**review.facts, "likelihood": self._abridged.caveat})
 
     def cavity(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
-        columns, noise_var, _ = map(np.asarray, self.observations(draw))
-        terms = self._precision_terms(self.parameters_of(draw), noise_var, columns)
-        error, variance = self.predictor.trend(draw).leave_one_out(columns, *map(np.asarray, terms))
         own = self._gaussian.reading(self.design.response, self.likelihood.response.sizes, draw)
-        variance = np.maximum(variance - self.likelihood.extra_variance(draw) - own.variance, 0.0)
-        factor = 1.0 if own.sd_factor is None else own.sd_factor
-        return np.asarray(own.value - factor * error), np.asarray(factor**2 * variance)
+        return self._cavity(own, self.likelihood.extra_variance(draw) + own.variance, draw)
 
     @functools.cached_property
     def _abridged(self) -> Abridged | None:
@@ -209,13 +203,9 @@ class IntegratedEngine(MarginalEngine):
         whole = np.asarray(self._compiled_gram(draw, self.design.response))
         return draws | {GRAM: draws[GRAM] + (whole - draw[GRAM])}
 
-    def _traced_precision_terms(
-        self, draw: Values, noise_var: Array, columns: Array
-    ) -> tuple[jax.Array, jax.Array]:
-        return self.solver.precision_terms(self.predictor.priors(draw), noise_var, columns)
-
     def _draw_effects(self, draws: Draws, run: slice, rng: np.random.Generator) -> Draws:
         """Of every term but the fields, for a run of draws that share their parameters."""
         draw = one_draw(draws, run.start)
         gram = draw[GRAM] if GRAM in draw else self._compiled_gram(draw, self.design.response)
-        return self._effects_given(draw, np.asarray(gram), run.stop - run.start, rng)
+        gammas = self._gaussian_gammas(draw, np.asarray(gram), run.stop - run.start, rng)
+        return self._effects_given(draw, gammas, rng)

@@ -22,6 +22,7 @@ from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import each_draw, thin
 from spartan_bayes.model.engines import given_effects
 from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
+from spartan_bayes.model.engines.ties import listed_twice
 from spartan_bayes.model.likelihoods.base import Likelihood, ScaleMixture, StandIns
 from spartan_bayes.model.predictor import LinearPredictor, Targets
 from spartan_bayes.options import Spec
@@ -72,7 +73,8 @@ class LatentEngine(Engine):
         parts = predictor.components, predictor.fitted.for_solver
         self._kriged_values = latent_values(*parts)
         self.solver = plan_latent_solver(*parts, spec.solver, spec.neighbors, is_sampled=True)
-        self.mixture_size = 100 if predictor.is_kriged else _ALL_DRAWS
+        self.notices = listed_twice(likelihood, table, predictor.fitted.for_solver)
+        self.mixture_size = spec.map_draws if predictor.is_kriged else _ALL_DRAWS
         self.white_size = predictor.fitted.basis.shape[1] + self.solver.white_size
         self._precision_terms = Program(self._traced_precision_terms)
 

@@ -5,10 +5,12 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from spartan_bayes._types import Array, Draws, Real, Values
+from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import each_draw
 from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
 from spartan_bayes.model.likelihoods.base import Likelihood
@@ -19,6 +21,7 @@ from spartan_bayes.solvers.base import Problem
 from spartan_bayes.solvers.components import Levels, Loading
 from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.solvers.points import Kriged
+from spartan_bayes.solvers.trend import Trend
 
 # Kriging holds a number for each draw, column and target of a chunk.
 _COLUMNS_KRIGED_AT_ONCE = 768
@@ -52,6 +55,7 @@ class MarginalEngine(Engine):
         super().__init__(predictor, likelihood, spec, table)
         self._columns = np.asarray(self.columns(self.design.response))
         self._has_solver_levels = any(isinstance(t.component, Levels) for t in predictor.in_solver)
+        self._precision_terms = Program(self._traced_precision_terms)
 
     @abc.abstractmethod
     def observations(self, draw: Values) -> Observations:
@@ -103,13 +107,38 @@ class MarginalEngine(Engine):
             1, -self.predictor.gamma(draw)
         )
 
-    def _effects_given(
+    def _trend(self, draw: Values) -> Trend:
+        """What predictions and cavities take the columns' coefficients to be, before the data."""
+        return self.predictor.trend(draw)
+
+    def _cavity(
+        self, own: Reading, noise_var: Array, draw: Values
+    ) -> tuple[np.ndarray, np.ndarray]:
+        error, variance = self._trend(draw).leave_one_out(*self._solved(draw))
+        variance = np.maximum(variance - noise_var, 0.0)
+        factor = 1.0 if own.sd_factor is None else own.sd_factor
+        return np.asarray(own.value - factor * error), np.asarray(factor**2 * variance)
+
+    def _solved(self, draw: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The columns, K^-1 times those, and the diagonal of K^-1."""
+        columns, noise_var, _ = map(np.asarray, self.observations(draw))
+        solved, diagonal = self._precision_terms(self.parameters_of(draw), noise_var, columns)
+        return columns, np.asarray(solved), np.asarray(diagonal)
+
+    def _traced_precision_terms(
+        self, draw: Values, noise_var: Array, columns: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        return self.solver.precision_terms(self.predictor.priors(draw), noise_var, columns)
+
+    def _gaussian_gammas(
         self, draw: Values, gram: np.ndarray, count: int, rng: np.random.Generator
-    ) -> Draws:
-        """So many draws of every term but the fields."""
+    ) -> np.ndarray:
+        mean, root = self.predictor.trend(draw).posterior(gram)
+        return mean + rng.standard_normal((count, root.shape[1])) @ root.T
+
+    def _effects_given(self, draw: Values, gammas: np.ndarray, rng: np.random.Generator) -> Draws:
+        """For each row of `gammas`, a draw of every term but the fields."""
         predictor = self.predictor
-        mean, root = predictor.trend(draw).posterior(gram)
-        gammas = mean + rng.standard_normal((count, root.shape[1])) @ root.T
         effects = predictor.record(gammas)
         if self._has_solver_levels:
             columns, noise_var, _ = map(np.asarray, self.observations(draw))
@@ -142,24 +171,38 @@ class MarginalEngine(Engine):
             for chunk in chunks
         )
 
+    def _leaders(self, draws: list[dict[str, np.ndarray]]) -> np.ndarray:
+        """For each draw, the one whose kriging it shares."""
+        return np.arange(len(draws))
+
     def _predictive_at_once(
         self, targets: Targets, draws: list[dict[str, np.ndarray]]
     ) -> Iterator[Predictive]:
         layout = self.predictor.lay_out(targets.offset, targets.loadings)
-        grams, chunks = self._krige(draws, layout.for_solver)
-        trends = list(map(self.predictor.trend, draws))
+        leaders, shared = np.unique(self._leaders(draws), return_inverse=True)
+        grams, chunks = self._krige([draws[at] for at in leaders], layout.for_solver)
+        trends = list(map(self._trend, draws))
+        if len(leaders) < len(draws):
+            chunks = _cut(chunks, max(1, _NUMBERS_A_TILE // len(draws)))
         for rows, kriged, spread in chunks:
             here, sd_basis = _take(layout, rows), targets.sd_basis[rows]
             means, variances = np.empty((2, len(draws), len(rows)))
-            for at, (draw, trend) in enumerate(zip(draws, trends, strict=True)):
+            for at, (draw, trend, own) in enumerate(zip(draws, trends, shared, strict=True)):
                 basis, factor = here.basis, self.predictor.sd_factor(sd_basis, draw)
                 if factor is not None:
                     basis = np.where(self.predictor.is_trend, basis / factor[:, None], basis)
-                means[at], variances[at] = trend.krige(grams[at], kriged[at], spread[at], basis)
+                means[at], variances[at] = trend.krige(grams[own], kriged[own], spread[own], basis)
                 variances[at] += self.predictor.new_level_variance(here, draw)
                 if factor is not None:
                     means[at], variances[at] = factor * means[at], factor**2 * variances[at]
             yield Predictive(rows, means + here.shift, variances)
+
+
+def _cut(chunks: Iterator[Kriged], size: int) -> Iterator[Kriged]:
+    for rows, mean, variance in chunks:
+        for start in range(0, len(rows), size):
+            some = slice(start, start + size)
+            yield Kriged(rows[some], mean[:, some], variance[:, some])
 
 
 def _take(layout: Layout, rows: np.ndarray) -> Layout:

@@ -13,9 +13,12 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from spartan_bayes._types import Array, Values
+from spartan_bayes.model.engines.propagation import Gaussians
 from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.likelihoods.gaussian import Gaussian, Reading
-from spartan_bayes.model.likelihoods.tilted import Tilted
+from spartan_bayes.model.likelihoods.tilted import Rows, Tilted
+
+_ALL = slice(None)
 
 
 class Matching(abc.ABC):
@@ -41,8 +44,12 @@ class Matching(abc.ABC):
         """The value and the variance of each stand-in, from its row alone."""
 
     @abc.abstractmethod
-    def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
-        """What the response makes of a Gaussian unknown."""
+    def tilted(self, y: np.ndarray, unknown: Gaussians, draw: Values, at: Rows = _ALL) -> Tilted:
+        """What the response makes of a Gaussian unknown, in these of its `rows`."""
+
+    def unit(self, draw: Values) -> float:
+        """The change in an unknown over which its log density bends."""
+        return 0.0
 
 
 class EveryRow(Matching):
@@ -58,8 +65,12 @@ class EveryRow(Matching):
         _, value, variance = self._likelihood.first_stand_ins(y)
         return np.asarray(value), np.asarray(variance + self._likelihood.extra_variance(values))
 
-    def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
-        return self._likelihood.tilted(y, mean, variance, draw)
+    def tilted(self, y: np.ndarray, unknown: Gaussians, draw: Values, at: Rows = _ALL) -> Tilted:
+        own = self._likelihood if at is _ALL else self._likelihood.at_rows(at)
+        return own.tilted(y[at], *unknown, draw)
+
+    def unit(self, draw: Values) -> float:
+        return float(self._likelihood.eta_unit(draw))
 
 
 class BeyondLimits(Matching):
@@ -81,14 +92,15 @@ class BeyondLimits(Matching):
         half = self._likelihood.spread / 2
         return half * self._sides, np.full(len(self.rows), half**2)
 
-    def tilted(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, draw: Values) -> Tilted:
+    def tilted(self, y: np.ndarray, unknown: Gaussians, draw: Values, at: Rows = _ALL) -> Tilted:
+        (mean, variance), sides = unknown, self._sides[at]
         sd = np.sqrt(variance)
-        score = self._sides * mean / sd
+        score = sides * mean / sd
         log_mass = log_ndtr(score)
         hazard = np.exp(-(score**2) / 2 - log_mass) / np.sqrt(2 * np.pi)
         # The difference cancels far out, where its series is exact.
         share = np.where(score < -100, 1 / np.maximum(score**2, 1), 1 - hazard * (hazard + score))
-        return Tilted(log_mass, mean + self._sides * sd * hazard, variance * share)
+        return Tilted(log_mass, mean + sides * sd * hazard, variance * share)
 
 
 def matching_for(likelihood: Likelihood) -> Matching:

@@ -6,6 +6,7 @@ finds anew for each value of the parameters.
 
 import copy
 import functools
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Self, cast
 
@@ -22,7 +23,10 @@ from spartan_bayes.model.engines.base import Unstored
 from spartan_bayes.model.engines.marginal import MarginalEngine, Observations
 from spartan_bayes.model.engines.matching import matching_for
 from spartan_bayes.model.engines.propagation import Gaussians
+from spartan_bayes.model.engines.shape_error import errors_of_means, with_shape_error
+from spartan_bayes.model.engines.skew import Dependence, skewed_whites
 from spartan_bayes.model.engines.supports import Supports
+from spartan_bayes.model.engines.ties import listed_twice
 from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.likelihoods.censored import HIDDEN, CensoredGaussian
 from spartan_bayes.model.likelihoods.gaussian import Reading
@@ -36,11 +40,13 @@ from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.solvers.planning import plan_latent_solver
 from spartan_bayes.solvers.points import Kriged
 from spartan_bayes.solvers.sparse.solver import SparseSolver
+from spartan_bayes.solvers.trend import Trend
 
 _MOST_STAND_INS_KEPT, _FEWEST_SUPPORTS = 2_000_000, 12
 _MOST_NUMBERS_IN_COLUMNS = 2**25
 _MOST_LOO_DRAWS = 400
 _DRAWS_TO_REVIEW = 8
+_DRAWS_OF_SKEWED_COEFFICIENTS = 400
 
 
 class NestedEngine(MarginalEngine):
@@ -59,6 +65,7 @@ class NestedEngine(MarginalEngine):
         super().__init__(predictor, likelihood, spec, table)
         parts = predictor.components, predictor.fitted.for_solver, spec.solver, spec.neighbors
         self.solver = plan_latent_solver(*parts, is_sampled=False)
+        self.notices = listed_twice(likelihood, table, predictor.fitted.for_solver)
         self._solver_of_fields = functools.partial(
             plan_latent_solver,
             request="vecchia" if self.solver.neighbors else "exact",
@@ -72,14 +79,17 @@ class NestedEngine(MarginalEngine):
         self._places = np.full(rows, -1)
         self._places[self.matching.rows] = np.arange(len(self.matching.rows))
         self._compiled_gram = Program(self.solver.gram)
-        self._precision_terms = Program(
-            lambda draw, *arrays: self.solver.precision_terms(predictor.priors(draw), *arrays)
-        )
 
     def with_supports(self, supports: Supports) -> Self:
         other = copy.copy(self)
         other.supports = supports
+        if supports.is_skewed:  # An odd multiple, so that thinning still picks the supports.
+            multiple = _DRAWS_OF_SKEWED_COEFFICIENTS // len(supports.means)
+            other.mixture_size = len(supports.means) * (multiple | 1)
         return other
+
+    def is_skewed_at(self, draw: Values) -> bool:
+        return bool(self._dependence(draw)[2].loose_rows(self.matching.unit(draw)).size)
 
     @property
     def loo_size(self) -> int:
@@ -105,8 +115,7 @@ class NestedEngine(MarginalEngine):
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         def effects(draw: Values, own: np.ndarray, stream: np.random.Generator) -> Draws:
-            gram = self._compiled_gram(*self._problem(draw), self.observations(draw).columns)[1]
-            return self._effects_given(draw, np.asarray(gram), len(own), stream)
+            return self._effects_given(draw, self._gammas(draw, len(own), stream), stream)
 
         return self._by_support(effects, draws, rng) | draws
 
@@ -146,15 +155,56 @@ class NestedEngine(MarginalEngine):
 
     def review(self, draws: Draws) -> Review:
         each = each_draw(thin(thin(draws, self.mixture_size), _DRAWS_TO_REVIEW))
-        return self.solver.review(list(map(self._problem, each)), list(map(self._residual, each)))
+        review = self.solver.review(list(map(self._problem, each)), list(map(self._residual, each)))
+
+        def errors(draw: Values) -> np.ndarray:
+            return errors_of_means(self.likelihood, Gaussians(*self.cavity(draw)), draw)
+
+        judged = [] if self.likelihood.is_gaussian else each[::2]
+        return with_shape_error(review, thread_map(errors, judged))
 
     def cavity(self, draw: Values) -> tuple[np.ndarray, np.ndarray]:
         own = self._reading_at(draw)
-        columns, noise_var, _ = map(np.asarray, self._observed(own, draw))
-        terms = self._precision_terms(self.parameters_of(draw), noise_var, columns)
-        error, variance = self.predictor.trend(draw).leave_one_out(columns, *map(np.asarray, terms))
-        factor, variance = 1.0 if own.sd_factor is None else own.sd_factor, variance - own.variance
-        return np.asarray(own.value - factor * error), factor**2 * np.maximum(variance, 0.0)
+        return self._cavity(own, own.variance, draw)
+
+    @property
+    def _supports(self) -> Supports:
+        assert self.supports is not None
+        return self.supports
+
+    def _trend(self, draw: Values) -> Trend:
+        if self._supports.is_skewed:
+            return Trend.fixed(self.predictor.gamma(draw))
+        return super()._trend(draw)
+
+    def _gammas(self, draw: Values, count: int, rng: np.random.Generator) -> np.ndarray:
+        if not self._supports.is_skewed:
+            gram = self._compiled_gram(*self._problem(draw), self.observations(draw).columns)[1]
+            return self._gaussian_gammas(draw, np.asarray(gram), count, rng)
+
+        def log_masses(rows: np.ndarray, cavities: Gaussians) -> np.ndarray:
+            return self.matching.tilted(self.design.response, cavities, draw, rows).log_mass
+
+        mean, root, dependence = self._dependence(draw)
+        if (loose := dependence.loose_rows(self.matching.unit(draw))).size:
+            return mean + skewed_whites(dependence, loose, log_masses, count, rng) @ root.T
+        return mean + rng.standard_normal((count, root.shape[1])) @ root.T
+
+    def _dependence(self, draw: Values) -> tuple[np.ndarray, np.ndarray, Dependence]:
+        """With the mean and the root that make the coefficients white."""
+        (columns, solved, diagonal), own = self._solved(draw), self._stand_ins_at(draw)
+        mean, root = self.predictor.trend(draw).posterior(columns.T @ solved)
+        total = 1 / diagonal[self.matching.rows]
+        errors = solved[self.matching.rows] * total[:, None]
+        variance = np.maximum(total - own.variance, 1e-12 * own.variance)
+        cavities = Gaussians(own.mean - errors @ np.append(1, -mean), variance)
+        return mean, root, Dependence(own, cavities, errors[:, 1:] @ root)
+
+    def _leaders(self, draws: list[dict[str, np.ndarray]]) -> np.ndarray:
+        """Skewed coefficients take many draws, and were drawn at the supports."""
+        if not self._supports.is_skewed:
+            return super()._leaders(draws)
+        return self._supports.leaders(self.numbers_of(stack(list(map(self.parameters_of, draws)))))
 
     def _by_support(
         self,
@@ -163,16 +213,12 @@ class NestedEngine(MarginalEngine):
         rng: np.random.Generator,
     ) -> Draws:
         """One factorisation serves all the draws near a support. `effects` gets their positions."""
-        assert self.supports is not None
-        numbers = self.numbers_of(draws)
-        nearest = self.supports.nearest(numbers)
-        cells = [np.flatnonzero(nearest == each) for each in np.unique(nearest)]
+        leaders = self._supports.leaders(self.numbers_of(draws))
+        cells = [np.flatnonzero(leaders == each) for each in np.unique(leaders)]
 
         def of_cell(task: tuple[np.ndarray, np.random.Generator]) -> Draws:
-            assert self.supports is not None
             own, stream = task
-            is_support = (numbers[own] == self.supports.parameters[nearest[own[0]]]).all(axis=1)
-            return effects(one_draw(draws, int(own[np.argmax(is_support)])), own, stream)
+            return effects(one_draw(draws, int(leaders[own[0]])), own, stream)
 
         parts = thread_map(of_cell, list(zip(cells, rng.spawn(len(cells)), strict=True)))
         order = np.argsort(np.concatenate(cells))
@@ -187,11 +233,12 @@ class NestedEngine(MarginalEngine):
                 residual -= np.asarray(term.component.contribution(effects, term.fitted))
         return residual
 
+    def _stand_ins_at(self, draw: Values) -> Gaussians:
+        (at,) = self._supports.nearest(self.numbers_of(stack([self.parameters_of(draw)])))
+        return Gaussians(self._supports.means[at], self._supports.variances[at])
+
     def _reading_at(self, draw: Values) -> Reading:
-        assert self.supports is not None
-        (at,) = self.supports.nearest(self.numbers_of(stack([self.parameters_of(draw)])))
-        stand_ins = Gaussians(self.supports.means[at], self.supports.variances[at])
-        return self._reading(draw, self.design.response, stand_ins)
+        return self._reading(draw, self.design.response, self._stand_ins_at(draw))
 
     def _reading(self, values: Values, y: Array, stand_ins: Gaussians) -> Reading:
         own, xp = self.matching.reading(y, values), array_module(stand_ins)
@@ -207,7 +254,9 @@ class NestedEngine(MarginalEngine):
 
     @property
     def _draws_kriged_at_once(self) -> int:
-        return max(1, _MOST_NUMBERS_IN_COLUMNS // self._columns.size)
+        most = max(1, _MOST_NUMBERS_IN_COLUMNS // self._columns.size)
+        is_shared = self._supports.is_skewed and len(self._supports.means) <= most
+        return sys.maxsize if is_shared else most
 
     def _krige(
         self, draws: Sequence[Values], targets: Sequence[Loading]

@@ -11,11 +11,13 @@ class Supports(NamedTuple):
     Attributes:
         parameters: (supports, numbers).
         means: Of the stand-ins, (supports, rows).
+        is_skewed: Whether the columns' coefficients are too far from Gaussian to integrate out.
     """
 
     parameters: np.ndarray
     means: np.ndarray
     variances: np.ndarray
+    is_skewed: bool = False
 
     def nearest(self, parameters: np.ndarray) -> np.ndarray:
         """For each row of `parameters`, by ranks, since some parameters span many magnitudes."""
@@ -29,3 +31,10 @@ class Supports(NamedTuple):
 
         given, known = ranks(parameters), ranks(self.parameters)
         return np.argmin(np.sum(known**2, axis=1) - 2 * given @ known.T, axis=1)
+
+    def leaders(self, parameters: np.ndarray) -> np.ndarray:
+        """For each row, the position of one with the same support: if it can, that support."""
+        nearest = self.nearest(parameters)
+        is_other = (parameters != self.parameters[nearest]).any(axis=1)
+        order = np.lexsort([is_other, nearest])
+        return order[np.searchsorted(nearest[order], nearest)]

@@ -12,10 +12,10 @@ from spartan_bayes.solvers.planning import latent_values
 EXACT_ENGINES: tuple[type[Engine], ...] = (IntegratedEngine, LatentEngine)
 
 # Up to these sizes an exact fit takes about half a minute at most.
-_MOST_SITES, _MOST_EFFECTS, _MOST_ROWS = 200, 2500, 10_000
+_MOST_SITES, _MOST_EFFECTS, _MOST_ROWS = 100, 2500, 10_000
 _MOST_HIDDEN, _MOST_ROWS_WITH_HIDDEN = 60, 500
 # Exact samplers cross between modes and move many parameters well, so they are worth a longer wait.
-_PATIENCE = 3
+_PATIENCE, _PATIENCE_WITH_HIDDEN = 3, 10
 
 
 def engine_for(family: type[Likelihood], nested: bool = False) -> type[Engine]:
@@ -43,9 +43,9 @@ def is_nested(asked: bool | None, predictor: LinearPredictor, likelihood: Likeli
     if likelihood.is_gaussian:
         most_rows = _MOST_ROWS_WITH_HIDDEN if predictor.is_kriged else _MOST_EFFECTS
         load = max(hidden / _MOST_HIDDEN, rows / most_rows)
-    else:
-        sites = latent_values(components, predictor.fitted.for_solver)
-        effects = sum(each.structure.size for each in components if isinstance(each, Markov))
-        effects += sum(each.count * each.width for each in components if isinstance(each, Levels))
-        load = max(sites / _MOST_SITES, effects / _MOST_EFFECTS, rows / _MOST_ROWS)
+        return load > (_PATIENCE_WITH_HIDDEN if is_hard else 1)
+    sites = latent_values(components, predictor.fitted.for_solver)
+    effects = sum(each.structure.size for each in components if isinstance(each, Markov))
+    effects += sum(each.count * each.width for each in components if isinstance(each, Levels))
+    load = max(sites / _MOST_SITES, effects / _MOST_EFFECTS, rows / _MOST_ROWS)
     return load > (_PATIENCE if is_hard else 1)

@@ -5,6 +5,7 @@ off. Most ties are honest, the work of rounding or of a detection limit, and sit
 differ. They are left alone. The others count as one reading in the likelihood.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,14 @@ from spartan_bayes._checks import listing
 from spartan_bayes.classical.copies import find_originals
 from spartan_bayes.io.columns import find_column
 from spartan_bayes.model.formula.design import Design
+from spartan_bayes.model.likelihoods.base import Likelihood
+from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.pooling import Repeats
+
+_LEFT_OUT = (
+    "The parameters are estimated without the duplicates, but maps and cross-validation count them."
+)
+_COUNTED = "The duplicates count as readings that agree exactly, which understates the noise."
 
 
 class Ties(NamedTuple):
@@ -73,7 +81,7 @@ def find_ties(
         return Ties(np.ones(count), np.empty(0, int), [])
     originals = _originals(design, table, repeats.site_of)
     copies = np.flatnonzero(originals != np.arange(count))
-    notices = [_notice(design.rows[copies], design.rows[originals[copies]])] if copies.size else []
+    notices = _notices(design, originals, _LEFT_OUT)
     # Known errors keep the noise from vanishing, so only copies matter beside them.
     if not known_var.any() and (void := _void_contrasts(repeats, columns)):
         readings = Repeats(
@@ -84,12 +92,27 @@ def find_ties(
     return Ties(np.bincount(originals)[originals].astype(float), copies, notices)
 
 
-def _notice(copies: np.ndarray, originals: np.ndarray) -> str:
-    return (
-        f"Row {listing(copies)} repeats row {listing(originals)} in every column, as if listed "
-        "twice. The parameters are estimated without the duplicates, but maps and "
-        "cross-validation count them. Remove them, or add a column that tells the readings apart."
-    )
+def listed_twice(
+    likelihood: Likelihood, table: pd.DataFrame, loadings: Sequence[Loading]
+) -> list[str]:
+    """For an engine that counts every row. Equal counts, zeros and limits are no surprise."""
+    design = likelihood.response.design
+    is_atom = likelihood.is_atom(design.response) | (design.sides != 0)
+    parts = [part for loading in loadings for part in loading]
+    places = Repeats(np.column_stack([*parts, is_atom * np.arange(1, len(is_atom) + 1)]))
+    if not places.exist:
+        return []
+    return _notices(design, _originals(design, table, places.site_of), _COUNTED)
+
+
+def _notices(design: Design, originals: np.ndarray, effect: str) -> list[str]:
+    if not (copies := np.flatnonzero(originals != np.arange(len(originals)))).size:
+        return []
+    return [
+        f"Row {listing(design.rows[copies])} repeats row {listing(design.rows[originals[copies]])} "
+        f"in every column, as if listed twice. {effect} Remove them, or add a column that tells "
+        "the readings apart."
+    ]
 
 
 def _void_contrasts(repeats: Repeats, columns: np.ndarray) -> int:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
@@ -15,7 +15,7 @@ from numpyro.distributions import constraints
 from spartan_bayes._types import Array, Draws, Real, Values
 from spartan_bayes.model.formula.response import Transform
 from spartan_bayes.model.likelihoods.base import Likelihood, Request, Response, StandIns
-from spartan_bayes.model.likelihoods.tilted import Tilted
+from spartan_bayes.model.likelihoods.tilted import Rows, Tilted
 from spartan_bayes.model.priors.declaration import PriorSource
 from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.solvers.native.host import host_call
@@ -26,7 +26,8 @@ _STEP = 1e-5  # of a central difference, in the log of a parameter or in widths 
 def with_limits(likelihood: Likelihood) -> Likelihood:
     """It reads the side of each row's limit from the design. The limit itself is ruled out."""
     likelihood.check_limits()
-    return BeyondLimits(likelihood.response, likelihood.declared, likelihood.spread, likelihood)
+    parts = likelihood.response, likelihood.declared, likelihood.spread
+    return BeyondLimits(*parts, likelihood, likelihood.response.design.sides)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class BeyondLimits(Likelihood):
     """A censored row has the chance of its tail. New observations are those of `plain`."""
 
     plain: Likelihood
+    _sides: np.ndarray
 
     def __post_init__(self) -> None:
         for name in ("size_option", "takes_sizes", "is_discrete", "has_dispersion", "has_zeros"):
@@ -54,9 +56,9 @@ class BeyondLimits(Likelihood):
     def build(cls, response: Response, source: PriorSource, residual_sd: float) -> Self:
         raise TypeError("A family builds itself, and with_limits wraps it.")
 
-    @property
-    def _sides(self) -> np.ndarray:
-        return self.response.design.sides
+    def at_rows(self, rows: Rows) -> Self:
+        plain = self.plain.at_rows(rows)
+        return replace(self, response=plain.response, plain=plain, _sides=self._sides[rows])
 
     @functools.cached_property
     def _parts(self) -> list[tuple[int, np.ndarray, Likelihood]]:

@@ -8,7 +8,7 @@ from spartan_bayes.results.storage.stored_priors import Encoded
 
 FORMAT = 2
 OWN_GROUP = "spartan_bayes"
-SUPPORTS = "support_parameters", "support_means", "support_variances"
+SUPPORTS = "support_parameters", "support_means", "support_variances", "support_skewed"
 
 
 class Description(TypedDict):

@@ -112,10 +112,12 @@ def _supports(model: Model, kept: dict[str, Restored], draws: Draws) -> Supports
     engine = model.engine
     if not isinstance(engine, NestedEngine):
         raise ValueError("its model takes no supports")
-    parameters, *stand_ins = (np.asarray(kept[name]) for name in SUPPORTS)
+    parameters, *stand_ins, (is_skewed,) = (np.asarray(kept[name]) for name in SUPPORTS)
     means, variances = (each.reshape(-1, len(engine.matching.rows)) for each in stand_ins)
     shape = len(means), engine.numbers_of(draws).shape[1]
-    return Supports(parameters.reshape(shape), means, variances.reshape(means.shape))
+    return Supports(
+        parameters.reshape(shape), means, variances.reshape(means.shape), bool(is_skewed)
+    )
 
 
 def _source(stated: Description, kept: dict[str, Restored]) -> Source:

@@ -75,7 +75,7 @@ def _own_group(model: Model, variables: list[str], record: Record) -> xr.Dataset
         keep("outlines", inputs.outlines)
     if inputs.supports is not None:
         for name, values in zip(SUPPORTS, inputs.supports, strict=True):
-            keep(name, values.ravel())
+            keep(name, np.asarray(values, float).ravel())
     # What "auto" chose is kept, so that a later version's rules do not change the predictions.
     solver = "vecchia" if model.engine.solver.neighbors else "exact"
     spec = dataclasses.replace(inputs.spec, solver=solver)
