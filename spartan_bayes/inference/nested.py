@@ -18,9 +18,9 @@ from spartan_bayes.model.engines.propagation import Gaussians
 from spartan_bayes.model.engines.supports import Supports
 
 _MOST_CAVITIES_KEPT = 2**23
-_MISMATCH_A_ROW = 1e-5  # at a support, where only each row's own error matters
+_MISMATCH_A_ROW, _MOST_MISMATCH = 1e-5, 0.03  # at a support, which needs no gradient
 _STARTS_FOR_SEVERAL_MODES, _CLIMBS_FOR_SEVERAL_MODES = 24, 3
-_TOLERABLE_MISMATCH = 0.1
+_TOLERABLE_MISMATCH, _LARGEST_GAP = 0.1, 10.0
 
 
 class _Evaluator:
@@ -76,18 +76,20 @@ def sample_nested(density: NestedDensity, run: Run) -> Sampled:
     with progress_bar("Laplace", None, run.progress) as bar:
         evaluate = _Evaluator(density, bar)
         peak, evaluate.frame = _highest_peak(density, evaluate, rng)
-        z, error = np.zeros((total, 0)), 0.0
+        z, at_edges = np.zeros((total, 0)), 0.0
         stats: Draws = {"lp": np.full(total, -peak.potential), "diverging": np.zeros(total, bool)}
         if dim:
             # The mixture falls from 100 draws to 12 as evaluations get dearer.
             enough = float(np.interp(engine.mixture_size, [12, 100], [0.2, 0.08])) * max(1, dim / 5)
-            surrogate, walkers, error = fit_surrogate(evaluate, peak, evaluate.frame, enough, rng)
+            surrogate, walkers, at_edges = fit_surrogate(
+                evaluate, peak, evaluate.frame, enough, rng
+            )
             evaluate.frame = surrogate.frame
             z, stats = walk(surrogate, np.resize(walkers, (total, dim)), 1.0, 20, rng)
         places = thinned_positions(total, engine.mixture_size if dim else 1)
         order = _with_strata_at(places, evaluate.frame.standard(z), rng)
         z, stats = z[order], {name: each[order] for name, each in stats.items()}
-        tolerance = TOLERANCE + _MISMATCH_A_ROW * len(engine.matching.rows)
+        tolerance = min(TOLERANCE + _MISMATCH_A_ROW * len(engine.matching.rows), _MOST_MISMATCH)
         solved = evaluate.solve(z[places], tolerance)
     draws = density.draws_at(z) | {"_lp": stats["lp"]}  # which counts them, if nothing else does
     kept = [(at, each.stand_ins) for at, each in zip(places, solved, strict=True) if each.stand_ins]
@@ -99,6 +101,9 @@ def sample_nested(density: NestedDensity, run: Run) -> Sampled:
     is_skewed = any(thread_map(engine.with_supports(supports).is_skewed_at, at_supports))
     supports = supports._replace(is_skewed=is_skewed)
     unsettled = np.mean([not each.stand_ins or each.mismatch > tolerance for each in solved])
+    # The supports are draws that the surrogate has not seen, but none lies where it has no mass.
+    gaps = np.minimum([each.point.potential for each in solved] + stats["lp"][places], _LARGEST_GAP)
+    error = max(float(np.sqrt(np.mean(gaps**2))), at_edges / 2)
     facts = {"evaluations": evaluate.count, "surrogate_error": error}
     return Sampled(
         draws, stats, facts, _warnings(error, float(unsettled), density), supports=supports

@@ -18,7 +18,7 @@ from spartan_bayes.inference.target import Point
 
 _NOISE = 0.01  # of a known potential near the mode
 _ROUGH_HEIGHT = 12.0  # beyond a draw's usual height, from where points are followed less closely
-_LONGEST = 8.0
+_SHORTEST = 0.25
 
 
 class Shape(NamedTuple):
@@ -34,16 +34,22 @@ class Shape(NamedTuple):
     power: float = 0.5
     variance: float = 100.0
     slope_noise: float = 3 * _NOISE
+    longest: float = 8.0
 
     def neighbours(self) -> list["Shape"]:
         lengths = [self.length * factor for factor in (0.67, 1.5)]
         powers = [self.power + step for step in (-0.25, 0.25)]
         noises = [self.slope_noise * factor for factor in (1 / 3, 3)]
         return [
-            *(self._replace(length=x) for x in lengths if 2 / _LONGEST <= x <= _LONGEST),
+            *(self._replace(length=x) for x in lengths if _SHORTEST <= x <= self.longest),
             *(self._replace(power=x) for x in powers if 0 <= x <= 1),
             *(self._replace(slope_noise=x) for x in noises if 0.9 * _NOISE <= x <= 1),
         ]
+
+    def shortened(self) -> "Shape":
+        """For good, since a long kernel may swing wildly away from the knots."""
+        length = max(self.length / 1.5, _SHORTEST)
+        return self._replace(length=length, longest=length)
 
     def lengths(self, sds: np.ndarray) -> np.ndarray:
         return self.length * np.sqrt(len(sds)) * (sds.max() / sds) ** self.power

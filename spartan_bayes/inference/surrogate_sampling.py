@@ -12,7 +12,7 @@ import numpy as np
 
 from spartan_bayes._types import Draws
 from spartan_bayes.inference.gaussian_fit import Frame
-from spartan_bayes.inference.importance_weights import potentials_of
+from spartan_bayes.inference.importance_weights import potentials_of, vectors_of
 from spartan_bayes.inference.surrogate import Shape, Surrogate
 from spartan_bayes.inference.target import Point
 from spartan_bayes.model.engines.walkers import walked
@@ -33,7 +33,7 @@ _FEW_PARAMETERS, _SHAPE_FOR_MANY = 8, Shape(0.5, 0.0)
 
 
 class Fitted(NamedTuple):
-    """`error` is the sd over the posterior of that of the potential, before the last round."""
+    """`error` is that of the potential in the last rounds, which look where least is known."""
 
     surrogate: Surrogate
     walkers: np.ndarray
@@ -97,7 +97,10 @@ def fit_surrogate(
             foreseen, new = surrogate(chosen)[0], evaluate(frame.place(chosen), 0.0)
             errors.append(_error(foreseen, potentials_of(new), power))
             points, walkers = points + new, rng.permutation(walkers)
-    return Fitted(surrogate, walkers, error)
+            if foreseen.min() < potentials_of(points).min() - _LARGEST_ERROR:  # a made-up dip
+                bulk = vectors_of(_in_the_bulk(points))
+                shape, walkers = shape.shortened(), rng.choice(bulk, _WALKERS)
+    return Fitted(surrogate, walkers, min(error, float(np.median(errors[-5:]))))
 
 
 def walk(
