@@ -90,6 +90,9 @@ def log_normal(median: float, sd: float) -> dist.Distribution:
 
 
 FAMILIES = {
+    "gaussian": Family(
+        lambda rng, eta, noise_sd: rng.normal(eta, noise_sd), {"noise_sd": log_normal(0.4, 0.5)}
+    ),
     "poisson": Family(lambda rng, eta: rng.poisson(np.exp(eta)), {}),
     "bernoulli": Family(lambda rng, eta: rng.binomial(1, special.expit(eta)), {}),
     "student-t": Family(
@@ -114,6 +117,9 @@ FAMILY_CASES = {
     "beta": FamilyCase("beta", "gibbs"),
     "tweedie": FamilyCase("tweedie", "gibbs"),
     "gamma-censored": FamilyCase("gamma", "gibbs", (0.7, 5.0)),
+    "censored": FamilyCase("gaussian", "hmc", (0.0, 1.8)),
+    **{f"nested-{name}": FamilyCase(name, "laplace") for name in FAMILIES if name != "gaussian"},
+    "nested-censored": FamilyCase("gaussian", "laplace", (0.0, 1.8)),
 }
 FIELD_PRIORS = {
     "sd": dist.HalfNormal(1.0),

@@ -41,7 +41,7 @@ def survey(
     return table.assign(z=np.maximum(z, limit), side=-1 * (z < limit)), {"censored": "side"}
 
 
-def gaps_between(fit: sb.Fit, exact: sb.Fit, new: pd.DataFrame) -> dict[str, float]:
+def gaps_between(fit: sb.Fit, exact: sb.Fit, new: pd.DataFrame | None) -> dict[str, float]:
     """The largest, in the exact fit's sds. Its map takes every draw, to have little noise.
 
     A heavy tail would make a parameter's sd a lenient unit, so it is half the central 68%.
@@ -54,7 +54,9 @@ def gaps_between(fit: sb.Fit, exact: sb.Fit, new: pd.DataFrame) -> dict[str, flo
     }
     maps = fit.predict(new, noise=False), exact.predict(new, noise=False, draws=10_000)
     name = next((x for x in ("relative_risk", "probability") if x in maps[0]), None)
-    mean, spread = (name, f"{name}_sd") if name else ("mean", "sd")
-    found["map"] = np.abs((maps[0][mean] - maps[1][mean]) / maps[1][spread]).max()
-    found["map's sd"] = np.abs(maps[0][spread] / maps[1][spread] - 1).max()
+    prefix = f"{name}_" if name else ""
+    sd = maps[1][f"{prefix}sd"]
+    for label in ("mean", "median", "lower", "upper"):
+        own = (prefix + label).removesuffix("_mean")
+        found[f"map's {label}"] = np.abs((maps[0][own] - maps[1][own]) / sd).max()
     return {key: float(each) for key, each in found.items()}

@@ -30,12 +30,17 @@ class Observed(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """A point, and the state of its propagation. Where the potential is infinite there is none."""
+    """A point, and the state of its propagation. Where the potential is infinite there is none.
+
+    Attributes:
+        log_gain: What the point's log density lacks. It has no gradient.
+    """
 
     point: Point
     cavities: Gaussians | None = None
     stand_ins: Gaussians | None = None
     mismatch: float = 0.0
+    log_gain: float = 0.0
 
 
 class NestedDensity(Density[Observed]):
@@ -90,8 +95,9 @@ class NestedDensity(Density[Observed]):
                 step = _DIFFERENCE * np.linalg.norm(slope)
                 moved = tilt(found.cavities, {**values, name: values[name] + step}).log_mass
                 gradient = gradient - slope * np.sum(moved - here) / step
+            gain = self.engine.shared_effects.log_gain(y, found.cavities, found.stand_ins, values)
         point = in_numpy(Point(z, found.potential, gradient, {}))
-        return Solved(point, found.cavities, found.stand_ins, found.mismatch)
+        return Solved(point, found.cavities, found.stand_ins, found.mismatch, gain)
 
     def draws_at(self, z: np.ndarray) -> Draws:
         """What the posterior records at each row of `z`."""

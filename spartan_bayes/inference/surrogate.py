@@ -70,6 +70,7 @@ class Surrogate:
         level: The potential of its Gaussian at the centre.
         weights: For each knot, of its value and then of its slopes.
         factor: Its upper triangle is the Cholesky factor of their correlations.
+        tilt: A slope that is added to the log density.
     """
 
     frame: Frame
@@ -78,6 +79,7 @@ class Surrogate:
     shape: Shape
     weights: np.ndarray
     factor: np.ndarray
+    tilt: np.ndarray | float = 0.0
 
     @classmethod
     def through(cls, points: list[Point], frame: Frame, shape: Shape, moves: int) -> Self:
@@ -118,7 +120,8 @@ class Surrogate:
         gap = np.linalg.norm(lag, axis=1) + 1e-300
         beyond = np.maximum(gap - np.sqrt(2 * x.shape[1]) - 1.0, 0.0)
         gradient = x + by_u / lengths + (4 * beyond**3 / gap)[:, None] * lag
-        return self.level + potential + beyond**4, gradient
+        potential += beyond**4 - np.sum(x * self.tilt, axis=1)
+        return self.level + potential, gradient - self.tilt
 
     def doubt(self, x: np.ndarray) -> np.ndarray:
         """The sd of each potential."""

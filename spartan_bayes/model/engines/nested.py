@@ -24,6 +24,7 @@ from spartan_bayes.model.engines.marginal import MarginalEngine, Observations
 from spartan_bayes.model.engines.matching import matching_for
 from spartan_bayes.model.engines.propagation import Gaussians
 from spartan_bayes.model.engines.shape_error import errors_of_means, with_shape_error
+from spartan_bayes.model.engines.shared_effects import SharedEffects
 from spartan_bayes.model.engines.skew import Dependence, skewed_whites
 from spartan_bayes.model.engines.supports import Supports
 from spartan_bayes.model.engines.ties import listed_twice
@@ -73,6 +74,7 @@ class NestedEngine(MarginalEngine):
             is_sampled=False,
         )
         self.matching, rows = matching_for(likelihood), len(self.design.rows)
+        self.shared_effects = SharedEffects(predictor, likelihood)
         affordable = max(_MOST_STAND_INS_KEPT // rows, _FEWEST_SUPPORTS)
         self.mixture_size = min(self.solver.effort.mixture_size, affordable)
         # Each row's place among the stand-ins, where -1 is an added zero.

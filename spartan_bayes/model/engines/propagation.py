@@ -129,18 +129,16 @@ def _extrapolated(sweeps: list[Propagated]) -> Propagated:
 
 def _misses(cavities: Gaussians, own: Gaussians, wanted: Gaussians) -> np.ndarray:
     """Their squares add up to the divergences, where those are small."""
-    have, want = (_product(cavities, each) for each in (own, wanted))
+    have, want = (product(cavities, each) for each in (own, wanted))
     of_mean = (want.mean - have.mean) / np.sqrt(have.variance + want.variance)
     return np.append(of_mean, np.log(want.variance / have.variance) / 2)
 
 
-def _product(
-    first: Gaussians, second: Gaussians, powers: tuple[float, float] = (1, 1)
-) -> Gaussians:
+def product(first: Gaussians, second: Gaussians, powers: tuple[float, float] = (1, 1)) -> Gaussians:
     weights = powers[0] / first.variance, powers[1] / second.variance
     variance = 1 / (weights[0] + weights[1])
     return Gaussians((weights[0] * first.mean + weights[1] * second.mean) * variance, variance)
 
 
 def _between(first: Gaussians, second: Gaussians, share: float) -> Gaussians:
-    return _product(first, second, (1 - share, share))
+    return product(first, second, (1 - share, share))

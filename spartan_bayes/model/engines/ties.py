@@ -16,9 +16,11 @@ from spartan_bayes.classical.copies import find_originals
 from spartan_bayes.io.columns import find_column
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.likelihoods.base import Likelihood
+from spartan_bayes.model.likelihoods.tilted import Rows
 from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.pooling import Repeats
 
+_ALL = slice(None)
 _LEFT_OUT = (
     "The parameters are estimated without the duplicates, but maps and cross-validation count them."
 )
@@ -97,12 +99,12 @@ def listed_twice(
 ) -> list[str]:
     """For an engine that counts every row. Equal counts, zeros and limits are no surprise."""
     design = likelihood.response.design
-    is_atom = likelihood.is_atom(design.response) | (design.sides != 0)
-    parts = [part for loading in loadings for part in loading]
-    places = Repeats(np.column_stack([*parts, is_atom * np.arange(1, len(is_atom) + 1)]))
-    if not places.exist:
-        return []
-    return _notices(design, _originals(design, table, places.site_of), _COUNTED)
+    measured = np.flatnonzero(~likelihood.is_atom(design.response) & (design.sides == 0))
+    originals = np.arange(len(design.rows))
+    if measured.size:
+        places = Repeats(np.column_stack([part[measured] for each in loadings for part in each]))
+        originals[measured] = measured[_originals(design, table, places.site_of, measured)]
+    return _notices(design, originals, _COUNTED)
 
 
 def _notices(design: Design, originals: np.ndarray, effect: str) -> list[str]:
@@ -127,15 +129,17 @@ def _void_contrasts(repeats: Repeats, columns: np.ndarray) -> int:
     return len(later) - axes.shape[1] if np.abs(left).max() <= 1e-5 * columns[:, 0].std() else 0
 
 
-def _originals(design: Design, table: pd.DataFrame, places: np.ndarray) -> np.ndarray:
-    """For each fitted row, the one that it is a copy of, or else itself."""
+def _originals(
+    design: Design, table: pd.DataFrame, places: np.ndarray, some: Rows = _ALL
+) -> np.ndarray:
+    """For each of some fitted rows, the one that it is a copy of, or else itself."""
     responses = [find_column(table, name, "The formula") for name in design.responses]
-    values = design.response
+    values, rows = design.response[some], design.rows[some]
     if len(responses) == 1:
-        values = design.readings.to_numpy()[design.rows, 0]
+        values = design.readings.to_numpy()[rows, 0]
     if not Repeats(np.column_stack([places, values])).exist:
         return np.arange(len(places))
-    others = table.drop(columns=responses).iloc[design.rows]
+    others = table.drop(columns=responses).iloc[rows]
     return find_originals(_occasions(others, places), values)
 
 
