@@ -10,6 +10,9 @@ nav:
   - Groups, smooths and other terms: terms.md
   - Parameters and priors: priors.md
   - Areas, lattices and counts: areas.md
+  - Families: families.md
+  - Detection limits: censoring.md
+  - Large surveys: laplace.md
   - Maps and their uncertainty: maps.md
   - Checking a fit: checks.md
   - Solvers and limits: solvers.md

@@ -147,7 +147,7 @@ def test_polygons_give_a_graph_a_choropleth_and_a_geopackage(quick_fit, tmp_path
         ({"n": [-1, 1, 1, 1]}, {}, "negative.* in row 0"),
         ({"n": 5}, {"family": "binomial", "trials": "n", "exposure": None}, "than trials in row 2"),
         ({"cases": 0}, {}, "zero in every row"),
-        ({}, {"method": "laplace"}, "for Gaussian data"),
+        ({}, {"method": "hmc"}, "for Gaussian data"),
         ({}, {"anisotropy": True}, "on points"),
     ],
 )
