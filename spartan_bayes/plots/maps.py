@@ -103,11 +103,13 @@ class Canvas:
         self.shape = aspect * np.ptp(y) / np.ptp(x) if np.ptp(x) and np.ptp(y) else 1.0
 
     def draw(self, ax: Axes, layer: xr.DataArray, style: Colours) -> None:
+        top = None if "vmax" in style else _top_below_extremes(layer.to_numpy())
+        style = style if top is None else {**style, "vmax": top}
         if self._shapes is None:
             image = _draw(ax, self.x, self.y, _flat(layer, self._layer), style)
         else:
             image = _draw_polygons(ax, self._shapes, layer.to_numpy(), style)
-        ax.figure.colorbar(image, ax=ax)
+        ax.figure.colorbar(image, ax=ax, extend="neither" if top is None else "max")
         ax.set(xlabel=self._names[0], ylabel=self._names[1])
         ax.set_aspect(self._aspect if 0.1 < self.shape < 10 else "auto")
         ax.ticklabel_format(useOffset=False, style="plain")
@@ -128,6 +130,15 @@ def about_zero(layer: xr.DataArray) -> Colours:
         return {"cmap": "viridis"}
     reach = float(np.abs(values).max())
     return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+
+
+def _top_below_extremes(values: np.ndarray) -> float | None:
+    """Far from the data a lognormal mean is vast, and would leave all else in one colour."""
+    if not (values := values[np.isfinite(values)].astype(float)).size:
+        return None
+    low, usual, high = np.quantile(values, [0.0, 0.75, 1.0])
+    is_extreme = high > 1 and usual > low and high - low > 50 * (usual - low)
+    return float(low + 8 * (usual - low)) if is_extreme else None
 
 
 def _part(result: xr.Dataset) -> str | None:

@@ -17,6 +17,7 @@ import spartan_bayes as sb
 from spartan_bayes.cli.entry import main
 from spartan_bayes.inference import gibbs
 from spartan_bayes.plots.checks import plot_qq
+from spartan_bayes.plots.maps import plot_map
 from tests.model.tweedie_reference import Tweedie
 
 pytestmark = pytest.mark.filterwarnings("ignore::spartan_bayes.SpartanWarning")
@@ -139,6 +140,15 @@ def test_the_qq_plot_shows_the_extremes(count):
     plt.close(ax.figure)
     assert (y[0], y[-1]) == (residuals.min(), residuals.max()) and len(y) <= 2000
     assert x[0] == pytest.approx(special.ndtri(1 - 0.5 ** (1 / count)))
+
+
+@pytest.mark.parametrize(("largest", "top"), [(30.0, 30.0), (1e6, 1 + 8 * 6.75)])
+def test_a_vast_mean_does_not_take_all_the_colours(largest, top):
+    mean = ("row", [*range(1, 10), largest])
+    places = {"x": ("row", np.arange(10.0)), "y": ("row", np.arange(10.0) ** 2)}
+    axes = plot_map(xr.Dataset({"mean": mean, "sd": mean}, places, {"coords": ["x", "y"]}))
+    plt.close(axes[0].figure)
+    assert axes[0].collections[0].get_clim() == (1.0, top)
 
 
 def test_a_probability_of_zero_is_not_compared_with_a_density():
