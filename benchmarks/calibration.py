@@ -226,7 +226,7 @@ def report(folder: Path) -> None:
     }
     tests = sum(table.shape[1] for case, table in tables.items() if case != "wrong")
     print(f"{tests} tests, so at the 1% level each needs p > {0.01 / tests:.1e}")
-    size = (11, 1.3 * len(tables))
+    size = (11, 1.4 * len(tables))
     figure, axes = plt.subplots(len(tables), 6, figsize=size, layout="constrained", squeeze=False)
     for row, (case, table) in zip(axes, tables.items(), strict=True):
         found = p_values(table)

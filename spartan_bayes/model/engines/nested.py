@@ -45,7 +45,7 @@ from spartan_bayes.solvers.trend import Trend
 
 _MOST_STAND_INS_KEPT, _FEWEST_SUPPORTS = 2_000_000, 12
 _MOST_NUMBERS_IN_COLUMNS = 2**25
-_MOST_LOO_DRAWS = 400
+_LOO_DRAWS, _ROWS_IN_ALL_LOO_DRAWS = (50, 400), 2_000_000  # each draw is a factorisation
 _DRAWS_TO_REVIEW = 8
 _DRAWS_OF_SKEWED_COEFFICIENTS = 400
 
@@ -95,7 +95,8 @@ class NestedEngine(MarginalEngine):
 
     @property
     def loo_size(self) -> int:
-        return min(super().loo_size, _MOST_LOO_DRAWS)
+        affordable = np.clip(_ROWS_IN_ALL_LOO_DRAWS // len(self.design.rows), *_LOO_DRAWS)
+        return min(super().loo_size, int(affordable))
 
     def numbers_of(self, draws: Draws) -> np.ndarray:
         """The parameters that tell supports apart, with a row a draw."""
