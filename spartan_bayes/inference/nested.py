@@ -72,6 +72,7 @@ def _walked(
     (peak, *others), evaluate.frame = _peaks(density, evaluate, rng)
     if not (dim := density.size):
         stats = {"lp": np.full(count, -peak.potential), "diverging": np.zeros(count, bool)}
+        stats |= {name: np.zeros(count) for name in ("acceptance_rate", "n_steps", "step_size")}
         return _Walked(np.zeros((count, 0)), stats, -stats["lp"])
     # The mixture falls from 100 draws to 12 as evaluations get dearer.
     enough = float(np.interp(density.engine.mixture_size, [12, 100], [0.2, 0.08])) * max(1, dim / 5)

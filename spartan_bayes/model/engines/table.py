@@ -11,7 +11,7 @@ from spartan_bayes.solvers.planning import latent_values
 
 EXACT_ENGINES: tuple[type[Engine], ...] = (IntegratedEngine, LatentEngine)
 
-# Up to these sizes an exact fit takes about half a minute at most.
+# Beyond these sizes an exact fit may take minutes, where a nested one takes seconds.
 _MOST_SITES, _MOST_EFFECTS, _MOST_ROWS = 100, 2500, 10_000
 _MOST_HIDDEN, _MOST_ROWS_WITH_HIDDEN = 60, 500
 # Exact samplers cross between modes and move many parameters well, so they are worth a longer wait.
