@@ -31,12 +31,12 @@ def fit_of(formula: str, data: pd.DataFrame, **options: object) -> tuple[sb.Fit,
     )
 
 
-def compare(name: str, count: int, exact: str, **run: int) -> None:
+def compare(name: str, count: int, exact: str) -> None:
     table, options = survey(name, count + 500)
     data, new = table[:count], table[count:]
     (nested, quick), (sampled, slow) = (
         fit_of("z ~ w", data, method="laplace", **options),
-        fit_of("z ~ w", data, method=exact, **options, **run),
+        fit_of("z ~ w", data, method=exact, **options),
     )
     ess = sampled.summary()["ess_bulk"].min()
     found = "  ".join(f"{key} {x:.3f}" for key, x in gaps_between(nested, sampled, new).items())

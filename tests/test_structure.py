@@ -18,8 +18,8 @@ DEFINE_FIELDS = {
     "model.terms.fields",
     "model.terms.graph_field",
     "model.terms.lattice_field",
-    "model.likelihoods.tweedie",  # whose parameter "power" is no field
 }
+NO_FIELDS = {("model.likelihoods.tweedie", "power")}  # a parameter of that name
 
 
 @pytest.fixture(scope="module")
@@ -123,7 +123,8 @@ def stray_field_names(modules, names):
     for module in sorted(modules.keys() - DEFINE_FIELDS):
         allowed = set(shown_to_users(modules[module]))
         for node in ast.walk(modules[module]):
-            if isinstance(node, ast.Constant) and node.value in names and node not in allowed:
+            is_name = isinstance(node, ast.Constant) and node.value in names
+            if is_name and node not in allowed and (module, node.value) not in NO_FIELDS:
                 yield f"{module}:{node.lineno} has {node.value!r}"
 
 

@@ -85,7 +85,7 @@ def sample_posterior(model: Model, method: str, run: Run) -> Posterior:
     density = density_of(model)
     density.cluster = None if run.client is None else Cluster(run.client, model.inputs)
     posterior, is_coarse = reviewed(model, method, run, sample(density, method, run))
-    if not (is_coarse and (finer := posterior.model.with_finer_tables())):
+    if not (is_coarse and (finer := model.with_finer_tables())):
         return posterior
     if run.progress:
         print("Fitting again with a finer approximation.", file=sys.stderr)

@@ -115,7 +115,7 @@ class Model:
         resolution = 4 * max(term.component.resolution for term in self.predictor.terms)
         if resolution > _MAX_RESOLUTION:
             return None
-        return replace(self.inputs, spec=replace(self.spec, resolution=resolution), supports=None)
+        return replace(self.inputs, spec=replace(self.spec, resolution=resolution))
 
     def as_dataset(self, draws: Draws, chains: int) -> xr.Dataset:
         variables = {

@@ -4,6 +4,7 @@ A term with few effects becomes columns of one matrix, whose coefficients are in
 least squares on top of any solver. The solver takes the other terms.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from spartan_bayes.model.terms.coefficients import BETA, Coefficients
 from spartan_bayes.model.varying_sd import VaryingSd
 from spartan_bayes.solvers.components import Levels, Loading, Prior
 from spartan_bayes.solvers.covariance import array_module
+from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.solvers.trend import Trend
 
 _MOST_GROUP_EFFECTS_AS_COLUMNS = 64
@@ -100,6 +102,11 @@ class LinearPredictor:
 
     def sample(self) -> dict[str, Array]:
         return {name: value for term in self.terms for name, value in term.sample().items()}
+
+    @functools.cached_property
+    def places(self) -> Repeats:
+        """The fitted rows that share all the solver's effects."""
+        return Repeats(np.column_stack([part for each in self.fitted.for_solver for part in each]))
 
     def trend(self, values: Values) -> Trend:
         """The prior of gamma."""

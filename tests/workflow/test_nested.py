@@ -131,7 +131,7 @@ def test_the_gradient_is_that_of_the_potential(name):
 
 
 def test_a_category_of_zeros_has_its_skewed_posterior(tmp_path):
-    """A Gaussian one would make its mean twenty times too large."""
+    """A Gaussian one would make its mean far too large."""
     data = pd.DataFrame({"kind": ["a", "b"] * 30, "z": [2, 0, 1, 0, 4, 0] * 10})
     options = {"field": "none", "family": "poisson", "priors": {"beta": dist.Normal(0.0, 5.0)}}
     fit = sb.fit("z ~ 0 + kind", data, method="laplace", **options, **QUIET)

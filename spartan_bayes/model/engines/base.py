@@ -10,6 +10,7 @@ import numpyro
 import pandas as pd
 
 from spartan_bayes._types import Array, Draws, Real, Values
+from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import thin
 from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.predictor import LinearPredictor, Targets
@@ -65,6 +66,7 @@ class Engine(abc.ABC):
         self.predictor, self.likelihood = predictor, likelihood
         self.design = likelihood.response.design
         self._effect_names = {term.effect_name for term in predictor.terms[1:]}
+        self._precision_terms = Program(self._traced_precision_terms)
 
     @classmethod
     def serves(cls, family: type[Likelihood]) -> bool:
@@ -162,6 +164,11 @@ class Engine(abc.ABC):
             return eta if factor is None else predictor.with_factor(eta, layout, factor, draw)
 
         return sample
+
+    def _traced_precision_terms(
+        self, draw: Values, noise_var: Array, columns: Array
+    ) -> tuple[jax.Array, jax.Array]:
+        return self.solver.precision_terms(self.predictor.priors(draw), noise_var, columns)
 
 
 def recorded(values: dict[str, Array]) -> dict[str, Array]:

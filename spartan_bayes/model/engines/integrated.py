@@ -23,7 +23,6 @@ from spartan_bayes.model.predictor import LinearPredictor
 from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Abridged, Review
 from spartan_bayes.solvers.planning import plan_solver
-from spartan_bayes.solvers.pooling import Repeats
 
 T = TypeVar("T")
 
@@ -56,8 +55,7 @@ class IntegratedEngine(MarginalEngine):
         if self.hidden_names:
             self.default_warmup = _WARMUP_WITH_HIDDEN_VALUES
         known_var = self._gaussian.known_errors**2
-        parts = [part for loading in loadings for part in loading]
-        places = Repeats(np.column_stack(parts))
+        places = predictor.places
         noise = likelihood.declared.priors[NOISE_SD]
         if noise.is_fixed and noise.value == 0:
             check_noise_free_rows(self.design, places, known_var == 0, bool(predictor.in_solver))

@@ -18,7 +18,6 @@ import pandas as pd
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from spartan_bayes._types import Array, Draws, Real, Values
-from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import each_draw, thin
 from spartan_bayes.model.engines import given_effects
 from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
@@ -73,10 +72,9 @@ class LatentEngine(Engine):
         parts = predictor.components, predictor.fitted.for_solver
         self._kriged_values = latent_values(*parts)
         self.solver = plan_latent_solver(*parts, spec.solver, spec.neighbors, is_sampled=True)
-        self.notices = listed_twice(likelihood, table, predictor.fitted.for_solver)
+        self.notices = listed_twice(likelihood, table, predictor.places)
         self.mixture_size = spec.map_draws if predictor.is_kriged else _ALL_DRAWS
         self.white_size = predictor.fitted.basis.shape[1] + self.solver.white_size
-        self._precision_terms = Program(self._traced_precision_terms)
 
     @property
     def default_method(self) -> str:
@@ -239,11 +237,6 @@ class LatentEngine(Engine):
 
     def _effects(self, draw: Values) -> list[np.ndarray]:
         return given_effects.solver_effects(self.predictor, draw)
-
-    def _traced_precision_terms(
-        self, draw: Values, noise_var: Array, columns: Array
-    ) -> tuple[jax.Array, jax.Array]:
-        return self.solver.precision_terms(self.predictor.priors(draw), noise_var, columns)
 
 
 def _least_precision(slope: np.ndarray, unit: Real) -> np.ndarray:

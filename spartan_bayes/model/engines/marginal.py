@@ -5,12 +5,10 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from spartan_bayes._types import Array, Draws, Real, Values
-from spartan_bayes.execution.program import Program
 from spartan_bayes.model.draws import each_draw
 from spartan_bayes.model.engines.base import Engine, Predictive, SurfaceSampler, recorded
 from spartan_bayes.model.likelihoods.base import Likelihood
@@ -55,7 +53,6 @@ class MarginalEngine(Engine):
         super().__init__(predictor, likelihood, spec, table)
         self._columns = np.asarray(self.columns(self.design.response))
         self._has_solver_levels = any(isinstance(t.component, Levels) for t in predictor.in_solver)
-        self._precision_terms = Program(self._traced_precision_terms)
 
     @abc.abstractmethod
     def observations(self, draw: Values) -> Observations:
@@ -124,11 +121,6 @@ class MarginalEngine(Engine):
         columns, noise_var, _ = map(np.asarray, self.observations(draw))
         solved, diagonal = self._precision_terms(self.parameters_of(draw), noise_var, columns)
         return columns, np.asarray(solved), np.asarray(diagonal)
-
-    def _traced_precision_terms(
-        self, draw: Values, noise_var: Array, columns: Array
-    ) -> tuple[jax.Array, jax.Array]:
-        return self.solver.precision_terms(self.predictor.priors(draw), noise_var, columns)
 
     def _gaussian_gammas(
         self, draw: Values, gram: np.ndarray, count: int, rng: np.random.Generator

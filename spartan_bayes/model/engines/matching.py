@@ -15,6 +15,7 @@ from scipy.special import log_ndtr
 from spartan_bayes._types import Array, Values
 from spartan_bayes.model.engines.propagation import Gaussians
 from spartan_bayes.model.likelihoods.base import Likelihood
+from spartan_bayes.model.likelihoods.filled_in import inverse_mills_ratio
 from spartan_bayes.model.likelihoods.gaussian import Gaussian, Reading
 from spartan_bayes.model.likelihoods.tilted import Rows, Tilted
 
@@ -97,7 +98,7 @@ class BeyondLimits(Matching):
         sd = np.sqrt(variance)
         score = sides * mean / sd
         log_mass = log_ndtr(score)
-        hazard = np.exp(-(score**2) / 2 - log_mass) / np.sqrt(2 * np.pi)
+        hazard = inverse_mills_ratio(score)
         # The difference cancels far out, where its series is exact.
         share = np.where(score < -100, 1 / np.maximum(score**2, 1), 1 - hazard * (hazard + score))
         return Tilted(log_mass, mean + sides * sd * hazard, variance * share)

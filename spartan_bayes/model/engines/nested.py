@@ -66,7 +66,7 @@ class NestedEngine(MarginalEngine):
         super().__init__(predictor, likelihood, spec, table)
         parts = predictor.components, predictor.fitted.for_solver, spec.solver, spec.neighbors
         self.solver = plan_latent_solver(*parts, is_sampled=False)
-        self.notices = listed_twice(likelihood, table, predictor.fitted.for_solver)
+        self.notices = listed_twice(likelihood, table, predictor.places)
         self._solver_of_fields = functools.partial(
             plan_latent_solver,
             request="vecchia" if self.solver.neighbors else "exact",

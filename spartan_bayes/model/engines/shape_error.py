@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import softmax
 
 from spartan_bayes._types import Values
 from spartan_bayes.model.draws import thinned_positions
@@ -25,7 +26,8 @@ def errors_of_means(likelihood: Likelihood, cavities: Gaussians, draw: Values) -
         eta = tilted.mean + np.sqrt(tilted.variance) * _SCORES
         surface = likelihood.surface(eta, draw)
         log_weights = np.asarray(own.log_kernel(y, eta, draw)) - (eta - mean) ** 2 / variance / 2
-        true, gaussian = _normalised(log_weights), _normalised(-(_SCORES**2) / 2)
+        true = softmax(np.fmax(log_weights, -np.inf), axis=0)  # NaN gets no weight
+        gaussian = softmax(-(_SCORES**2) / 2)
         centre = np.sum(true * surface, axis=0)
         sd = np.sqrt(np.sum(true * (surface - centre) ** 2, axis=0))
         return np.nansum([np.abs(np.sum(gaussian * surface, axis=0) - centre), sd], axis=1)
@@ -44,8 +46,3 @@ def with_shape_error(review: Review, errors: Sequence[np.ndarray]) -> Review:
     ] * (not share <= _TOLERABLE)
     facts = {**review.facts, "effects": fact}
     return Review(review.table_shift, facts, [*review.warnings, *warnings])
-
-
-def _normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(np.nan_to_num(log_weights - np.nanmax(log_weights, axis=0), nan=-np.inf))
-    return weights / weights.sum(axis=0)

@@ -12,7 +12,6 @@ from spartan_bayes._types import Values
 from spartan_bayes.model.engines.propagation import Gaussians, product
 from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.predictor import LinearPredictor
-from spartan_bayes.solvers.pooling import Repeats
 
 _SCORES = np.linspace(-6.0, 6.0, 49)[:, None]
 _LOG_WEIGHTS = -(_SCORES**2) / 2 - logsumexp(-(_SCORES**2) / 2)
@@ -20,8 +19,7 @@ _LOG_WEIGHTS = -(_SCORES**2) / 2 - logsumexp(-(_SCORES**2) / 2)
 
 class SharedEffects:
     def __init__(self, predictor: LinearPredictor, likelihood: Likelihood) -> None:
-        parts = [part for loading in predictor.fitted.for_solver for part in loading]
-        places = Repeats(np.column_stack(parts)).site_of
+        places = predictor.places.site_of
         # A censored Gaussian row's unknown holds noise of its own.
         applies = bool(predictor.in_solver) and not likelihood.is_gaussian
         self._rows = np.flatnonzero((np.bincount(places)[places] > 1) & applies)

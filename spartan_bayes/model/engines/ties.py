@@ -5,7 +5,6 @@ off. Most ties are honest, the work of rounding or of a detection limit, and sit
 differ. They are left alone. The others count as one reading in the likelihood.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from spartan_bayes.io.columns import find_column
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.likelihoods.tilted import Rows
-from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.pooling import Repeats
 
 _ALL = slice(None)
@@ -94,16 +92,15 @@ def find_ties(
     return Ties(np.bincount(originals)[originals].astype(float), copies, notices)
 
 
-def listed_twice(
-    likelihood: Likelihood, table: pd.DataFrame, loadings: Sequence[Loading]
-) -> list[str]:
+def listed_twice(likelihood: Likelihood, table: pd.DataFrame, places: Repeats) -> list[str]:
     """For an engine that counts every row. Equal counts, zeros and limits are no surprise."""
     design = likelihood.response.design
     measured = np.flatnonzero(~likelihood.is_atom(design.response) & (design.sides == 0))
     originals = np.arange(len(design.rows))
     if measured.size:
-        places = Repeats(np.column_stack([part[measured] for each in loadings for part in each]))
-        originals[measured] = measured[_originals(design, table, places.site_of, measured)]
+        originals[measured] = measured[
+            _originals(design, table, places.site_of[measured], measured)
+        ]
     return _notices(design, originals, _COUNTED)
 
 
