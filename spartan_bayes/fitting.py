@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 @in_float64
 @one_blas_thread()
 def fit(
-    formula: str,
+    formula: str | Sequence[str],
     data: Data,
     coords: Sequence[Hashable] | str | None = None,
     *,
@@ -45,6 +45,10 @@ def fit(
     trials: Hashable | None = None,
     error: Hashable | None = None,
     censored: Hashable | None = None,
+    time: Hashable | None = None,
+    dynamics: str = "ar1",
+    lasting: bool = True,
+    time_start: str = "stationary",
     priors: Mapping[str, GivenPrior] | None = None,
     method: str = "auto",
     solver: str = "auto",
@@ -69,7 +73,8 @@ def fit(
         formula: Such as "log(zinc) ~ sqrt(dist) + C(soil)", or "zinc ~ 1". It may have groups
             `(1 | station)`, smooths `s(depth)`, varying coefficients `vary(rain)` and
             `offset(...)`. Put backticks around column names with spaces. Rows with a missing value
-            are left out, with a warning.
+            are left out, with a warning. A list of formulas fits several Gaussian responses
+            together, and a row may then lack some of them.
         data: A DataFrame, a dict of columns, a GeoDataFrame, an xarray raster, or a file's path.
         coords: The columns that hold the coordinates, x or longitude first.
         graph: For areas, an `sb.Graph`.
@@ -89,6 +94,13 @@ def fit(
         censored: The column that says which values are only limits: "left" or -1 where the truth
             lies below, "right" or 1 where above, and "none" or 0. Cells such as "<0.5" in the
             response need no such column.
+        time: The column, or the raster's axis, of dates or numbers. The field then changes.
+        dynamics: How: "ar1", with the correlation exp(-lag / time_range); "rw", a random walk;
+            "iid", anew at each time; or on a lattice or a graph "relaxation", under which large
+            patterns outlast small ones.
+        lasting: Whether to add a field that does not change. Its parameters end in "_lasting".
+        time_start: For "ar1", "stationary"; or "innovation", under which the first time varies
+            only as much as each step adds, as in CARBayesST.
         priors: From a parameter's name to a NumPyro distribution, or to a number that fixes it.
         method: "metropolis" (independent proposals), "nuts", "hmc" (for the many parameters of a
             flexible fit), "gibbs" (for families other than "gaussian"), "svi", "laplace", or
@@ -163,7 +175,7 @@ def fit(
 
 @in_float64
 def numpyro_model(
-    formula: str,
+    formula: str | Sequence[str],
     data: Data,
     coords: Sequence[Hashable] | str | None = None,
     *,
@@ -175,6 +187,10 @@ def numpyro_model(
     trials: Hashable | None = None,
     error: Hashable | None = None,
     censored: Hashable | None = None,
+    time: Hashable | None = None,
+    dynamics: str = "ar1",
+    lasting: bool = True,
+    time_start: str = "stationary",
     priors: Mapping[str, GivenPrior] | None = None,
     solver: str = "auto",
     neighbors: int = 20,

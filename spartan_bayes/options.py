@@ -26,6 +26,10 @@ class Spec:
     trials: Annotated[Column, "The column of binomial trials."] = None
     error: Annotated[Column, "The column of each value's known measurement sd."] = None
     censored: Annotated[Column, "The column that says left, right or none for each value."] = None
+    time: Annotated[Column, "The column of dates or numbers, for a field that changes."] = None
+    dynamics: Annotated[str, "How it changes: ar1, rw, iid or relaxation."] = "ar1"
+    lasting: Annotated[bool, "With a time, add a field that does not change."] = True
+    time_start: Annotated[str, "For ar1: stationary, or innovation."] = "stationary"
     lonlat: Annotated[bool, "The coordinates are degrees."] = False
     flexible: Annotated[bool, "Let the field, the skew and the spread adapt to the data."] = False
     anisotropy: Annotated[bool, "Infer a direction of longer correlation."] = False
@@ -36,6 +40,11 @@ class Spec:
     resolution: int | None = None  # of the kernel tables; None lets the priors decide
     map_draws: int = 100  # in a prediction from a sampled field at points
     nested: bool | None = False  # whether the effects get the Laplace approximation; None by size
+    more_formulas: tuple[str, ...] = ()  # of further responses
+
+    @property
+    def formulas(self) -> tuple[str, ...]:
+        return self.formula, *self.more_formulas
 
 
 class Option(NamedTuple):

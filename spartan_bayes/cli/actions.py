@@ -39,6 +39,7 @@ class _MapOptions(TypedDict):
     """What `Fit.predict` and `Fit.simulate` share."""
 
     new: "NewPlaces"
+    times: list[str] | None
     noise: bool
     original_scale: bool
     new_groups: bool
@@ -100,7 +101,7 @@ def simulate(options: SimpleNamespace) -> None:
         raise ValueError("Give either a saved fit, or --kernel with --shape.")
     if options.kernel is not None:
         _check_map_output(options, [])
-        unused = ("original_scale", "noise", "new_groups", "covariate", "clip", "cells")
+        unused = ("times", "original_scale", "noise", "new_groups", "covariate", "clip", "cells")
         warn_if_given(options, [*unused, *TABLE_OPTIONS], "with --kernel")
         drawn = _from_kernel(options)
     elif options.shape or options.spacing or options.origin:
@@ -155,12 +156,13 @@ def _prepare_map(options: SimpleNamespace, part: str | None = None) -> tuple["Fi
     result = sb.load(options.saved)
     show_progress(result, not options.quiet)
     if options.new is None:
-        new, lacks_groups, _ = _default_region(result, part, covariates, options)
+        new, lacks_groups, *_ = _default_region(result, part, covariates, options)
     else:
         warn_if_given(options, ["cells"], "with NEW, which says where the targets are")
         new, lacks_groups = read_data(options.new, options), False
     return result, _MapOptions(
         new=new,
+        times=options.times or None,
         noise=options.noise,
         original_scale=options.original_scale,
         new_groups=options.new_groups or lacks_groups,

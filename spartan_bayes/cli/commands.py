@@ -15,7 +15,7 @@ from spartan_bayes.options import OPTIONS, Column, SdDrivers
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 # These take several values after one flag.
-LIST_FLAGS = ("--coords", "--shape", "--spacing", "--origin", "--exceed")
+LIST_FLAGS = ("--coords", "--shape", "--spacing", "--origin", "--exceed", "--times")
 
 Saved = Annotated[Path, Argument(metavar="FIT", help="A fit that `fit --out` saved.")]
 New = Annotated[
@@ -32,6 +32,9 @@ Seed = Annotated[int | None, Option(help="The same seed gives the same result.")
 Prob = Annotated[float, Option(help="The probability between lower and upper.")]
 Covariates = Annotated[
     list[str] | None, Option("--covariate", help="NAME=RASTER, read at each place. Repeatable.")
+]
+Times = Annotated[
+    list[str] | None, Option(metavar="TIME...", help="For a fit in time, when to map every place.")
 ]
 Clip = Annotated[str | None, Option(help="A file of polygons; places outside them are left empty.")]
 Cells = Annotated[int, Option(help="Without NEW, about how many cells the map has.")]
@@ -109,10 +112,11 @@ def fit(
         str, Argument(help="A table, GeoPackage, shapefile, GeoJSON, GeoTIFF or NetCDF file.")
     ],
     formula: Annotated[
-        str,
+        list[str],
         Option(
             help="Such as 'log(zinc) ~ sqrt(dist)', or 'zinc ~ 1'. It may have groups "
-            "(1 | station), smooths s(depth), varying coefficients vary(rain) and offset(...)."
+            "(1 | station), smooths s(depth), varying coefficients vary(rain) and offset(...). "
+            "Repeat it for several responses."
         ),
     ],
     coords: Annotated[
@@ -189,13 +193,14 @@ def predict(
     saved: Saved,
     new: New = None,
     out: MapOut = None,
+    times: Times = None,
     exceed: Annotated[
         list[float] | None, Option(metavar="LIMIT...", help="Add the chance of exceeding these.")
     ] = None,
     part: Annotated[
         str | None,
         Option(
-            help="Map one part alone: trend, field, a term such as 's(depth)', or "
+            help="Map one part alone: trend, field, lasting, a term such as 's(depth)', or "
             "'coefficient(rain)' for the slope of vary(rain)."
         ),
     ] = None,
@@ -233,6 +238,7 @@ def simulate(
     ] = None,
     new: New = None,
     out: MapOut = None,
+    times: Times = None,
     draws: Annotated[int, Option(help="How many maps.")] = 1,
     kernel: Annotated[
         str | None, Option(help="In place of FIT, such as 'Spartan(eta0=1, eta1=2, xi=5)'.")

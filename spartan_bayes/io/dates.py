@@ -13,18 +13,30 @@ _YEAR_FIRST = r"\d{4}(?:-\d\d?-|/\d\d?/|\.\d\d?\.)\d\d?"
 _YEAR_LAST = r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)"
 _NAMED = rf"\d\d?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}"
 _DATE = re.compile(rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}){_TIME}", re.IGNORECASE)
+_STATED_ZONE = re.compile(rf":\d\d(?:[.,]\d+)? ?(?:[ap]m)? ?({_ZONE[:-1]})$", re.IGNORECASE)
 
 
 class AmbiguousDates(ValueError):
-    """Every date of a column can be read day first and month first."""
+    """Every date of a column can be read day first and month first, or only some have a zone."""
 
 
 def looks_like_date(text: str) -> bool:
     return _DATE.fullmatch(text) is not None
 
 
+def zones_in(texts: pd.Series) -> pd.Series:
+    """The zone that ends each, or NaN."""
+    return texts.str.extract(_STATED_ZONE, expand=False)
+
+
 def parse_dates(texts: pd.Series, dayfirst: bool | None = None) -> pd.Series:
     """Parse texts that look like dates. Impossible ones give NaT; time zones become UTC."""
+    is_zoned = zones_in(texts).notna()
+    if is_zoned.any() and not is_zoned.all():
+        raise AmbiguousDates(
+            f"mixes times with a time zone, such as {texts[is_zoned].iloc[0]!r}, and without one, "
+            f"such as {texts[~is_zoned].iloc[0]!r}. Give all of them a zone, or none."
+        )
     dates = pd.to_datetime(
         texts.where(texts.str.match(r"\d{4}")), format="ISO8601", errors="coerce", utc=True
     ).dt.as_unit("us")

@@ -18,6 +18,7 @@ from spartan_bayes._version import __version__
 from spartan_bayes.io import results
 from spartan_bayes.io.crs import east_then_north, is_lonlat, is_rotated, parse_crs
 from spartan_bayes.io.output import replacing, write_file
+from spartan_bayes.io.times import TIME
 from spartan_bayes.io.types import FilePath
 
 _FORMULA_START = re.compile(r"'*[-+=@\t\r]")
@@ -65,7 +66,12 @@ def write_netcdf(result: xr.Dataset, path: FilePath) -> None:
         if east in dataset.dims and north in dataset.dims:
             dataset = dataset.transpose(..., north, east)  # GDAL takes the last two for y and x.
         elif results.ROW in dataset.dims:
-            dataset.attrs["featureType"] = "point"
+            dataset.attrs["featureType"] = "timeSeries" if TIME in dataset.dims else "point"
+    if TIME in dataset.coords and (
+        dataset[TIME].dtype.kind == "M" or "units" in dataset[TIME].attrs
+    ):
+        dataset[TIME].attrs.update(axis="T", standard_name=TIME)
+        dataset[TIME].encoding["_FillValue"] = None
     for name, layer in dataset.data_vars.items():
         layer.attrs.setdefault("long_name", str(name))
         layer.attrs.pop("grid_mapping", None)

@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spartan_bayes._checks import listing
+from spartan_bayes._checks import listing, warn
 from spartan_bayes.io import rasters
 from spartan_bayes.io.crs import east_then_north, in_unit, is_lonlat, is_rescaled, metres_a_unit
 from spartan_bayes.io.georeference import georeference
 from spartan_bayes.io.limits import check_cells
+from spartan_bayes.io.times import TIME, as_label
 from spartan_bayes.io.types import ColumnName, Raster
 from spartan_bayes.space.lonlat import unbroken_longitudes
 
-ROW = "row"
+ROW, RESPONSE = "row", "response"
 GEOMETRY = "geometry"  # The coordinate that holds each area's polygon, as WKT.
 _OF_A_CRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 
@@ -65,28 +66,47 @@ def unbroken(result: xr.Dataset) -> xr.Dataset:
     return result.assign_coords({east.name: (east.dims, unbroken_longitudes(east.to_numpy()))})
 
 
-def layers(result: xr.Dataset) -> xr.Dataset:
-    """Split dimensions that are not space, such as thresholds, into variables of their own."""
+def by_time(result: xr.Dataset) -> xr.Dataset:
+    """Rows that each have a time, as a table of times by places. A cell without a row is NaN."""
+    names = [
+        *np.atleast_1d(result.attrs.get("coords", [])),
+        *[GEOMETRY] * (GEOMETRY in result.coords),
+    ]
+    if TIME not in result.coords or result[TIME].dims != (ROW,) or TIME in names or not names:
+        return result
+    places = pd.DataFrame({name: result[name].to_numpy() for name in names})
+    place_of = places.groupby(names, sort=False).ngroup().to_numpy()
+    times, time_of = np.unique(result[TIME].to_numpy(), return_inverse=True)
+    check_cells(len(times) * (place_of.max() + 1), "The map")
+    rows = np.full((len(times), place_of.max() + 1), -1)
+    rows[time_of, place_of] = np.arange(len(places))
+    if (rows >= 0).sum() < len(places):
+        warn("Several rows share a place and a time, and a map shows only the last of them.")
+    chosen = xr.DataArray(rows, dims=(TIME, ROW))
+    table = result.reset_coords().drop_vars([ROW, TIME], errors="ignore")[list(result.data_vars)]
+    at_places = result.drop_vars([ROW, TIME], errors="ignore").isel({ROW: rows.max(axis=0)}).coords
+    return table.isel({ROW: chosen}).where(chosen >= 0).assign_coords({**at_places, TIME: times})
+
+
+def layers(result: xr.Dataset, kept: tuple[str, ...] = ()) -> xr.Dataset:
+    """Split dimensions that are not space or `kept`, such as thresholds, into variables."""
     space = {dim for name in result.attrs["coords"] for dim in result[name].dims} or {ROW}
+    space |= set(kept)
     split = {}
     for name, layer in result.data_vars.items():
         others = [dim for dim in layer.dims if dim not in space]
         for position in np.ndindex(*(layer.sizes[dim] for dim in others)):
             chosen = dict(zip(others, position, strict=True))
-            labels = [_label(layer[dim].values[at]) for dim, at in chosen.items()]
+            labels = [as_label(layer[dim].values[at]) for dim, at in chosen.items()]
             split["_".join([str(name), *labels])] = layer.isel(chosen, drop=True)
     return xr.Dataset(split, attrs=result.attrs)
 
 
-def _label(value: object) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
 def as_table(result: xr.Dataset) -> pd.DataFrame:
     """One row a target: what locates it, then the statistics."""
-    flat = layers(result)
+    flat = layers(result, (TIME,))
     table = rasters.raster_table(flat)
-    numbering = ROW in table and np.array_equal(table[ROW], np.arange(len(table)))
+    numbering = ROW in table and np.array_equal(flat[ROW], np.arange(flat.sizes[ROW]))
     if numbering and len(table.columns) > len(flat.data_vars) + 1:
         table = table.drop(columns=ROW)
     first = [name for name in result.attrs["coords"] if name in table]
@@ -120,7 +140,7 @@ def as_image(result: xr.Dataset) -> tuple[xr.Dataset, tuple[float, float, float,
 
     east, north = plane_names(result, "A GeoTIFF")
     gridded = east in result.dims and north in result.dims
-    flat = layers(unbroken(result).assign_attrs(coords=[east, north]))
+    flat = layers(unbroken(by_time(result)).assign_attrs(coords=[east, north]))
     if gridded:
         # One line along each axis is enough to find the grid.
         flat = flat.transpose(east, north)

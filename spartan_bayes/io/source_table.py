@@ -1,5 +1,6 @@
 """One table with its geography: the form that all data and targets take."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -33,6 +34,8 @@ class Source:
         units: For a raster, the unit of each coordinate that states one.
         at_centroids: Whether `coords` were taken from polygons.
         notices: What a fit should say of how its data were read.
+        layers: For targets, the dimensions along which `table` repeats its places, with their
+            labels. `grid` and `own_coords` are those of one repeat.
     """
 
     table: pd.DataFrame
@@ -46,6 +49,12 @@ class Source:
     units: dict[ColumnName, str] | None = None
     at_centroids: bool = False
     notices: tuple[str, ...] = ()
+    layers: dict[str, np.ndarray] | None = None
+
+    @property
+    def one_layer(self) -> pd.DataFrame:
+        repeats = math.prod(len(labels) for labels in (self.layers or {}).values())
+        return self.table.iloc[: len(self.table) // repeats]
 
 
 def as_table(data: TableLike) -> pd.DataFrame:

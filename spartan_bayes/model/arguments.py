@@ -20,10 +20,13 @@ from spartan_bayes.model.flexible import with_parts_chosen
 from spartan_bayes.model.inputs import Inputs
 from spartan_bayes.model.likelihoods.table import family_for
 from spartan_bayes.model.priors.declaration import GivenPrior, PriorSource, checked_mapping
+from spartan_bayes.model.responses.building import check_options
 from spartan_bayes.model.spaces.areas import Areas
 from spartan_bayes.model.spaces.points import Points
+from spartan_bayes.model.terms.dynamics import dynamics_for
 from spartan_bayes.model.terms.fields import NO_FIELD, fields_on
 from spartan_bayes.model.terms.multiscale_field import MULTISCALE
+from spartan_bayes.model.time_axis import without_time
 from spartan_bayes.options import OPTIONS, Spec
 from spartan_bayes.space.graph import Graph
 
@@ -33,7 +36,7 @@ _MAP_DRAWS = 400  # Each is a point and not a Gaussian, so a map from fewer is v
 
 
 def as_inputs(
-    formula: str,
+    formula: str | Sequence[str],
     data: Data,
     *,
     coords: Coords = None,
@@ -44,13 +47,18 @@ def as_inputs(
     **options: Hashable,
 ) -> Inputs:
     """`options` are the other attributes of a `Spec`."""
-    spec = Spec(formula, (), **options)  # type: ignore[arg-type]
+    first, *others = _formulas(formula)
+    spec = Spec(first, (), more_formulas=tuple(others), **options)  # type: ignore[arg-type]
     check_choice("solver", spec.solver, ["auto", "exact", "vecchia"])
     for name, option in OPTIONS.items():
         is_switch = option.type in (bool, bool | None)
         if is_switch and getattr(spec, name) not in (True, False, option.default):
             raise ValueError(f"{name} must be True or False; got {getattr(spec, name)!r}.")
+    dynamics_for(spec)
+    check_options(spec)
     source = as_source(data, coords)
+    if spec.time is not None:
+        source = without_time(source, spec.time, coords is not None)
     has_areas = graph is not None or _has_own_areas(source, coords)
     if spec.flexible and field is None and not has_areas:
         field = MULTISCALE
@@ -91,6 +99,14 @@ def as_inputs(
     source = replace(source, table=source.table.copy(), polygons=None, notices=tuple(notices))
     given = PriorSource(checked_mapping(priors))
     return Inputs(spec, source, graph, given, outlines, tuple(covariates or ()))
+
+
+def _formulas(formula: str | Sequence[str]) -> Sequence[str]:
+    if not isinstance(formula, list | tuple):
+        return [formula]  # type: ignore[list-item]
+    if not formula:
+        raise ValueError("formula is an empty list. Give one or more, such as 'log(zinc) ~ 1'.")
+    return formula
 
 
 def _ignored(

@@ -1,11 +1,12 @@
 """Arguments that have no effect. They are named, not refused, so that programs keep working."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from spartan_bayes._checks import listing, suggestion
 from spartan_bayes.io.columns import matching_names
 from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
+from spartan_bayes.model.terms.dynamics import options_given
 from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Solver
 
@@ -20,6 +21,11 @@ def by_solver(spec: Spec, solver: Solver) -> Iterator[str]:
         )
     if spec.solver == "vecchia":
         yield "solver='vecchia' is ignored, since this model has no field to approximate."
+
+
+def without_a_field(spec: Spec, names: Sequence[str]) -> Iterator[str]:
+    for option in () if names else options_given(spec):
+        yield f"{option} is ignored, since this model has no field."
 
 
 def among_rasters(names: Iterable[str], design: Design, declared: Declared) -> Iterator[str]:

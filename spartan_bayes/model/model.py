@@ -20,6 +20,7 @@ from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.predictor import LinearPredictor
 from spartan_bayes.model.spaces.base import Space
 from spartan_bayes.model.terms.field import FieldTerm
+from spartan_bayes.model.time_axis import TimeAxis
 from spartan_bayes.options import Spec
 
 _MAX_DRAWS_BYTES = 8e9
@@ -43,6 +44,7 @@ class Model:
     likelihood: Likelihood
     engine: Engine
     declared: Declared
+    time: TimeAxis | None = None
 
     @property
     def spec(self) -> Spec:

@@ -11,10 +11,12 @@ from spartan_bayes._checks import check_choice
 from spartan_bayes.model.predictor import LinearPredictor, Targets
 from spartan_bayes.model.terms.base import Loader, Term
 from spartan_bayes.model.terms.field import FIELD
+from spartan_bayes.model.terms.model_fields import LASTING
 from spartan_bayes.model.varying_sd import VaryingSd
 from spartan_bayes.solvers.components import Loading
 
 TREND = "trend"
+_FIELDS = FIELD, LASTING
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,9 @@ class Part:
     def needs_places(self) -> bool:
         has_bumps = self._sd is not None and len(self._sd.centres) > 0
         return has_bumps or any(term.needs_places for term in self.loaders)
+
+    def without_noise(self) -> "Part":
+        return replace(self, loaders={t: own for t, own in self.loaders.items() if not t.is_noise})
 
     def covariates(self, new_groups: bool = False) -> list[Hashable]:
         """The columns that targets need, other than those of their place."""
@@ -79,21 +84,26 @@ def whole(predictor: LinearPredictor, new_groups: bool = False, warn_beyond: boo
     return Part(loaders, predictor.coefficients.design.offset_at, varying_sd=predictor.varying_sd)
 
 
-def shown_as(label: str, term: Term) -> str:
+def shown_as(label: str, term: Term, predictor: LinearPredictor) -> str:
     """A covariate may be called "field" or "trend"; the parts of those names come first."""
-    return f"{label}_" if label in (FIELD, TREND) and label != term.label else label
+    has_lasting = any(each.label == LASTING for each in predictor.terms)
+    return (
+        f"{label}_"
+        if label in (FIELD, TREND, *[LASTING] * has_lasting) and label != term.label
+        else label
+    )
 
 
 def summands(predictor: LinearPredictor, new_groups: bool = False) -> dict[str, Part]:
     """The parts that add up to the whole, by label: those of the formula, then the field."""
     design = predictor.coefficients.design
     parts = {
-        shown_as(label, term): Part(
+        shown_as(label, term, predictor): Part(
             {term: term.in_new_groups if new_groups and term.group_columns else loader},
             columns=term.part_columns(label),
             varying_sd=predictor.varying_sd,
         )
-        for term in sorted(predictor.terms, key=lambda term: term.label == FIELD)
+        for term in sorted(predictor.terms, key=lambda term: term.label in _FIELDS)
         for label, loader in term.parts().items()
     }
     offsets = " + ".join(design.offset_labels)
@@ -116,7 +126,11 @@ def slopes(predictor: LinearPredictor) -> dict[str, Part]:
 
 def surfaces(predictor: LinearPredictor) -> dict[str, Part]:
     """The parts that depend on the place alone. A varying sd's covariates count as typical."""
-    fields = {label: part for label, part in summands(predictor).items() if label == FIELD}
+    fields = {
+        term.label: summands(predictor)[term.label]
+        for term in predictor.terms
+        if term.label in _FIELDS
+    }
     by_place = predictor.varying_sd and predictor.varying_sd.by_place_alone()
     each = slopes(predictor) | fields
     return {label: replace(part, varying_sd=by_place) for label, part in each.items()}

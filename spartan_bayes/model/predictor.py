@@ -101,7 +101,8 @@ class LinearPredictor:
         return Layout(offset + basis @ self._origin, basis, for_solver, new)
 
     def sample(self) -> dict[str, Array]:
-        return {name: value for term in self.terms for name, value in term.sample().items()}
+        values = {name: value for term in self.terms for name, value in term.sample().items()}
+        return values | {k: v for term in self.terms for k, v in term.derived(values).items()}
 
     @functools.cached_property
     def places(self) -> Repeats:
@@ -223,7 +224,8 @@ def _on_nothing(rows: int) -> Loading:
 
 
 def _suits_columns(levels: Levels) -> bool:
-    return levels.count == 1 or levels.count * levels.width <= _MOST_GROUP_EFFECTS_AS_COLUMNS
+    is_small = levels.count == 1 or levels.count * levels.width <= _MOST_GROUP_EFFECTS_AS_COLUMNS
+    return is_small and levels.is_stored
 
 
 def _of_levels(term: Term, values: Values) -> Trend:

@@ -30,6 +30,11 @@ class SampledPredictor:
                 f"field={model.spec.fields[0]!r} has increments but no values, so it cannot be "
                 "sampled. Use a field with a mean of its own, such as 'matern'."
             )
+        if model.spec.more_formulas:
+            raise ValueError(
+                "The linear predictor of several responses holds their noise, so it cannot serve "
+                "another likelihood. Make a model for each response."
+            )
         self._blocks = {
             term: latent_block(term.component, term.fitted, model.engine.solver.neighbors)
             for term in predictor.terms[1:]

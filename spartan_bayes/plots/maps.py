@@ -46,7 +46,7 @@ def plot_map(
     result, names = unbroken(result), varying_coordinates(result)
     if "part" in result.dims and "part" not in names:
         raise ValueError("A map shows one part. Choose it first, as in result.sel(part='field').")
-    panels = _panels(result)
+    panels = panels_of(result)
     if GEOMETRY not in result.coords and len(names) == 1:
         return _plot_line(result, names[0], sites, values)
     canvas = Canvas(result, next(iter(panels.values()))[0])
@@ -102,18 +102,22 @@ class Canvas:
         self.x, self.y, self._names, self._aspect = x, y, names, aspect
         self.shape = aspect * np.ptp(y) / np.ptp(x) if np.ptp(x) and np.ptp(y) else 1.0
 
-    def draw(self, ax: Axes, layer: xr.DataArray, style: Colours) -> None:
+    def draw(
+        self, ax: Axes, layer: xr.DataArray, style: Colours, has_bar: bool = True
+    ) -> ScalarMappable:
         top = None if "vmax" in style else _top_below_extremes(layer.to_numpy())
         style = style if top is None else {**style, "vmax": top}
         if self._shapes is None:
             image = _draw(ax, self.x, self.y, _flat(layer, self._layer), style)
         else:
             image = _draw_polygons(ax, self._shapes, layer.to_numpy(), style)
-        ax.figure.colorbar(image, ax=ax, extend="neither" if top is None else "max")
+        if has_bar:
+            ax.figure.colorbar(image, ax=ax, extend="neither" if top is None else "max")
         ax.set(xlabel=self._names[0], ylabel=self._names[1])
         ax.set_aspect(self._aspect if 0.1 < self.shape < 10 else "auto")
         ax.ticklabel_format(useOffset=False, style="plain")
         ax.locator_params(axis="x", nbins=4)
+        return image
 
 
 def varying_coordinates(result: xr.Dataset) -> list[Hashable]:
@@ -130,6 +134,14 @@ def about_zero(layer: xr.DataArray) -> Colours:
         return {"cmap": "viridis"}
     reach = float(np.abs(values).max())
     return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+
+
+def fixed_colours(layer: xr.DataArray, style: Colours) -> Colours:
+    """With limits from the whole layer, for drawing its slices alike."""
+    if "vmax" in style or layer.isnull().all():
+        return style
+    top = _top_below_extremes(layer.to_numpy())
+    return {**style, "vmin": float(layer.min()), "vmax": float(layer.max()) if top is None else top}
 
 
 def _top_below_extremes(values: np.ndarray) -> float | None:
@@ -156,7 +168,7 @@ def _warn_of_overlap(places: np.ndarray, values: np.ndarray, what: str) -> None:
         )
 
 
-def _panels(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, Colours]]:
+def panels_of(result: xr.Dataset) -> dict[str, tuple[xr.DataArray, Colours]]:
     """Each title, with its layer and its colours."""
     label, centre, spread = result.attrs.get("response", "prediction"), "mean", "sd"
     for rate in (name for name in _RATES if name in result and f"{name}_sd" in result):
@@ -234,11 +246,21 @@ def _draw_polygons(
     return colours
 
 
+def draw_band_along(ax: Axes, result: xr.Dataset, x: np.ndarray) -> None:
+    centre = next(iter(panels_of(result).values()))[0]
+    rate = "" if centre.name in ("mean", "median") else f"{centre.name}_"
+    band = f"{result.attrs.get('prob', 0.95):.0%} interval"
+    lower, upper = result[f"{rate}lower"], result[f"{rate}upper"]
+    ax.fill_between(x, lower, upper, alpha=0.25, linewidth=0, label=band)
+    ax.plot(x, centre, label="mean" if rate else centre.name)
+    ax.set_ylabel(centre.name if rate else result.attrs.get("response", "prediction"))
+
+
 def _plot_line(
     result: xr.Dataset, name: Hashable, sites: np.ndarray | None, values: np.ndarray | None
 ) -> np.ndarray:
     result = result.squeeze().sortby(name)
-    x, layers = result[name].to_numpy(), [layer for layer, _ in _panels(result).values()]
+    x, layers = result[name].to_numpy(), [layer for layer, _ in panels_of(result).values()]
     if "mean" not in result:
         ax = plt.subplots(figsize=(9, 4), layout="constrained")[1]
         ax.plot(x, np.transpose(layers))
@@ -246,15 +268,10 @@ def _plot_line(
     _, axes = plt.subplots(
         2, 1, figsize=(9, 5), sharex=True, height_ratios=(3, 1), layout="constrained"
     )
-    rate = "" if layers[0].name in ("mean", "median") else f"{layers[0].name}_"
-    band = f"{result.attrs.get('prob', 0.95):.0%} interval"
-    lower, upper = result[f"{rate}lower"], result[f"{rate}upper"]
-    axes[0].fill_between(x, lower, upper, alpha=0.25, linewidth=0, label=band)
-    axes[0].plot(x, layers[0], label="mean" if rate else layers[0].name)
+    draw_band_along(axes[0], result, x)
     if sites is not None and values is not None and sites.shape[1] == 1:
         # Dates are days since 1970 both here and in Matplotlib.
         axes[0].scatter(sites[:, 0], values, s=6, c="k", linewidths=0, zorder=3, label="data")
-    axes[0].set_ylabel(layers[0].name if rate else result.attrs.get("response", "prediction"))
     axes[0].legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     axes[1].plot(x, layers[1])
     spread = "interval's width" if layers[0].name == "median" else "sd"

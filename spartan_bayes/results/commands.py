@@ -34,8 +34,9 @@ def coverage(
     region = default_region(model, find_part(model.predictor, part), covariates, cells)
     if model.inputs.source.grid is not None or model.inputs.graph is not None:
         has_sizes = part is None and (model.spec.exposure or model.spec.trials)
+        has_rows = has_sizes or region.times is not None  # which know their times
         reason = "on a fit to areas or a raster, which are mapped whole"
-        return Coverage(Region() if has_sizes else region._replace(lacking=()), False, reason)
+        return Coverage(Region() if has_rows else region._replace(lacking=()), False, reason)
     if not model.space.columns:
         return Coverage(Region(), False, "on a fit without coordinates")
     return Coverage(

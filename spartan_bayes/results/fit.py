@@ -21,6 +21,7 @@ from spartan_bayes.inference.diagnostics import summary_table
 from spartan_bayes.inference.exported import export
 from spartan_bayes.inference.posterior import Posterior
 from spartan_bayes.inference.run import Run
+from spartan_bayes.io.results import RESPONSE
 from spartan_bayes.io.types import Outline, RasterLike
 from spartan_bayes.model.building import for_method
 from spartan_bayes.model.draws import count_draws, flat_draws, thin
@@ -28,12 +29,14 @@ from spartan_bayes.model.likelihoods.base import Request
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import find_part, whole
 from spartan_bayes.results.checks import loo, replicates, residuals, validation
-from spartan_bayes.results.checks.folds import assign_folds, assign_groups
+from spartan_bayes.results.checks.folds import assign_folds, assign_groups, future_folds, held_out
 from spartan_bayes.results.checks.scores import CrossValidation
 from spartan_bayes.results.deferred import deferred
 from spartan_bayes.results.numpyro_model import NumPyroModel
+from spartan_bayes.results.observations import observation_coords, position_of, row_index
 from spartan_bayes.results.prediction import places
 from spartan_bayes.results.prediction import predictive as prediction
+from spartan_bayes.results.prediction.layers import Times
 from spartan_bayes.results.prediction.parts import (
     TermView,
     predict_summands,
@@ -54,6 +57,8 @@ if TYPE_CHECKING:
     from arviz import InferenceData
     from distributed import Client
     from matplotlib.axes import Axes
+
+    from spartan_bayes.results.report.series import Place
 
 Option: TypeAlias = Any  # a keyword of `predict`, passed on to it
 
@@ -121,6 +126,7 @@ class Fit:
         original_scale: bool = False,
         exceed: ArrayLike | None = None,
         *,
+        times: Times = None,
         part: str | None = None,
         new_groups: bool = False,
         covariates: Mapping[str, RasterLike] | None = None,
@@ -145,7 +151,11 @@ class Fit:
             original_scale: Undo the transform on the formula's left side.
             exceed: A threshold, or several, on the scale of the result. Adds "exceedance", the
                 probability of lying above it.
+            times: For a fit in time, when to predict at all the places, which gives a dimension
+                "time". Without it each target needs a time of its own. With no `new`, the places
+                are those of the data.
             part: Predict one part of the linear predictor alone, without noise: "trend", "field",
+                "lasting",
                 a term such as "s(depth)", or "coefficient(rain)" for the slope of `vary(rain)`.
                 The targets then need only that part's columns. Where the family has a link, it
                 is on that scale, such as a log relative risk or the logit of a probability.
@@ -161,7 +171,11 @@ class Fit:
         request = prediction.as_request(noise and part is None, prob, original_scale, exceed)
         model, chosen = self._model, find_part(self._model.predictor, part, new_groups)
         self._note_new_groups(new_groups)
-        mixture, where = self._mixture(draws), places.as_places(model, new, covariates, chosen)
+        chosen = chosen if request.noise else chosen.without_noise()
+        mixture, where = (
+            self._mixture(draws),
+            places.as_places(model, new, covariates, chosen, times),
+        )
         if part is not None:
             warn_of_free_level(model, part)
         result = prediction.predict(
@@ -181,6 +195,7 @@ class Fit:
         self,
         new: NewPlaces = None,
         *,
+        times: Times = None,
         prob: float = 0.95,
         new_groups: bool = False,
         covariates: Mapping[str, RasterLike] | None = None,
@@ -199,7 +214,7 @@ class Fit:
         return predict_summands(
             self._model,
             self._mixture(draws),
-            places.as_places(self._model, new, covariates),
+            places.as_places(self._model, new, covariates, times=times),
             clip,
             new_groups,
             prob,
@@ -271,6 +286,7 @@ class Fit:
         new: NewPlaces = None,
         draws: int = 100,
         *,
+        times: Times = None,
         noise: bool = False,
         original_scale: bool = False,
         new_groups: bool = False,
@@ -285,13 +301,14 @@ class Fit:
         relative risk or the prevalence.
         The other arguments are as in `predict`; `seed` is by default the fit's.
         """
-        model, where = self._model, places.as_places(self._model, new, covariates)
+        model, where = self._model, places.as_places(self._model, new, covariates, times=times)
         self._note_new_groups(new_groups)
+        part = whole(model.predictor, new_groups)
         return prediction.simulate(
             model,
             self._some_draws(draws),
             where,
-            places.as_targets(model, whole(model.predictor, new_groups), where, clip),
+            places.as_targets(model, part if noise else part.without_noise(), where, clip),
             Request(noise=noise, original_scale=original_scale),
             self._seed_or(seed),
             self._progress,
@@ -327,6 +344,7 @@ class Fit:
         folds: int = 5,
         *,
         groups: Hashable | None = None,
+        horizon: float | None = None,
         prob: float = 0.95,
         method: str | None = None,
         seed: int | None = None,
@@ -336,20 +354,26 @@ class Fit:
 
         Args:
             by: "loo" needs no refit. "kfold" holds out rows at random, and "blocks" four compact
-                blocks a fold, which tests prediction far from data. Both refit for each fold.
+                blocks a fold, which tests prediction far from data. "future" cuts the end of a
+                fit in time into periods, and forecasts each from all before it. These three refit
+                for each fold.
             folds: How many.
             groups: A column of the data. Its groups are held out whole, dealt into the folds, with
                 a refit for each. With as many folds as groups, each is held out alone.
+            horizon: For "future", the length of a period, in days for dates. By default the
+                periods cover the later half of the times, and each has at least one.
             prob: The probability of the intervals.
             method: For the refits; by default this fit's. "laplace" is the fastest.
             seed: By default the fit's.
             client: A `dask.distributed.Client`, over which to spread the folds.
         """
-        check_choice("by", by, ["loo", "kfold", "blocks"])
+        check_choice("by", by, ["loo", "kfold", "blocks", "future"])
         prediction.check_prob(prob)
         model, seed = self._model, self._seed_or(seed)
-        if groups is not None and by == "blocks":
-            raise ValueError("by='blocks' and groups each say what to hold out. Keep one.")
+        if groups is not None and by in ("blocks", "future"):
+            raise ValueError(f"by={by!r} and groups each say what to hold out. Keep one.")
+        if horizon is not None and by != "future":
+            raise ValueError("horizon is for by='future'. Pass that, or drop horizon.")
         if by == "loo" and groups is None:
             given = {
                 "folds": folds != 5,
@@ -368,15 +392,17 @@ class Fit:
         if method is not None and (other := for_method(model, method)) is not model:
             model, run = other, replace(run, warmup=other.engine.default_warmup)
         method = model.choose_method(own if method is None else method)
-        folds, rng = check_count("folds", folds, 2), np.random.default_rng([seed, 5])
-        if groups is None:
-            assigned = assign_folds(model, by, folds, rng)
+        folds = check_count("folds", folds, 1 if by == "future" else 2)
+        rng = np.random.default_rng([seed, 5])
+        if by == "future":
+            splits = future_folds(model, folds, horizon)
+        elif groups is None:
+            splits = held_out(model, assign_folds(model, by, folds, rng))
         else:
-            assigned = assign_groups(
-                model.inputs.source.table, model.design.rows, groups, folds, rng
-            )
+            table = model.inputs.source.table
+            splits = held_out(model, assign_groups(table, model.design.rows, groups, folds, rng))
         pointwise = validation.by_folds(
-            model, assigned, method, run, prob, seed, self._progress, client
+            model, splits, method, run, prob, seed, self._progress, client
         )
         return CrossValidation(by if groups is None else "groups", prob, pointwise)
 
@@ -395,8 +421,13 @@ class Fit:
             chosen = replicates.prior_draws(model, check_count("draws", draws), seed)
         else:
             chosen = self._some_draws(draws)
-        values, rows = replicates.replicate(model, chosen, seed), {"observation": model.design.rows}
-        return xr.DataArray(values, rows, ("draw", "observation"), name=model.design.label)
+        values = replicates.replicate(model, chosen, seed)
+        return xr.DataArray(
+            values,
+            observation_coords(model.design),
+            ("draw", "observation"),
+            name=model.design.label,
+        )
 
     def check(self, draws: int = 200, *, prior: bool = False) -> pd.DataFrame:
         """A predictive check: the data's mean, sd, skewness and extremes among `replicate`'s.
@@ -406,7 +437,12 @@ class Fit:
         limits, and for the other features all values are cut off at those limits.
         """
         values = self.replicate(draws, prior=prior).to_numpy()
-        return replicates.statistics_table(self._model.likelihood, values)
+        each = zip(self._model.design.labels, self._model.likelihood.members, strict=True)
+        tables = {
+            label: replicates.statistics_table(own, values[:, self._model.design.which == at])
+            for at, (label, own) in enumerate(each)
+        }
+        return pd.concat(tables, names=[RESPONSE]) if len(tables) > 1 else tables.popitem()[1]
 
     @in_float64
     def residuals(self, *, seed: int | None = None) -> pd.Series:
@@ -417,20 +453,25 @@ class Fit:
         value does, one is drawn from that range; `seed` is by default the fit's.
         """
         found = residuals.quantile_residuals(self._chances, self._seed_or(seed))
-        return pd.Series(found, pd.Index(self._model.design.rows, name="row"), name="residual")
+        return pd.Series(found, row_index(self._model.design), name="residual")
 
-    def morans_i(self) -> pd.Series:
+    def morans_i(self, *, response: str | None = None) -> pd.Series:
         """Moran's I of the leave-one-out residuals on a graph, with a one-sided `p_value`.
 
         A small p-value means that spatial structure is left. A good fit gives a negative I.
+        Of several responses, `response` names one.
         """
         if (graph := self._model.inputs.graph) is None:
             raise ValueError("morans_i needs a fit on a graph. Use plot_residuals.")
-        return validation.morans_i(graph, self._model.space.fitted, self._residuals, self.seed)
+        rows = self._rows_of(response)
+        nodes = self._model.space.fitted[rows]
+        return validation.morans_i(graph, nodes, self._residuals[rows], self.seed)
 
     @in_float64
     def plot_map(self, new: NewPlaces = None, **options: Option) -> np.ndarray:
         """Draw the predictive mean beside its sd, and any exceedance, and return the axes.
+
+        Several times stand side by side on one scale of colours, and each response has its own row.
 
         Args:
             new: As for `predict`, or a result of `predict`. By default the whole region, or the
@@ -440,15 +481,45 @@ class Fit:
         return _figures().plot_map(self._model, self.predict, new, options)
 
     @in_float64
+    def plot_series(
+        self,
+        place: "Place",
+        times: Times = None,
+        *,
+        response: str | None = None,
+        ax: "Axes | None" = None,
+        **options: Option,
+    ) -> "Axes":
+        """Draw the prediction at one place through time, with its band and the data there.
+
+        Args:
+            place: Its coordinates, or an area's id; a dict such as {"station": "A7"}; or a table
+                with a row for each time, which can give covariates that change.
+            times: By default those of the data.
+            response: Which of several.
+            options: Passed to `predict`.
+        """
+        from spartan_bayes.results.report.series import plot_series
+
+        position = position_of(self._model.design, response)
+        return plot_series(self._model, self.predict, place, times, position, ax, options)
+
+    @in_float64
     def plot_terms(self, *, prob: float = 0.95) -> np.ndarray:
         """Draw each of `terms` in a panel, and return the axes."""
         return _figures().plot_terms(self._views(prob), self._model.likelihood.eta_label, prob)
 
     def plot_check(
-        self, draws: int = 50, *, prior: bool = False, ax: "Axes | None" = None
+        self,
+        draws: int = 50,
+        *,
+        prior: bool = False,
+        response: str | None = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw the distribution of the data over those of `replicate`'s data sets."""
-        design, values = self._model.design, self.replicate(draws, prior=prior).to_numpy()
+        design = self._model.design.members[position_of(self._model.design, response)]
+        values = self.replicate(draws, prior=prior).to_numpy()[:, self._rows_of(response)]
         both = replicates.within_limits(design, values)
         return _figures().checks.plot_replicates(both[0], both[1:], design.label, ax)
 
@@ -462,18 +533,31 @@ class Fit:
         self._need_priors("plot_priors")
         return _figures().plot_priors(self._model, self._draws, self.seed)
 
-    def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
+    def plot_residuals(self, ax: "Axes | None" = None, *, response: str | None = None) -> "Axes":
         """Draw the variogram of the leave-one-out residuals; on a graph, Moran's scatter plot."""
-        moran = None if self._model.inputs.graph is None else self.morans_i()
-        return _figures().plot_residuals(self._model, self._residuals, moran, ax)
+        moran = None if self._model.inputs.graph is None else self.morans_i(response=response)
+        rows = self._rows_of(response)
+        return _figures().plot_residuals(self._model, self._residuals, rows, moran, ax)
 
     @in_float64
     def plot_variogram(
-        self, bins: ArrayLike = 15, *, prob: float = 0.95, ax: "Axes | None" = None
+        self,
+        bins: ArrayLike = 15,
+        *,
+        along: str = "space",
+        response: str | None = None,
+        prob: float = 0.95,
+        ax: "Axes | None" = None,
     ) -> "Axes":
-        """Draw the posterior band of the variogram over that of the residuals from the trend."""
+        """Draw the posterior band of the variogram over that of the residuals from the trend.
+
+        In a fit in time, "space" pairs the rows of one time, and "time" those of one place. Where
+        few share one, the nearest are paired. Of several responses, `response` names one.
+        """
         prediction.check_prob(prob)
-        return _figures().plot_variogram(self._model, self._draws, bins, prob, ax)
+        check_choice("along", along, ["space", "time"])
+        rows = self._rows_of(response)
+        return _figures().plot_variogram(self._model, self._draws, along, rows, bins, prob, ax)
 
     def plot_spectrum(self, *, prob: float = 0.95, ax: "Axes | None" = None) -> "Axes":
         """Draw `spectrum` with its band."""
@@ -503,6 +587,10 @@ class Fit:
         size = self._model.engine.mixture_size if count is None else check_count("draws", count)
         return thin(self._draws, size)
 
+    def _rows_of(self, response: str | None) -> np.ndarray:
+        design = self._model.design
+        return np.flatnonzero(design.which == position_of(design, response))
+
     def _views(self, prob: float) -> dict[str, TermView]:
         prediction.check_prob(prob)
         return term_views(self._model, self._draws, prob, self._progress)
@@ -528,7 +616,7 @@ class Fit:
 
     def _groups(self) -> dict[str, xr.Dataset]:
         design = self._model.design
-        rows = {"observation": design.rows}
+        rows = observation_coords(design)
         attrs = {
             name: each for name, each in self.info.items() if not isinstance(each, bool | None)
         }
@@ -541,7 +629,9 @@ class Fit:
         if np.prod(shape) <= _MAX_LOG_TERMS:
             terms = deferred(lambda: self._log_terms, shape)
             coords = {dim: self._posterior[dim] for dim in ("chain", "draw")} | rows
-            groups["log_likelihood"] = xr.Dataset({"y": xr.Variable(tuple(coords), terms)}, coords)
+            groups["log_likelihood"] = xr.Dataset(
+                {"y": xr.Variable(("chain", "draw", "observation"), terms)}, coords
+            )
         return groups
 
     @functools.cached_property

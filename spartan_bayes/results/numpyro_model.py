@@ -26,6 +26,7 @@ from spartan_bayes.model.parts import find_part
 from spartan_bayes.model.sampled_predictor import SampledPredictor
 from spartan_bayes.results.prediction import places
 from spartan_bayes.results.prediction import predictive as prediction
+from spartan_bayes.results.prediction.layers import Times
 from spartan_bayes.results.prediction.places import NewPlaces
 
 if TYPE_CHECKING:
@@ -96,6 +97,7 @@ class NumPyroModel:
         draws: NumPyroDraws,
         new: NewPlaces = None,
         *,
+        times: Times = None,
         prob: float = 0.95,
         original_scale: bool = False,
         exceed: ArrayLike | None = None,
@@ -122,7 +124,7 @@ class NumPyroModel:
             self._predictor, Given.of(draws), check_count("max_draws", most)
         )
         own = find_part(model.predictor, part, new_groups)
-        where = places.as_places(model, new, covariates, own)
+        where = places.as_places(model, new, covariates, own, times)
         targets = places.as_targets(model, own, where, clip)
         transform, label = model.likelihood.scale_of_predictor(request)
         if part is None and transform is None:
@@ -139,7 +141,9 @@ class NumPyroModel:
 
     def __repr__(self) -> str:
         spec, priors = self._model.spec, self._model.declared.priors.descriptions()
-        lines = [f"NumPyro model of {spec.formula}, {spec.family}, {' + '.join(spec.fields)}"]
+        lines = [
+            f"NumPyro model of {'; '.join(spec.formulas)}, {spec.family}, {' + '.join(spec.fields)}"
+        ]
         return "\n".join(lines + [f"  {name}: {text}" for name, text in priors.items()])
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
@@ -171,9 +175,10 @@ def _defining(model: Model) -> dict[str, object]:
     arrays = [design.response, design.offset, model.likelihood.response.sizes]
     arrays += [part for term in model.predictor.terms for part in term.fitted]
     return {
-        "the formula": "".join(spec.formula.split()),
+        "the formula": "".join(";".join(spec.formulas).split()),
         "the field": spec.fields,
         "the family": spec.family,
+        "the dynamics": (spec.dynamics, spec.time_start),
         "the data": [each.tobytes() for each in arrays],
     } | {f"the prior on {name}": text for name, text in priors.items()}
 

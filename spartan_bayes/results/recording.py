@@ -13,7 +13,7 @@ from spartan_bayes.results.record import Record
 def record_of(posterior: Posterior, run: Run) -> Record:
     model, method, sampled = posterior.model, posterior.method, posterior.sampled
     info = {
-        "formula": model.spec.formula,
+        "formula": "; ".join(model.spec.formulas),
         "field": " + ".join(model.spec.fields),
         "family": model.spec.family,
         "method": method,
@@ -43,8 +43,14 @@ def header(
     if error := of_sampler.get("surrogate_error"):
         quality = f", log density within about {error:.2f}"
     return {
-        "model": f"{spec.formula}, {spec.family}, {len(model.design.rows):,} observations",
-        "field": " + ".join(spec.fields),
+        "model": f"{'; '.join(spec.formulas)}, {spec.family}, {len(model.design.rows):,} observations",
+        "field": " + ".join(spec.fields) + _in_time(model),
         **facts,
         "method": f"{method}, {run.chains} x {run.draws} draws, seed {run.seed}{quality}",
     }
+
+
+def _in_time(model: Model) -> str:
+    if model.time is None or model.field is None:
+        return ""
+    return f", changing by {model.spec.dynamics}" + ", and a lasting one" * model.spec.lasting

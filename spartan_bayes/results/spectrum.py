@@ -19,12 +19,14 @@ def spectrum_table(model: Model, draws: Draws, prob: float) -> pd.DataFrame:
     field, space = model.field, model.space
     if field is None or not isinstance(space, Points):
         raise ValueError("A spectrum needs a field at points, such as field='multiscale'.")
+    if model.spec.more_formulas:
+        raise ValueError("A spectrum is that of one response. Fit it by itself.")
     wavelengths = np.geomspace(
         2 * space.extent, min(space.spacing, space.extent / 10), _WAVENUMBERS
     )
     wavenumbers, densities = 2 * np.pi / wavelengths, []
     for draw in each_draw(thin(model.engine.parameters_of(draws), _DRAWS)):
-        kernel = field.prior(draw)
+        kernel = field.prior_in_space(draw)
         assert isinstance(kernel, Kernel)
         terms = kernel.terms if isinstance(kernel, Sum) else (kernel,)
         densities.append(sum(evaluate_density(t.with_anisotropy(None), wavenumbers) for t in terms))

@@ -36,15 +36,14 @@ def abridged(
 ) -> Abridged:
     """`solver` and the fields' `weights` are those of the distinct sites."""
     read = counted = np.arange(len(solver.sites))
-    sites = solver.sites - solver.sites.mean(axis=0)
     of_sites: Callable[[Priors, Array, Array], _Pair]
     if isinstance(solver, VecchiaSolver):
         sets = solver.sets[_chosen(solver.ranks)]
         read, counted = np.unique(sets[sets >= 0]), sets[:, -1]
         sets = np.where(sets < 0, -1, np.searchsorted(read, sets)).astype(np.int32)
-        of_sites = _vecchia(solver, sites[read], sets, _at(weights, read), is_ladder)
+        of_sites = _vecchia(solver, read, sets, _at(weights, read), is_ladder)
     elif is_ladder:
-        exact = DenseLadder(sites)
+        exact = DenseLadder(solver.sites - solver.sites.mean(axis=0))
         of_sites = lambda priors, *data: exact.gram(cast(Ladder, priors[0]), *data)  # noqa: E731
     else:
         of_sites = functools.partial(_in_general, solver.gram, weights)
@@ -98,21 +97,19 @@ def _in_general(
 
 def _vecchia(
     solver: VecchiaSolver,
-    sites: np.ndarray,
+    read: np.ndarray,
     sets: np.ndarray,
     weights: np.ndarray | None,
     is_ladder: bool,
 ) -> Callable[[Priors, Array, Array], _Pair]:
     if is_ladder:
-        ladder = VecchiaLadder(sites, sets)
+        ladder = VecchiaLadder(solver.sites[read] - solver.origin, sets)
         return lambda priors, *data: solver.gram_of(
             ladder.regressions(cast(Ladder, priors[0]), *data)
         )
 
     def gram(given: Covariance, noise_var: Array, columns: Array) -> _Pair:
-        covariance = Covariance.of(given)
-        points = covariance.at_sites(sites)
-        return solver.gram_of(solver.some_regressions(sets, covariance, points, noise_var, columns))
+        return solver.gram_of(solver.some_regressions(sets, read, given, noise_var, columns))
 
     return functools.partial(_in_general, gram, weights)
 

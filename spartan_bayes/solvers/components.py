@@ -11,6 +11,7 @@ import numpy as np
 
 from spartan_bayes._types import Array, Real
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.solvers.sparse.graph import Intrinsic
 from spartan_bayes.solvers.sparse.laplacian import Laplacian
 from spartan_bayes.solvers.trend import Trend
@@ -33,7 +34,11 @@ class Precision(NamedTuple):
     nugget: Real | None = None
 
 
-Prior: TypeAlias = Trend | Precision | Kernel
+class Composite:
+    """A prior that is made of others, such as that of a field in time."""
+
+
+Prior: TypeAlias = Trend | Precision | Kernel | Composite
 
 
 class Component:
@@ -42,10 +47,12 @@ class Component:
     Attributes:
         is_kriged: Whether each target costs algebra of its own, and keeps a variance given the
             effects. Otherwise one solve serves every place.
+        is_stored: Whether a fit keeps draws of the effects even where it integrates them out.
         resolution: Of the kernel's table, where there is one.
     """
 
     is_kriged: ClassVar[bool] = False
+    is_stored: ClassVar[bool] = False
     resolution: int = 1
 
     def contribution(self, effects: Array, fitted: Loading) -> Array:
@@ -56,6 +63,15 @@ class Component:
         """The loading on the effects that the data bear on, and any on new, independent ones."""
         return loading, None
 
+    @property
+    def at_points(self) -> "Component | None":
+        """The field within it that Vecchia's approximation could serve, if there is one."""
+        return None
+
+    def unknowns(self, fitted: Loading) -> tuple[int, int]:
+        """How many of its effects have a dense precision, and how many a sparse one."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, eq=False)
 class Levels(Component):
@@ -64,8 +80,13 @@ class Levels(Component):
     Groups have a level each, and a basis of columns is one level. Its effects are (count, width).
     """
 
+    is_stored: ClassVar[bool] = True
+
     count: int
     width: int
+
+    def unknowns(self, fitted: Loading) -> tuple[int, int]:
+        return 0, self.count * self.width
 
     def split(self, loading: Loading) -> tuple[Loading, Loading | None]:
         is_new = loading.where >= self.count
@@ -84,6 +105,12 @@ class Levels(Component):
         return matrix.reshape(len(matrix), self.count * self.width)
 
 
+class Scatter(Levels):
+    """Levels that are only noise, which the rows of one sample share. No fit keeps their draws."""
+
+    is_stored: ClassVar[bool] = False
+
+
 @dataclass(frozen=True, eq=False)
 class Markov(Component):
     """A field on nodes. Its prior is a `Precision`, and its effects are (nodes,)."""
@@ -91,6 +118,9 @@ class Markov(Component):
     structure: Laplacian | Intrinsic
     degree: int = 1
     has_nugget: bool = False
+
+    def unknowns(self, fitted: Loading) -> tuple[int, int]:
+        return 0, self.structure.size
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,3 +142,10 @@ class Continuous(Component):
 
     def contribution(self, effects: Array, fitted: Loading) -> Array:
         return effects * fitted.weights[:, 0]
+
+    @property
+    def at_points(self) -> Component:
+        return self
+
+    def unknowns(self, fitted: Loading) -> tuple[int, int]:
+        return len(Repeats(fitted.where).sites), 0

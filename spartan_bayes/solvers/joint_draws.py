@@ -8,15 +8,22 @@ from spartan_bayes.solvers.points import PointSolver, Sampler
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 
 _MOST_POINTS_DRAWN_EXACTLY = 2000
-_NEIGHBORS_FOR_DRAWS = 30
+NEIGHBORS_FOR_DRAWS = 30
 
 
 def joint_sampler(solver: PointSolver, targets: np.ndarray) -> Sampler:
     """As `conditional_sampler`. On a large map the mean stays exact, and the rest is Vecchia's."""
-    is_large = len(solver.sites) + len(targets) > _MOST_POINTS_DRAWN_EXACTLY
-    if not (is_large and isinstance(solver, DenseSolver)):
+    if not (is_large(solver, targets) and type(solver) is DenseSolver):
         return solver.conditional_sampler(targets)
-    fluctuation = VecchiaSolver(solver.sites, _NEIGHBORS_FOR_DRAWS).conditional_sampler(targets)
+    return about_exact_mean(solver, VecchiaSolver(solver.sites, NEIGHBORS_FOR_DRAWS), targets)
+
+
+def is_large(solver: PointSolver, targets: np.ndarray) -> bool:
+    return len(solver.sites) + len(targets) > _MOST_POINTS_DRAWN_EXACTLY
+
+
+def about_exact_mean(solver: PointSolver, cheaper: PointSolver, targets: np.ndarray) -> Sampler:
+    fluctuation = cheaper.conditional_sampler(targets)
 
     def sample(
         kernel: CovarianceLike,

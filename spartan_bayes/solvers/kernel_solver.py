@@ -31,7 +31,7 @@ from spartan_bayes.solvers.components import Continuous, Loading
 from spartan_bayes.solvers.covariance import Covariance
 from spartan_bayes.solvers.joint_draws import joint_sampler
 from spartan_bayes.solvers.line.solver import StateSpaceSolver
-from spartan_bayes.solvers.points import Kriged
+from spartan_bayes.solvers.points import Kriged, PointSolver
 from spartan_bayes.solvers.pooling import Pooling, Repeats
 from spartan_bayes.solvers.repeated import over_rows, pooled_sampler
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
@@ -65,18 +65,13 @@ class KernelSolver(Solver):
         self.repeats = weighted_repeats(loadings)
         self._weights = None if weights is None else weights[self.repeats.first_rows]
         self._is_intrinsic = any(each.example.drift_order >= 0 for each in components)
-        is_ladder = weights is None and isinstance(components[0].example, Ladder)
+        is_one_field = weights is None and type(components[0]) is Continuous
+        is_ladder = is_one_field and isinstance(components[0].example, Ladder)
         self._is_ladder = is_ladder and jax.default_backend() == "cpu"
         has_cutoff = any(each.has_cutoff for each in components)
-        self.distinct = for_distinct_sites(
-            loadings[0].where[self.repeats.first_rows],
-            weights is None and components[0].example.is_markov,
-            solver,
-            neighbors=neighbors,
-            resolution=max(each.resolution for each in components),
-            fallback=False,
-            most_exact=MOST_SITES_EXACT_BY_DEFAULT if has_cutoff else _MOST_SITES_EXACT,
-        )
+        self._most_exact = MOST_SITES_EXACT_BY_DEFAULT if has_cutoff else _MOST_SITES_EXACT
+        sites = loadings[0].where[self.repeats.first_rows]
+        self.distinct = self._for_distinct_sites(components, sites, solver, neighbors)
         self._of_rows = over_rows(self.distinct, self.repeats)
         self._asked_for = solver, neighbors
         self.name, count = self.distinct.name, len(self.distinct.sites)
@@ -115,7 +110,7 @@ class KernelSolver(Solver):
         self, priors: Priors, target_weights: np.ndarray | None = None
     ) -> Kernel | Covariance:
         """Of the distinct sites."""
-        kernels = tuple(prior for prior in priors if isinstance(prior, Kernel))
+        kernels = cast(tuple[Kernel, ...], tuple(priors))
         if self._weights is None and target_weights is None:
             return kernels[0]
         return Covariance(kernels, self._weights, target_weights)
@@ -143,7 +138,7 @@ class KernelSolver(Solver):
             return np.asarray(self._compiled_gram(*problem, columns)[1])
 
         grams = np.array([gram(problems[0]), *thread_map(gram, problems[1:])])  # one compiles
-        if (sites := _sites(targets)) is None:
+        if (sites := self._sites(targets)) is None:
             return grams, _nothing(len(problems), len(targets[0].where), columns.shape[1])
         weights = self._target_weights(targets)
         covariances = [self.covariance(problem.priors, weights) for problem in problems]
@@ -151,7 +146,7 @@ class KernelSolver(Solver):
         return grams, self._of_rows.krige_chunks(covariances, noise_vars, columns, sites)
 
     def sampler(self, targets: Sequence[Loading]) -> JointSampler:
-        if (sites := _sites(targets)) is None:
+        if (sites := self._sites(targets)) is None:
             return lambda *_: np.zeros(len(targets[0].where))
         sample = pooled_sampler(joint_sampler(self.distinct, sites), self.repeats)
         weights = self._target_weights(targets)
@@ -176,6 +171,23 @@ class KernelSolver(Solver):
             solver, [(problems[at], residuals[at]) for at in chosen], is_partial
         )
         return Review(shift, {"approximation": effect}, warnings)
+
+    def _for_distinct_sites(
+        self, components: Sequence[Continuous], sites: np.ndarray, solver: str, neighbors: int
+    ) -> PointSolver:
+        return for_distinct_sites(
+            sites,
+            self._weights is None and components[0].example.is_markov,
+            solver,
+            neighbors=neighbors,
+            resolution=max(each.resolution for each in components),
+            fallback=False,
+            most_exact=self._most_exact,
+        )
+
+    def _sites(self, targets: Sequence[Loading]) -> np.ndarray | None:
+        """A component that is left out may not know where the targets are."""
+        return next((each.where for each in targets if each.weights.any()), None)
 
     def _target_weights(self, targets: Sequence[Loading]) -> np.ndarray | None:
         weights = np.hstack([each.weights for each in targets])
@@ -242,11 +254,6 @@ def _weights(loadings: Sequence[Loading]) -> np.ndarray | None:
     """None for one field on which every row loads alike."""
     weights = np.hstack([each.weights for each in loadings])
     return None if weights.shape[1] == 1 and (weights == 1).all() else weights
-
-
-def _sites(targets: Sequence[Loading]) -> np.ndarray | None:
-    """A component that is left out may not know where the targets are."""
-    return next((each.where for each in targets if each.weights.any()), None)
 
 
 def _nothing(draws: int, targets: int, columns: int) -> Iterator[Kriged]:

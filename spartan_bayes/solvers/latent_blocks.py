@@ -3,10 +3,11 @@
 import jax
 
 from spartan_bayes.kernels.base import Kernel
+from spartan_bayes.solvers.block_table import block_of
 from spartan_bayes.solvers.choice import for_distinct_sites
 from spartan_bayes.solvers.components import Component, Continuous, Loading
 from spartan_bayes.solvers.points import PointSolver
-from spartan_bayes.solvers.sparse.blocks import Block, ContinuousBlock, block_of
+from spartan_bayes.solvers.sparse.blocks import Block, ContinuousBlock
 
 
 class _LatentPoints(ContinuousBlock):
@@ -32,6 +33,6 @@ class _LatentPoints(ContinuousBlock):
 
 def latent_block(component: Component, loading: Loading, neighbors: int | None) -> Block:
     """A field at points gets Vecchia's approximation if `neighbors` is given."""
-    if isinstance(component, Continuous):
+    if type(component) is Continuous:
         return _LatentPoints(component, loading, neighbors)
-    return block_of(component, loading)
+    return block_of(component, loading, neighbors)

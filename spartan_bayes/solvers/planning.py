@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 
 from spartan_bayes.solvers.base import Solver
-from spartan_bayes.solvers.components import Component, Continuous, Loading
+from spartan_bayes.solvers.components import Component, Continuous, Levels, Loading
 from spartan_bayes.solvers.kernel_solver import KernelSolver, weighted_repeats
-from spartan_bayes.solvers.pooling import Repeats
+from spartan_bayes.solvers.mixed import Mixed
 from spartan_bayes.solvers.sparse.solver import SparseSolver
+from spartan_bayes.solvers.time.components import Scattered
+from spartan_bayes.solvers.time.filter import FilterSolver
+from spartan_bayes.solvers.time.scattered import TimedKernelSolver
 from spartan_bayes.solvers.vecchia.groups import GroupedVecchia
 from spartan_bayes.solvers.vecchia.latent import LatentVecchia
 
@@ -26,8 +29,9 @@ def plan_solver(
     Whatever "auto" chooses, one of the other two chooses too, so a saved fit can name it.
     """
     fields = [each for each in components if isinstance(each, Continuous)]
-    if not fields:
-        return SparseSolver(components, loadings)
+    if not fields or not all(isinstance(each, Continuous | Levels) for each in components):
+        return plan_latent_solver(components, loadings, request, neighbors, is_sampled=False)
+    of_kernels = TimedKernelSolver if isinstance(fields[0], Scattered) else KernelSolver
     unknowns, has_groups = latent_values(components, loadings), len(fields) < len(components)
     of_fields = [own for each, own in zip(components, loadings, strict=True) if each in fields]
     # Where a site's rows load differently, one unknown a site and field is far fewer than the rows.
@@ -42,13 +46,13 @@ def plan_solver(
     if (has_groups or is_crowded) and unknowns <= limit:
         return SparseSolver(components, loadings)
     if not has_groups:
-        return KernelSolver(fields, loadings, request, neighbors)
+        return of_kernels(fields, loadings, request, neighbors)
     if request == "exact":
         raise ValueError(
             f"Beside a group of many levels, solver='exact' serves up to {limit // len(fields):,} "
             f"sites; got {unknowns // len(fields):,}. Use solver='auto'."
         )
-    return GroupedVecchia(components, loadings, neighbors)
+    return GroupedVecchia(components, loadings, neighbors, of_kernels)
 
 
 def plan_latent_solver(
@@ -62,23 +66,26 @@ def plan_latent_solver(
 
     Where the effects are sampled, the fit is asked to be exact, and so Vecchia waits the longer.
     """
-    fields = [each for each in components if isinstance(each, Continuous)]
+    fields = [field for each in components if isinstance(field := each.at_points, Continuous)]
     unknowns = latent_values(components, loadings)
     if request == "exact" and unknowns > MOST_LATENT_VALUES:
+        copies = sum(
+            each.count if isinstance(each, Mixed) else 1 for each in components if each.at_points
+        )
         raise ValueError(
-            f"For these data solver='exact' serves up to {MOST_LATENT_VALUES // len(fields):,} "
-            f"sites; got {unknowns // len(fields):,}. Use solver='auto'."
+            f"For these data solver='exact' serves up to {MOST_LATENT_VALUES // copies:,} "
+            f"sites; got {unknowns // copies:,}. Use solver='auto'."
         )
     has_cutoff = any(each.has_cutoff for each in fields)
     nested = _MOST_NESTED_WITH_A_CUTOFF if has_cutoff else _MOST_NESTED
     auto = MOST_LATENT_VALUES if is_sampled else nested
     if unknowns <= {"vecchia": 0, "exact": MOST_LATENT_VALUES, "auto": auto}[request]:
-        return SparseSolver(components, loadings)
+        filtered = None if is_sampled else FilterSolver.if_it_suits(components, loadings)
+        return filtered or SparseSolver(components, loadings)
     return LatentVecchia(components, loadings, neighbors)
 
 
 def latent_values(components: Sequence[Component], loadings: Sequence[Loading]) -> int:
     """The distinct sites times the fields at them."""
     pairs = zip(components, loadings, strict=True)
-    sites = [own.where for each, own in pairs if isinstance(each, Continuous)]
-    return len(sites) * len(Repeats(sites[0]).sites) if sites else 0
+    return sum(each.unknowns(own)[0] for each, own in pairs if each.at_points)

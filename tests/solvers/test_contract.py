@@ -5,13 +5,13 @@ Most run as a `Program`, as they do in a fit. The gram and the prior draws run u
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, expm
 from scipy.sparse.csgraph import connected_components
 
 import spartan_bayes as sb
@@ -20,9 +20,15 @@ from spartan_bayes.solvers.base import SITE_STEPS, Effort, Problem
 from spartan_bayes.solvers.components import Continuous, Levels, Loading, Markov, Precision
 from spartan_bayes.solvers.dense.solver import DenseSolver
 from spartan_bayes.solvers.kernel_solver import KernelSolver
+from spartan_bayes.solvers.mixed import Mixed, Mixing
+from spartan_bayes.solvers.pooling import Repeats
 from spartan_bayes.solvers.sparse.graph import graph_laplacian, intrinsic
 from spartan_bayes.solvers.sparse.lattice import LatticeLaplacian
 from spartan_bayes.solvers.sparse.solver import SparseSolver
+from spartan_bayes.solvers.time.components import Changing, Scattered, Slices
+from spartan_bayes.solvers.time.filter import FilterSolver
+from spartan_bayes.solvers.time.laws import Decay, Fresh, Walk
+from spartan_bayes.solvers.time.scattered import TimedKernelSolver
 from spartan_bayes.solvers.trend import Trend
 from spartan_bayes.solvers.vecchia.groups import GroupedVecchia
 from spartan_bayes.solvers.vecchia.latent import LatentVecchia
@@ -52,6 +58,11 @@ class Part:
     loading: Loading
     prior: Callable
     covariance: Callable
+    of_nodes: Callable | None = None
+
+    @property
+    def laplacian(self):
+        return self.component.structure.matrix.toarray()
 
 
 @dataclass(frozen=True)
@@ -125,7 +136,11 @@ def on_nodes(component, prior, of_nodes, weighted, repeats):
     loading = loading_on(np.r_[fitted, size - 1, size - 3, 0:24:3], rng, weighted=weighted)
     where, weights = loading
     return Part(
-        component, loading, prior, lambda f: of_nodes(f)[where][:, where] * weights * weights.T
+        component,
+        loading,
+        prior,
+        lambda f: of_nodes(f)[where][:, where] * weights * weights.T,
+        of_nodes,
     )
 
 
@@ -187,6 +202,82 @@ def continuous(sites=ROWS, weighted=False, length=0.4, dim=2):
     )
 
 
+# Irregular times. The targets lie at them, between them, before the first and after the last.
+TIMES = np.r_[np.tile([1.0, 2.0, 3.0, 5.5, 6.5, 1.0], 4), [2, 2.4, 2.4, 2.7, 4, 0.6, 6.5, 8, 8, 9]]
+LAGS, EARLIER = np.abs(TIMES[:, None] - TIMES), np.minimum.outer(TIMES, TIMES)
+LAWS = {
+    "ar1": (lambda f: Decay(2.0 * f[1]), lambda f: np.exp(-LAGS / (2.0 * f[1]))),
+    "started": (
+        lambda f: Decay(2.0 * f[1], 1.3 * f[0], 0.0),
+        lambda f: 1.3 * f[0] * np.exp(-LAGS / (2.0 * f[1])) * (1 - np.exp(-EARLIER / f[1])),
+    ),
+    "rw": (lambda f: Walk(2.0, 0.0), lambda f: EARLIER / 2),
+    "iid": (lambda f: Fresh(), lambda f: 1.0 * (LAGS == 0)),
+}
+
+
+def in_time(part, law, scattered=False, relaxes=False):
+    of_law, correlation = LAWS[law]
+    times, slice_of = np.unique(TIMES[FITTED], return_inverse=True)
+    if scattered:
+        component = Scattered(part.component.example, has_memory=law != "iid")
+    elif isinstance(part.component, Markov):
+        size = part.component.structure.size
+        cells = slice_of * size + part.loading.where[FITTED]
+        component = Slices(part.component, of_law(ONE), times, size, cells, relaxes)
+    else:
+        repeats = Repeats(part.loading.where[FITTED])
+        cells = slice_of * len(repeats.sites) + repeats.site_of
+        component = Slices(part.component, of_law(ONE), times, len(repeats.sites), cells)
+    return Part(
+        component,
+        Loading(np.column_stack([part.loading.where, TIMES]), part.loading.weights),
+        lambda f: Changing(part.prior(f), of_law(f)),
+        lambda f: part.covariance(f) * correlation(f),
+    )
+
+
+def relaxing(part):
+    """The Langevin equation's covariance is exp(-mobility Q lag) Q^-1."""
+    (where, weights), size = part.loading, part.component.structure.size
+
+    def covariance(factors):
+        static = part.of_nodes(factors)
+        static = static + 1e-9 * np.trace(static) / size * np.eye(size)
+        rough = np.linalg.pinv(part.laplacian, hermitian=True) @ part.laplacian @ static
+        mobility = np.trace(rough @ rough) / np.trace(rough) / (2.0 * factors[1])
+        rates = mobility * np.linalg.inv(static)
+        by_lag = {lag: expm(-rates * lag) @ static for lag in np.unique(LAGS)}
+        rows = [
+            [by_lag[lag][i, j] for lag, j in zip(lags, where, strict=True)]
+            for lags, i in zip(LAGS, where, strict=True)
+        ]
+        return np.array(rows) * weights * weights.T
+
+    return replace(in_time(part, "ar1", relaxes=True), covariance=covariance)
+
+
+def mixed(*parts):
+    """One independent field a part. They all have the loading of the first."""
+    (where, weights), count = parts[0].loading, len(parts)
+    own = np.eye(count)[np.random.default_rng(4).integers(count, size=len(where))]
+
+    def matrix(factors):
+        return np.tril(np.ones((count, count)), -1) * 0.6 * factors[0] + np.eye(count) * factors[1]
+
+    def covariance(factors):
+        loads = own @ matrix(factors)
+        pairs = zip(loads.T, parts, strict=True)
+        return sum(np.outer(load, load) * part.covariance(factors) for load, part in pairs)
+
+    return Part(
+        Mixed(parts[0].component, count),
+        Loading(where, weights * own),
+        lambda f: Mixing(tuple(part.prior(f) for part in parts), matrix(f)),
+        covariance,
+    )
+
+
 # The jitter of a dense block is not in the covariance that it is checked against.
 WITH_JITTER = 1e-5
 ALL = 100  # neighbours, with which the Vecchia approximation is exact
@@ -221,6 +312,46 @@ CASES = {
         [continuous(15), continuous(15, weighted=True, length=0.9), levels(7)],
         LATENT_VECCHIA,
         WITH_JITTER,
+    ),
+    "leroux by ar1, and a lasting field": Case([in_time(leroux(), "ar1"), leroux()]),
+    "bym2 by a random walk": Case([in_time(besag(0.3), "rw")]),
+    "a new lattice each time, and groups": Case([in_time(lattice(), "iid"), levels(4)]),
+    "a lattice that relaxes": Case([relaxing(lattice())]),
+    "bym2 that relaxes, and a lasting field": Case([relaxing(besag(0.3)), leroux()]),
+    "filtered stations, a lasting field and groups": Case(
+        [in_time(continuous(7), "started"), continuous(7, length=0.9), levels(5, 2)],
+        FilterSolver,
+        WITH_JITTER,
+    ),
+    "filtered stations with repeated rows": Case(
+        [in_time(continuous(3), "rw")], FilterSolver, WITH_JITTER
+    ),
+    "filtered besag, and a lasting bym2": Case([in_time(besag(), "ar1"), besag(0.3)], FilterSolver),
+    "scattered in time, dense": Case(
+        [in_time(continuous(15), "rw", scattered=True), continuous(15, length=0.9)],
+        TimedKernelSolver,
+    ),
+    "scattered in time, vecchia": Case(
+        [in_time(continuous(), "iid", scattered=True), continuous(length=0.9), levels(7)],
+        functools.partial(GroupedVecchia, neighbors=ALL, of_fields=TimedKernelSolver),
+    ),
+    "scattered in time, a dense block": Case(
+        [in_time(continuous(9), "iid", scattered=True)], tolerance=WITH_JITTER
+    ),
+    "scattered in time, vecchia on the field": Case(
+        [in_time(continuous(15), "ar1", scattered=True)], LATENT_VECCHIA, WITH_JITTER
+    ),
+    "three responses at points": Case(
+        [mixed(*(continuous(9, length=x) for x in (0.2, 0.4, 0.9))), levels(5, 2)],
+        tolerance=WITH_JITTER,
+    ),
+    "two responses, vecchia": Case(
+        [mixed(continuous(15), continuous(15, length=0.9))], LATENT_VECCHIA, WITH_JITTER
+    ),
+    "two responses on bym2": Case([mixed(besag(0.3), besag(0.8))]),
+    "two responses at stations in time": Case(
+        [mixed(*(in_time(continuous(5, length=x), "ar1") for x in (0.4, 0.9)))],
+        tolerance=WITH_JITTER,
     ),
 }
 RNG = np.random.default_rng(0)

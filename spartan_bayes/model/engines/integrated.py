@@ -18,7 +18,7 @@ from spartan_bayes.model.engines.base import recorded
 from spartan_bayes.model.engines.marginal import MarginalEngine, Observations
 from spartan_bayes.model.engines.ties import check_noise_free_rows, find_ties
 from spartan_bayes.model.likelihoods.base import Likelihood
-from spartan_bayes.model.likelihoods.gaussian import NOISE_SD, Gaussian
+from spartan_bayes.model.likelihoods.gaussian import Gaussian
 from spartan_bayes.model.predictor import LinearPredictor
 from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Abridged, Review
@@ -56,8 +56,7 @@ class IntegratedEngine(MarginalEngine):
             self.default_warmup = _WARMUP_WITH_HIDDEN_VALUES
         known_var = self._gaussian.known_errors**2
         places = predictor.places
-        noise = likelihood.declared.priors[NOISE_SD]
-        if noise.is_fixed and noise.value == 0:
+        if self._gaussian.is_noise_free:
             check_noise_free_rows(self.design, places, known_var == 0, bool(predictor.in_solver))
         self._ties = find_ties(self.design, table, places, self._columns, known_var)
         self.notices = self._ties.notices

@@ -16,7 +16,7 @@ from spartan_bayes.model.likelihoods.gaussian import Reading
 from spartan_bayes.model.predictor import Layout, LinearPredictor, Targets
 from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Problem
-from spartan_bayes.solvers.components import Levels, Loading
+from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.solvers.points import Kriged
 from spartan_bayes.solvers.trend import Trend
@@ -52,7 +52,7 @@ class MarginalEngine(Engine):
     ) -> None:
         super().__init__(predictor, likelihood, spec, table)
         self._columns = np.asarray(self.columns(self.design.response))
-        self._has_solver_levels = any(isinstance(t.component, Levels) for t in predictor.in_solver)
+        self._has_solver_levels = any(term.component.is_stored for term in predictor.in_solver)
 
     @abc.abstractmethod
     def observations(self, draw: Values) -> Observations:
@@ -69,8 +69,8 @@ class MarginalEngine(Engine):
         return columns
 
     def stored_effects(self) -> int:
-        components = [term.component for term in self.predictor.terms]
-        return sum(each.count * each.width for each in components if isinstance(each, Levels))
+        stored = [term for term in self.predictor.terms if term.component.is_stored]
+        return sum(sum(term.component.unknowns(term.fitted)) for term in stored)
 
     def parameters(self) -> dict[str, Array]:
         """A NumPyro model of all that is sampled. Its sites are of order one a posteriori."""

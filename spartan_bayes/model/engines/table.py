@@ -1,13 +1,13 @@
 """Which engine serves a model."""
 
+import numpy as np
+
 from spartan_bayes.model.engines.base import Engine
 from spartan_bayes.model.engines.integrated import IntegratedEngine
 from spartan_bayes.model.engines.latent import LatentEngine
 from spartan_bayes.model.engines.nested import NestedEngine
 from spartan_bayes.model.likelihoods.base import Likelihood
 from spartan_bayes.model.predictor import LinearPredictor
-from spartan_bayes.solvers.components import Levels, Markov
-from spartan_bayes.solvers.planning import latent_values
 
 EXACT_ENGINES: tuple[type[Engine], ...] = (IntegratedEngine, LatentEngine)
 
@@ -39,13 +39,12 @@ def is_nested(asked: bool | None, predictor: LinearPredictor, likelihood: Likeli
     parts = [likelihood.declared, *(term.declared for term in predictor.terms)]
     is_hard = any(part.has_many_parameters for part in parts)
     is_hard |= any(term.is_multimodal for term in predictor.terms)
-    rows, components = len(likelihood.response.design.rows), predictor.components
+    rows = len(likelihood.response.design.rows)
     if likelihood.is_gaussian:
         most_rows = _MOST_ROWS_WITH_HIDDEN if predictor.is_kriged else _MOST_EFFECTS
         load = max(hidden / _MOST_HIDDEN, rows / most_rows)
         return load > (_PATIENCE_WITH_HIDDEN if is_hard else 1)
-    sites = latent_values(components, predictor.fitted.for_solver)
-    effects = sum(each.structure.size for each in components if isinstance(each, Markov))
-    effects += sum(each.count * each.width for each in components if isinstance(each, Levels))
+    pairs = zip(predictor.components, predictor.fitted.for_solver, strict=True)
+    sites, effects = np.sum([each.unknowns(fitted) for each, fitted in pairs], axis=0)
     load = max(sites / _MOST_SITES, effects / _MOST_EFFECTS, rows / _MOST_ROWS)
-    return load > (_PATIENCE if is_hard else 1)
+    return bool(load > (_PATIENCE if is_hard else 1))

@@ -1,7 +1,7 @@
 """From a formula and a table to a response and a design matrix."""
 
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
 
 import numpy as np
@@ -22,6 +22,8 @@ from spartan_bayes.model.formula.response import Transform
 from spartan_bayes.model.formula.specials import columns_in
 from spartan_bayes.model.formula.term_matrix import TermMatrix
 
+WHICH = "_response_"  # for several responses, the column of targets with the position of each one's
+
 
 class Design:
     """The rows that can be fitted, their response and their covariates.
@@ -40,6 +42,8 @@ class Design:
         covariates: The columns that the right side reads, spelt as in the formula.
         fixed_columns: Those that the fixed part and the offsets read.
         amounts: Those that they use as numbers, and not only as categories.
+        which: For those rows, the position of their response among the `members`.
+        gap_notices: Those of the `notices` that tell of rows without a response.
         notices: What to tell the user of the rows left out, and of terms that may mislead.
 
     Args:
@@ -86,13 +90,19 @@ class Design:
             )
             if rows.any()
         ]
+        self.gap_notices = self.notices[: int(no_response.any())]
+        if no_response.all():
+            raise ValueError(
+                f"There is nothing to fit: {self.label} has no value in any of the "
+                f"{len(table):,} rows. Give complete rows, or another response."
+            )
         if len(self.rows) < 2:
             raise ValueError(
                 f"There is nothing to fit: the data have {len(self.rows)} complete "
                 f"row{'' if len(self.rows) == 1 else 's'}. Give more rows."
             )
         self.response = response[self.rows]
-        self.sides = sides[self.rows]
+        self.sides, self.which = sides[self.rows], np.zeros(len(self.rows), int)
         if self.sides.all():
             raise ValueError(
                 f"There is nothing to fit: every value of {self.label} is censored, so its level "
@@ -113,6 +123,15 @@ class Design:
         self.notices += readings.notices + parsed.notices + fixed.notices
         self._check_rank()
         self.notices += of_unmeasured_terms(self.matrix, self.terms, self.sides)
+
+    @property
+    def members(self) -> Sequence["Design"]:
+        """One for each response."""
+        return [self]
+
+    @property
+    def labels(self) -> list[str]:
+        return [each.label for each in self.members]
 
     @property
     def transform(self) -> Transform:

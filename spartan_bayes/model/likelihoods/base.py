@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Protocol, Self
 
@@ -329,6 +329,21 @@ class Likelihood(abc.ABC):
 
     def transform_to_undo(self, request: Request) -> Transform | None:
         return None
+
+    @property
+    def members(self) -> Sequence["Likelihood"]:
+        """One for each response."""
+        return [self]
+
+    def labels_for(self, request: Request) -> list[str]:
+        """Of each response, on the scale of the result."""
+        transform = self.transform_to_undo(request)
+        return [self.response.design.label if transform is None else transform.original]
+
+    def undone(self, values: np.ndarray, sizes: np.ndarray, request: Request) -> np.ndarray:
+        """From the scale of the formula's left side to that of the result."""
+        transform = self.transform_to_undo(request)
+        return values if transform is None else transform.inverse(values)
 
     def scale_of_predictor(self, request: Request) -> tuple[Transform | None, str]:
         """For a map of eta alone: what `original_scale` undoes, and the result's label."""

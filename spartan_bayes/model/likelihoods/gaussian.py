@@ -91,6 +91,11 @@ class Gaussian(Likelihood):
         return self.response.sizes
 
     @property
+    def is_noise_free(self) -> bool:
+        noise = self.declared.priors[NOISE_SD]
+        return bool(noise.is_fixed and noise.value == 0)
+
+    @property
     def is_plain(self) -> bool:
         """Whether a `reading` is the same whatever the parameters."""
         return True

@@ -101,6 +101,10 @@ class Priors:
         self.settled[name] = self._source.settled.get(name, choice)
         return cast(S, self.settled[name])
 
+    def apart(self) -> "Priors":
+        """For reading parameters that another part declares."""
+        return Priors(self._source)
+
     def __getitem__(self, name: str) -> Prior:
         return self.declared[name]
 

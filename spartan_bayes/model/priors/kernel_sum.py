@@ -24,13 +24,15 @@ class SumPriors:
         priors: Priors,
         is_anisotropic: bool,
         suffix: str = "",
+        owns_anisotropy: bool = True,
     ) -> None:
         self.summands = [
             KernelPriors(name, FIELDS[name], dim, scales, priors, (index, len(names)), suffix)
             for index, name in enumerate(names)
         ]
-        self.anisotropy = AnisotropyPriors(dim, priors) if is_anisotropic else None
-        self._suffix = suffix
+        of_anisotropy = priors if owns_anisotropy else priors.apart()
+        self.anisotropy = AnisotropyPriors(dim, of_anisotropy) if is_anisotropic else None
+        self._suffix, self._sampled = suffix, self.anisotropy if owns_anisotropy else None
 
     def sample(self) -> dict[str, Array]:
         values: dict[str, Array] = {}
@@ -45,7 +47,7 @@ class SumPriors:
             total = self._sum(values, None)
             values["sd" + self._suffix] = jnp.sqrt(total.variance)
             values["integral_range" + self._suffix] = total.integral_range
-        return values | (self.anisotropy.sample() if self.anisotropy else {})
+        return values | (self._sampled.sample() if self._sampled else {})
 
     def kernel(self, values: Values) -> Kernel:
         return self._sum(values, self.anisotropy.anisotropy(values) if self.anisotropy else None)

@@ -44,15 +44,23 @@ class LadderPriors:
     """`lengths` are the rungs' Matérn scales."""
 
     def __init__(
-        self, dim: int, scales: Scales, priors: Priors, is_anisotropic: bool, suffix: str = ""
+        self,
+        dim: int,
+        scales: Scales,
+        priors: Priors,
+        is_anisotropic: bool,
+        suffix: str = "",
+        owns_anisotropy: bool = True,
     ) -> None:
         self._dim, self._suffix = dim, suffix
         self.lengths = rung_lengths(scales, priors, LENGTH + suffix)
         self._spectrum = SpectrumPriors(self.lengths, scales.spread, priors, suffix)
-        self.anisotropy = RungAnisotropies(self.lengths, dim, priors) if is_anisotropic else None
+        own = priors if owns_anisotropy else priors.apart()
+        self.anisotropy = RungAnisotropies(self.lengths, dim, own) if is_anisotropic else None
+        self._sampled = self.anisotropy if owns_anisotropy else None
 
     def sample(self) -> dict[str, Array]:
-        return self._spectrum.sample() | (self.anisotropy.sample() if self.anisotropy else {})
+        return self._spectrum.sample() | (self._sampled.sample() if self._sampled else {})
 
     def kernel(self, values: Values) -> Ladder:
         each = self.anisotropy.anisotropies(values) if self.anisotropy else [None]

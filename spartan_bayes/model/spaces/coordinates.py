@@ -41,8 +41,8 @@ def coordinate_notices(inputs: Inputs, sites: np.ndarray) -> Iterator[str]:
         if unit and np.ptp(values) > 0:
             yield (
                 f"The coordinate {name!r} is a time, so one {unit} counts as one unit of length "
-                "along the others. Fit each time by itself, or let anisotropy=True infer a scale "
-                "for each axis."
+                f"along the others. Take it out of coords and pass time={name!r}, or let "
+                "anisotropy=True infer a scale for each axis."
             )
 
 

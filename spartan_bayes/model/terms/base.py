@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from spartan_bayes._types import Array, Draws, Real, Values
@@ -12,6 +13,7 @@ from spartan_bayes.model.declared import Declared
 from spartan_bayes.model.formula.design import Design
 from spartan_bayes.model.priors.declaration import PriorSource
 from spartan_bayes.model.spaces.base import Space
+from spartan_bayes.model.time_axis import TimeAxis
 from spartan_bayes.options import Spec
 from spartan_bayes.solvers.components import Component, Loading, Prior
 
@@ -26,6 +28,8 @@ class Setting:
         table: All the rows, of which `design.rows` are fitted.
         spread: The size of variation that default priors expect, on the linear predictor's scale.
         has_dispersion: Whether the likelihood lets each row scatter by an inferred amount.
+        suffix: With several responses, it ends the names of one's own terms.
+        owns_anisotropy: Whether a field samples it, or takes that of an earlier field.
     """
 
     table: pd.DataFrame
@@ -35,6 +39,9 @@ class Setting:
     has_dispersion: bool
     spec: Spec
     space: Space
+    time: TimeAxis | None = None
+    suffix: str = ""
+    owns_anisotropy: bool = True
 
 
 Loader: TypeAlias = Callable[[pd.DataFrame], Loading]
@@ -69,10 +76,12 @@ class Term(abc.ABC):
         is_trend: Whether it belongs to the trend: a function of covariates alone, which
             replicates keep. Other terms are drawn anew.
         needs_places: Whether a row's loading depends on where it lies.
+        is_noise: Whether it is part of a new observation, and not of the surface.
     """
 
     is_trend: ClassVar[bool] = False
     needs_places: ClassVar[bool] = False
+    is_noise: ClassVar[bool] = False
 
     label: str
     effect_name: str
@@ -94,6 +103,17 @@ class Term(abc.ABC):
 
         Levels that were not fitted are numbered on from the last that was.
         """
+
+    def derived(self, values: Values) -> dict[str, Array]:
+        """Further values to record, from those of all the terms."""
+        return {}
+
+    def covariances(self, values: Values, first: Loading, second: Loading) -> np.ndarray:
+        """Of each row of one with the same row of the other, for a term that `needs_places`.
+
+        On nodes, each pair must be at one node.
+        """
+        raise NotImplementedError
 
     def quiet_loading(self, table: pd.DataFrame) -> Loading:
         """`loading`, with no warning of rows beyond a fitted range, as held-out rows often are."""

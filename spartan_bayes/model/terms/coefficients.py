@@ -81,13 +81,7 @@ class Coefficients(Term):
         to_beta, estimate = np.linalg.inv(to_gamma), basis.T @ working_response / count
         given, trend, other_prior = priors.take(BETA), None, None
         if given is None:
-            default = np.array([working_response.mean(), priors.defaults.beta_spreads * scale])
-            level, spread = priors.settle(BETA, default)
-            trend = Trend.of(level * basis.mean(axis=0), np.eye(width) / spread**2)
-            text = (
-                f"Normal, sd {spread:.3g}: the level about {level:.4g}, "
-                "and each standardised effect about 0"
-            )
+            trend, text = cls.default_prior(design, priors, basis, working_response, scale)
         elif isinstance(given, dist.Distribution):
             _check_shape(given.shape(), design)
             trend, text = _gaussian_trend(given, to_gamma, to_beta), describe(given)
@@ -115,7 +109,7 @@ class Coefficients(Term):
             effect_name=BETA,
             declared=declared,
             component=Levels(1, width),
-            fitted=_one_level(basis),
+            fitted=one_level(basis),
             design=design,
             table=table,
             to_beta=to_beta,
@@ -126,6 +120,20 @@ class Coefficients(Term):
             residual_sd=residual_sd,
             has_free_level=bool(levelless_field),
         )
+
+    @staticmethod
+    def default_prior(
+        design: Design,
+        priors: Priors,
+        basis: np.ndarray,
+        working_response: np.ndarray,
+        scale: float,
+    ) -> tuple[Trend, str]:
+        """That of gamma, and its description."""
+        default = np.array([working_response.mean(), priors.defaults.beta_spreads * scale])
+        level, spread = priors.settle(BETA, default)
+        text = f"Normal, sd {spread:.3g}: the level about {level:.4g}, and each standardised effect about 0"
+        return Trend.of(level * basis.mean(axis=0), np.eye(basis.shape[1]) / spread**2), text
 
     def sample(self) -> dict[str, Array]:
         return {}
@@ -186,10 +194,10 @@ class Coefficients(Term):
         return {BETA: self.record(gamma[None])} if len(gamma) else {}
 
     def loading(self, table: pd.DataFrame) -> Loading:
-        return _one_level(self.design.at(table) @ self.to_beta)
+        return one_level(self.design.at(table) @ self.to_beta)
 
     def quiet_loading(self, table: pd.DataFrame) -> Loading:
-        return _one_level(self.design.at(table, warn_beyond=False) @ self.to_beta)
+        return one_level(self.design.at(table, warn_beyond=False) @ self.to_beta)
 
     def parts(self) -> dict[str, Loader]:
         return {label: functools.partial(self._part, label) for label in self.design.term_slices}
@@ -204,7 +212,7 @@ class Coefficients(Term):
     def slope(self, label: str, table: pd.DataFrame) -> Loading:
         """The loading on the coefficient of a term that has one column, or none if dropped."""
         row = self.to_beta[self.design.term_slices.get(label, slice(0))].sum(axis=0)
-        return _one_level(np.tile(row, (len(table), 1)))
+        return one_level(np.tile(row, (len(table), 1)))
 
     def record(self, effects: Array) -> Array:
         return effects[..., 0, :] @ self.to_beta.T
@@ -224,7 +232,7 @@ class Coefficients(Term):
                 filled[name] = self._column(name, self.design.rows[:1].repeat(len(table))).array
         columns, frame = self.design.term_slices[label], pd.DataFrame(filled, range(len(table)))
         matrix = self.design.at(frame, warn_beyond=bool(own))
-        return _one_level(matrix[:, columns] @ self.to_beta[columns])
+        return one_level(matrix[:, columns] @ self.to_beta[columns])
 
     def _profile_of(self, label: str) -> Profile:
         """Less its mean over the data, and at fitted rows, where every expression is defined."""
@@ -245,7 +253,7 @@ class Coefficients(Term):
         rows = cells.drop_duplicates().sort_values(list(cells.columns), key=_sortable).index
         weights = (matrix[rows] - matrix.mean(axis=0)) @ self.to_beta[columns]
         rug = at[amounts[0]] if amounts else None
-        return Profile(at.iloc[rows].reset_index(drop=True), _one_level(weights), rug)
+        return Profile(at.iloc[rows].reset_index(drop=True), one_level(weights), rug)
 
     def _column(self, name: str, rows: np.ndarray) -> pd.Series:
         column = self.table[find_column(self.table, name, "The formula")]
@@ -267,7 +275,7 @@ def _sortable(column: pd.Series) -> pd.Series:
     return column.astype(str) if column.dtype == object else column
 
 
-def _one_level(weights: np.ndarray) -> Loading:
+def one_level(weights: np.ndarray) -> Loading:
     return Loading(np.zeros(len(weights), int), weights)
 
 

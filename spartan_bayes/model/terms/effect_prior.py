@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spartan_bayes._types import Real
+from spartan_bayes._types import Array, Real
 from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.solvers.trend import Trend
 
@@ -34,12 +34,17 @@ def effect_prior(
     width, log_det = len(variances), -xp.log(variances).sum()
     if not partial_correlations:
         return Trend(np.zeros(width), xp.diag(1 / variances), log_det)
-    places = np.zeros((width, width), dtype=int)
+    factor, of_correlations = correlation_factor(partial_correlations, width)
+    whitening = xp.linalg.inv(factor) / xp.sqrt(variances)
+    return Trend(np.zeros(width), whitening.T @ whitening, log_det - of_correlations)
+
+
+def correlation_factor(partial_correlations: Sequence[Real], width: int) -> tuple[Array, Real]:
+    """The lower Cholesky factor of the matrix of correlations, and its log determinant."""
+    xp, places = array_module(partial_correlations), np.zeros((width, width), dtype=int)
     places[np.tril_indices(width, -1)] = 1 + np.arange(len(partial_correlations))
     partial = xp.asarray([0.0, *partial_correlations])[places]
-    # Row i of the correlation's Cholesky factor shares out what the earlier columns leave.
+    # Row i of the factor shares out what the earlier columns leave.
     log_shares = xp.log1p(-(1 - _LEAST_UNEXPLAINED) * partial**2)
     log_left = xp.cumsum(log_shares, axis=1) - log_shares
-    factor = (partial + np.eye(width)) * xp.exp(log_left / 2)
-    whitening = xp.linalg.inv(factor) / xp.sqrt(variances)
-    return Trend(np.zeros(width), whitening.T @ whitening, log_det - log_shares.sum())
+    return (partial + np.eye(width)) * xp.exp(log_left / 2), log_shares.sum()

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from spartan_bayes._types import Real, Values
+from spartan_bayes.kernels.base import Kernel, radial_terms
 from spartan_bayes.model.spaces.base import Space
 from spartan_bayes.model.terms.base import Term
-from spartan_bayes.solvers.components import Loading
+from spartan_bayes.solvers.components import Loading, Prior
+from spartan_bayes.solvers.covariance_tables import stretch_of
+from spartan_bayes.solvers.table import evaluate
 
 FIELD = "field"  # the label of a model's own field, and the start of every field's effect name
 NODE = "node"
@@ -32,6 +35,21 @@ class FieldTerm(Term):
 
     def loading(self, table: pd.DataFrame) -> Loading:
         return unweighted(self.space.locate(table))
+
+    def prior_in_space(self, values: Values) -> Prior:
+        """That of the field at one time."""
+        return self.prior(values)
+
+    def covariances(self, values: Values, first: Loading, second: Loading) -> np.ndarray:
+        prior, weights = self.prior(values), first.weights[:, 0] * second.weights[:, 0]
+        if not isinstance(prior, Kernel):
+            return weights * self.variance(values)
+        lags, dim = first.where - second.where, first.where.shape[1]
+        each = [
+            evaluate(term, np.linalg.norm(lags @ stretch_of(term, dim), axis=1))
+            for term in radial_terms(prior)
+        ]
+        return weights * np.sum(each, axis=0)
 
     def jitter(self, values: Values) -> Real:
         return self.jitter_share * self.variance(values)

@@ -48,7 +48,7 @@ class Groups(Term):
         regressors = Regressors(special.terms, table, rows, label)
         sizes, slope_notices = _covariate_sizes(label, regressors)
 
-        stem = stem_of(special, setting.design.specials)
+        stem = stem_of(special, setting.design.specials) + setting.suffix
         endings = list(regressors.names)
         if special.terms[0] == INTERCEPT:
             endings[0] = ""

@@ -33,7 +33,9 @@ class MultiscaleField(FieldTerm):
     def build(cls, names: Sequence[str], setting: Setting, suffix: str = "") -> Self:
         space, priors, scales = setting.space, Priors(setting.priors), checked_scales(setting)
         dim, axis = space.fitted.shape[1], LENGTH + suffix
-        parameters = LadderPriors(dim, scales, priors, setting.spec.anisotropy, suffix)
+        parameters = LadderPriors(
+            dim, scales, priors, setting.spec.anisotropy, suffix, setting.owns_anisotropy
+        )
         lengths, anisotropy = parameters.lengths, parameters.anisotropy
         by_rung = (axis,) if anisotropy and not anisotropy.is_shared else ()
         dims: dict[str, tuple[str, ...]] = {SCALE_SD + suffix: (axis,), FIELD + suffix: (NODE,)}

@@ -33,7 +33,9 @@ class PointField(FieldTerm):
     def build(cls, names: Sequence[str], setting: Setting, suffix: str = "") -> Self:
         space, priors = setting.space, Priors(setting.priors)
         dim, scales = space.fitted.shape[1], checked_scales(setting)
-        parameters = SumPriors(names, dim, scales, priors, setting.spec.anisotropy, suffix)
+        parameters = SumPriors(
+            names, dim, scales, priors, setting.spec.anisotropy, suffix, setting.owns_anisotropy
+        )
         summands = parameters.summands
         radians = max(each.likely_cutoff for each in summands) * scales.diameter
         needed = min(max(math.ceil(radians / _RADIANS_A_RESOLUTION), 1), _MAX_FIRST_RESOLUTION)

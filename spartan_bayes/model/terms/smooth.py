@@ -71,7 +71,7 @@ class Smooth(Term):
         _check_call(special, setting)
         covariate = Regressors.of(special.arguments[0], setting.table, design.rows, special.label)
         x, period = covariate.fitted[:, 0], _period(special)
-        name = stem_of(special, design.specials)
+        name = stem_of(special, design.specials) + setting.suffix
         knots = priors.settle(f"knots_{name}", _knots(special, x, period))
         basis = SplineBasis(knots, x, is_cyclic=period is not None)
         needs_line = period is None and not _spans(design.matrix, basis.line(x))

@@ -75,6 +75,9 @@ class Varying(Term):
     def loading(self, table: pd.DataFrame) -> Loading:
         return Loading(self.field.loading(table).where, self.covariate.at(table))
 
+    def covariances(self, values: Values, first: Loading, second: Loading) -> np.ndarray:
+        return self.field.covariances(values, first, second)
+
     def slopes(self) -> dict[str, Loader]:
         return {self.slope_label: self.field.loading}
 

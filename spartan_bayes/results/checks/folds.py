@@ -1,16 +1,60 @@
 """Splitting the fitted rows into folds, at random, in compact blocks, or by group."""
 
+import itertools
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from spartan_bayes._checks import listing
+from spartan_bayes.classical.samples import check_number
 from spartan_bayes.io.columns import find_column
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.spaces.base import Space
 
 _BLOCKS_A_FOLD = 4
+
+
+class Fold(NamedTuple):
+    """The fitted rows to score, by position among those, and the table's rows to fit without."""
+
+    scored: np.ndarray
+    hidden: np.ndarray
+
+
+def held_out(model: Model, assigned: np.ndarray) -> list[Fold]:
+    """From the fold of each fitted row. All the responses of a sample go with its first."""
+    rows = model.design.rows
+    _, firsts, row_of = np.unique(rows, return_index=True, return_inverse=True)
+    assigned = assigned[firsts[row_of]]
+    each = [np.flatnonzero(assigned == fold) for fold in np.unique(assigned)]
+    return [Fold(own, np.unique(rows[own])) for own in each]
+
+
+def future_folds(model: Model, folds: int, horizon: float | None) -> list[Fold]:
+    """Periods at the end, each of which is hidden with all that follows it."""
+    if model.time is None:
+        raise ValueError("by='future' needs a fit in time. Fit again with time=.")
+    times, distinct = model.time.fitted, np.unique(model.time.fitted)
+    if horizon is None:
+        each = max(len(distinct) // (2 * folds), 1)
+        ends = distinct[::-1][each::each][:folds]
+    elif (horizon := check_number("horizon", horizon)) > 0:
+        ends = distinct[-1] - horizon * np.arange(1, folds + 1) + 1e-6 * model.time.step
+    else:
+        raise ValueError(f"horizon must be a positive length of time; got {horizon!r}.")
+    if len(ends) < folds or ends[-1] < distinct[1]:
+        raise ValueError(
+            f"The fit's {len(distinct):,} times cannot give {folds} periods to forecast, and two "
+            f"times before them to fit. Lower folds{' or horizon' * (horizon is not None)}."
+        )
+    bounds = itertools.pairwise([*ends[::-1], np.inf])
+    found = [
+        Fold(np.flatnonzero((times > a) & (times <= b)), model.design.rows[times > a])
+        for a, b in bounds
+    ]
+    return [fold for fold in found if len(fold.scored)]
 
 
 def assign_folds(model: Model, by: str, folds: int, rng: np.random.Generator) -> np.ndarray:

@@ -70,7 +70,7 @@ def find_misfits(
     model: Model, draws: Draws, checks: Collection[str] = CHECKS
 ) -> dict[str, Evidence]:
     """Those that are beyond chance and large enough to matter, by the name of their test."""
-    has_kernel = model.field is not None and isinstance(model.field.component, Continuous)
+    has_kernel = model.field is not None and type(model.field.component) is Continuous
     if not (checks and has_kernel and isinstance(model.engine, IntegratedEngine)):
         return {}
     measured = np.where(model.design.sides, np.nan, model.design.response)  # limits never tie

@@ -1,12 +1,13 @@
 """How well held-out observations are predicted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from spartan_bayes._types import Draws
+from spartan_bayes.io.results import RESPONSE
 from spartan_bayes.model.likelihoods.base import Likelihood
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ class CrossValidation:
     allows, and the interval covers it if that PIT lies within the central `prob`.
 
     Attributes:
-        by: How rows were held out: "loo", "kfold", "blocks" or "groups".
+        by: How rows were held out: "loo", "kfold", "blocks", "future" or "groups".
         prob: The probability that an interval should have.
         pointwise: For each row of the data, by position: its fold, the observed value, the
             predictive mean, sd, lower and upper, the CRPS, and the probability integral transform.
@@ -38,8 +39,18 @@ class CrossValidation:
 
     @property
     def scores(self) -> pd.Series:
-        """rmse, mae, crps, interval_score (Gneiting and Raftery 2007) and coverage."""
+        """rmse, mae, crps, interval_score (Gneiting and Raftery 2007) and coverage.
+
+        Of several responses, each has its own, under its label.
+        """
         each = self.pointwise
+        if RESPONSE in each.index.names:
+            parts = each.groupby(RESPONSE, observed=True)
+            own = {
+                name: replace(self, pointwise=rows.droplevel(RESPONSE)).scores
+                for name, rows in parts
+            }
+            return pd.concat(own, names=[RESPONSE])
         y, sides = each["observed"].to_numpy(), np.asarray(each.get("censored", 0))
         mean, lower, upper = (
             Observed(y, sides).as_reported(each[name].to_numpy())
@@ -65,7 +76,9 @@ class CrossValidation:
         return plot_calibration(self.pointwise["pit"].to_numpy(), ax)
 
     def __repr__(self) -> str:
-        scores = ", ".join(f"{name} {value:.4g}" for name, value in self.scores.items())
+        scores = ", ".join(
+            f"{' '.join(np.atleast_1d(name))} {value:.4g}" for name, value in self.scores.items()
+        )
         return f"Cross-validation ({self.by}, {self.prob:.0%} intervals): {scores}"
 
 

@@ -1,7 +1,7 @@
 """Cross-validation, and what is left in its residuals."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -19,10 +19,13 @@ from spartan_bayes.io.columns import find_column
 from spartan_bayes.io.limit_cells import blanked
 from spartan_bayes.model.building import build_model
 from spartan_bayes.model.draws import thin
+from spartan_bayes.model.formula.design import WHICH
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import whole
+from spartan_bayes.results.checks.folds import Fold
 from spartan_bayes.results.checks.loo import for_each_draw, warn_of_unreliable
 from spartan_bayes.results.checks.scores import Mixture, Observed, score_rows
+from spartan_bayes.results.observations import row_index
 from spartan_bayes.space.graph import Graph
 
 if TYPE_CHECKING:
@@ -39,7 +42,9 @@ class _Refit:
     method: str
     run: Run
     responses: list[Hashable]  # the columns that tell of them
-    observed: Observed  # for every row of the table
+    observed: Observed  # for every fitted row
+    rows: np.ndarray  # those in the table, and `which` their responses
+    which: np.ndarray
     prob: float
     seed: int
 
@@ -58,15 +63,15 @@ def by_loo(model: Model, draws: Draws, prob: float, seed: int, progress: bool) -
     log_weights, pareto_k = pareto.pareto_smooth(-log_terms.T)
     warn_of_unreliable(model.design.rows, pareto_k, pareto.good_k(len(log_terms)))
     mixture, sizes = Mixture(np.exp(log_weights.T), mean, variance), likelihood.response.sizes
-    rng, rows = np.random.default_rng([seed, 5]), model.design.rows
+    rng, rows = np.random.default_rng([seed, 5]), np.arange(len(model.design.rows))
     observed = Observed(model.design.response, model.design.sides)
     scored = score_rows(likelihood, sizes, observed, draws, mixture, prob, rng)
-    return _indexed(scored.assign(row=rows, fold=np.arange(len(rows))))
+    return _indexed(model, scored.assign(row=rows, fold=rows))
 
 
 def by_folds(
     model: Model,
-    assigned: np.ndarray,
+    folds: Sequence[Fold],
     method: str,
     run: Run,
     prob: float,
@@ -74,14 +79,10 @@ def by_folds(
     progress: bool,
     client: "Client | None",
 ) -> pd.DataFrame:
-    """`assigned` has the fold of each fitted row."""
-    design = model.design
-    tasks = [(fold, design.rows[assigned == fold]) for fold in range(assigned.max() + 1)]
-    sides = np.zeros(len(design.left_side), int)
-    sides[design.rows] = design.sides
+    design, tasks = model.design, list(enumerate(folds))
     flags = [] if model.spec.censored is None else [model.spec.censored]
-    observed = Observed(design.left_side, sides)
-    refit = _Refit(method, run, [*design.responses, *flags], observed, prob, seed)
+    data = Observed(design.response, design.sides), design.rows, design.which
+    refit = _Refit(method, run, [*design.responses, *flags], *data, prob, seed)
     score = functools.partial(_fold, refit)
     with progress_bar("Cross-validating", len(tasks), progress) as bar:
         if client is not None:
@@ -90,7 +91,7 @@ def by_folds(
             results = [(score(Worker(model.inputs), task), bar.update())[0] for task in tasks]
     if troubled := {fold: notes for fold, (_, notes) in enumerate(results) if notes}:
         warn(f"The fit without fold {listing(troubled)} warned: {next(iter(troubled.values()))[0]}")
-    return _indexed(pd.concat([scored for scored, _ in results]))
+    return _indexed(model, pd.concat([scored for scored, _ in results]))
 
 
 def morans_i(graph: Graph, nodes: np.ndarray, residuals: np.ndarray, seed: int) -> pd.Series:
@@ -111,13 +112,12 @@ def morans_i(graph: Graph, nodes: np.ndarray, residuals: np.ndarray, seed: int) 
     return pd.Series({"morans_i": found, "expected": -1 / (len(used) - 1), "p_value": p_value})
 
 
-def _fold(
-    refit: _Refit, worker: Worker, task: tuple[int, np.ndarray]
-) -> tuple[pd.DataFrame, list[str]]:
-    (fold, rows), inputs = task, worker.inputs
-    table, held_out = inputs.source.table.copy(), inputs.source.table.iloc[rows]
+def _fold(refit: _Refit, worker: Worker, task: tuple[int, Fold]) -> tuple[pd.DataFrame, list[str]]:
+    (fold, (rows, hidden)), inputs = task, worker.inputs
+    table, held_out = inputs.source.table.copy(), inputs.source.table.iloc[refit.rows[rows]]
+    held_out = held_out.assign(**{WHICH: refit.which[rows]})
     for column in (find_column(table, name, "The formula") for name in refit.responses):
-        table[column] = blanked(table[column], rows)
+        table[column] = blanked(table[column], hidden)
     # Default priors come from the fold's own data, for a saved fit as for a new one.
     priors = replace(inputs.priors, settled={})
     try:
@@ -141,8 +141,10 @@ def _fold(
     return pd.concat(parts), posterior.warnings
 
 
-def _indexed(scored: pd.DataFrame) -> pd.DataFrame:
-    scored = scored.set_index("row").sort_index()
+def _indexed(model: Model, scored: pd.DataFrame) -> pd.DataFrame:
+    """The column "row" has the positions among the fitted rows."""
+    scored = scored.sort_values("row")
+    scored = scored.drop(columns="row").set_axis(row_index(model.design)[scored["row"].to_numpy()])
     if not scored["censored"].any():
         scored = scored.drop(columns="censored")
     return scored[["fold", *scored.columns.drop("fold")]]

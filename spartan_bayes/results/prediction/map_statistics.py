@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from spartan_bayes._checks import warn
 from spartan_bayes.classical.samples import check_number
 from spartan_bayes.io.crs import east_then_north
-from spartan_bayes.io.results import in_degrees
+from spartan_bayes.io.results import RESPONSE, in_degrees
+from spartan_bayes.io.times import TIME
 from spartan_bayes.results.prediction.predictive import NUGGET_FACTOR, check_prob
 from spartan_bayes.space.grid import find_grid
 from spartan_bayes.space.lonlat import EARTH_RADIUS_KM, unbroken_longitudes
@@ -21,6 +22,8 @@ def block_average(
     maps: xr.DataArray, blocks: Mapping[str, int] | ArrayLike | None = None, *, prob: float = 0.95
 ) -> xr.Dataset:
     """The mean, sd, median and interval of the average over each block. Places count equally.
+
+    Each time and each response has its own.
 
     Args:
         maps: What `Fit.simulate` returns.
@@ -35,6 +38,15 @@ def block_average(
             f"undone: the mean of {maps.attrs.get('response')} is about {factor:.2f} times these "
             "averages. Draw the maps with noise=True, unless the noise is only measuring error."
         )
+    return _averages(maps, blocks, prob)
+
+
+def _averages(
+    maps: xr.DataArray, blocks: Mapping[str, int] | ArrayLike | None, prob: float
+) -> xr.Dataset:
+    if (dim := _layer(maps)) and not isinstance(blocks, Mapping):
+        each = [_averages(maps.isel({dim: at}), blocks, prob) for at in range(maps.sizes[dim])]
+        return xr.concat([one.drop_vars(dim, errors="ignore") for one in each], maps[dim])
     if blocks is None:
         return _summary(maps.mean([dim for dim in maps.dims if dim != "draw"]), prob)
     if isinstance(blocks, Mapping):
@@ -60,6 +72,13 @@ def area_above(
         prob: The probability between lower and upper.
     """
     _check(maps, prob)
+    if dim := _layer(maps):
+        labels = maps[dim].to_numpy()
+        each = [
+            area_above(maps.sel({dim: x}, drop=True), threshold, areas=areas, prob=prob)
+            for x in labels
+        ]
+        return pd.concat(each, keys=labels, names=[dim])
     values = _flat(maps)
     areas = _cell_areas(maps) if areas is None else _for_each_place(areas, maps, "areas")
     areas = np.where(np.isnan(values[0]), 0.0, as_floats(areas, "areas"))
@@ -69,6 +88,12 @@ def area_above(
     labels = {"quantity": ["area", "fraction"]}
     both = xr.DataArray([above, above / areas.sum()], labels, ("quantity", "draw"))
     return _summary(both, prob).to_dataframe()
+
+
+def _layer(maps: xr.DataArray) -> str | None:
+    """Each time and each response is a map of its own, unless the time is a coordinate of space."""
+    dims = [dim for dim in (RESPONSE, TIME) if dim in maps.dims]
+    return next((dim for dim in dims if dim not in maps.attrs.get("coords", ())), None)
 
 
 def _check(maps: xr.DataArray, prob: float) -> None:

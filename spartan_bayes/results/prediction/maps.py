@@ -101,6 +101,6 @@ def write_picture(draw: Callable[[], "Figure"], path: str | os.PathLike[str], dp
 
 
 def _write_png(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    from spartan_bayes.plots.maps import plot_map
+    from spartan_bayes.plots.side_by_side import plot_maps
 
-    write_picture(lambda: plot_map(result)[0].figure, path, dpi=130)
+    write_picture(lambda: plot_maps(result).flat[0].figure, path, dpi=130)

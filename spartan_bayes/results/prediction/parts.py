@@ -11,7 +11,9 @@ from spartan_bayes._checks import warn
 from spartan_bayes._parallel import progress_bar
 from spartan_bayes._types import Draws
 from spartan_bayes.io.columns import find_column
+from spartan_bayes.io.results import RESPONSE
 from spartan_bayes.io.sources import Source
+from spartan_bayes.io.times import TIME
 from spartan_bayes.io.types import Outline
 from spartan_bayes.model.draws import thin
 from spartan_bayes.model.likelihoods import mixture
@@ -20,6 +22,7 @@ from spartan_bayes.model.likelihoods.mixture import Summary
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import (
     TREND,
+    Part,
     on_one_term,
     shown_as,
     stacked,
@@ -30,7 +33,7 @@ from spartan_bayes.model.parts import (
 from spartan_bayes.model.predictor import Targets
 from spartan_bayes.model.terms.base import Profile
 from spartan_bayes.model.terms.field import FIELD
-from spartan_bayes.results.prediction.places import as_places, as_targets, labelled
+from spartan_bayes.results.prediction.places import as_places, as_targets, labelled, some_times
 from spartan_bayes.results.prediction.predictive import predict
 
 PART = "part"
@@ -105,20 +108,30 @@ def term_views(model: Model, draws: Draws, prob: float, progress: bool) -> dict[
     terms, profiles, targets = model.predictor.terms, {}, {}
     for term in terms:
         for own, profile in term.profiles().items():
-            label = shown_as(own, term)
+            label = shown_as(own, term, model.predictor)
             profiles[label], targets[label] = profile, on_one_term(terms, term, profile.loading)
     summaries = _summaries(model, model.engine.draws_for_effects(draws), targets, prob)
     views = {label: _view(profiles[label], summary) for label, summary in summaries}
     if not (parts := surfaces(model.predictor)):
         return views
-    places, request = _region(model), Request(noise=False, prob=float(prob))
-    few = thin(draws, model.engine.mixture_size)
+    request, few = Request(noise=False, prob=float(prob)), thin(draws, model.engine.mixture_size)
     for label, part in parts.items():
+        places = _region(model, part)
         here = as_targets(model, part, places)
         surface = predict(model, few, places, here, request, progress, part=label)
-        at = places.table[[find_column(places.table, c, "The fit") for c in model.space.columns]]
-        summary = {name: surface[name].to_numpy().ravel() for name in STATISTICS}
-        views[label] = TermView(_table(at, summary), surface=surface)
+        table = places.one_layer
+        at = table[[find_column(table, name, "The fit") for name in model.space.columns]]
+        if TIME in (places.layers or {}):
+            surface = surface.isel({TIME: 0})
+            at = at.assign(**{TIME: surface[TIME].to_numpy()[()]})
+        each = {label: surface}
+        if RESPONSE in (places.layers or {}):
+            each = {
+                f"{label} in {name}": surface.sel({RESPONSE: name}) for name in model.design.labels
+            }
+        for name, own in each.items():
+            summary = {key: own[key].to_numpy().ravel() for key in STATISTICS}
+            views[name] = TermView(_table(at, summary), surface=own)
     return views
 
 
@@ -140,13 +153,12 @@ def _summaries(
         start = stop
 
 
-def _region(model: Model) -> Source:
-    """In three dimensions a grid would be too coarse, so the rows of the data serve."""
-    dimensions = len(model.space.columns)
-    if dimensions > 2 and not model.space.has_own_cells:
-        return as_places(model, None)
+def _region(model: Model, part: Part) -> Source:
+    """At the last time. In three dimensions a grid would be too coarse, so the data's places serve."""
+    dimensions, times = len(model.space.columns), some_times(model, part, 1)
     cells = _CELLS_OF_A_LINE if dimensions == 1 else _CELLS_OF_A_MAP
-    return as_places(model, model.space.everywhere(cells))
+    has_grid = dimensions <= 2 or model.space.has_own_cells
+    return as_places(model, model.space.everywhere(cells) if has_grid else None, None, part, times)
 
 
 def _view(profile: Profile, summary: Summary) -> TermView:

@@ -1,5 +1,6 @@
 """From the places that a user asks about to targets, and from results back to those places."""
 
+import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias, cast
@@ -17,17 +18,25 @@ from spartan_bayes.io.georeference import metres_in
 from spartan_bayes.io.limits import check_cells
 from spartan_bayes.io.overlay import inside, with_covariates
 from spartan_bayes.io.results import GEOMETRY, ROW
-from spartan_bayes.io.sources import Source, as_source
+from spartan_bayes.io.sources import Source, as_source, read_file
 from spartan_bayes.io.types import Data, Outline, RasterLike
 from spartan_bayes.model import ignored
 from spartan_bayes.model.arguments import CENTROIDS
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import Part, whole
 from spartan_bayes.model.predictor import Targets
+from spartan_bayes.results.prediction.layers import (
+    Times,
+    in_layers,
+    lone_time,
+    places_alone,
+    time_coordinate,
+)
 from spartan_bayes.space.grid import Grid
 from spartan_bayes.space.sites import as_floats
 
 NewPlaces: TypeAlias = Data | Grid | ArrayLike | None
+_TIMES_OF_A_REGION = 4
 
 
 def as_places(
@@ -35,8 +44,24 @@ def as_places(
     new: NewPlaces,
     covariates: Mapping[str, RasterLike] | None = None,
     part: Part | None = None,
+    times: Times = None,
 ) -> Source:
     """Whatever `predict` accepts, as a source in the fit's CRS. `part` is by default the whole."""
+    part = part or whole(model.predictor)
+    new = read_file(new) if isinstance(new, str | os.PathLike) else new
+    if new is None and times is not None and model.time is not None:
+        places = places_alone(model)
+    else:
+        places, times = _read(model, new, part), lone_time(model, new) if times is None else times
+    if covariates:
+        crs = frame_crs(model.inputs.source, model.spec.lonlat)
+        places = with_covariates(_with_polygons(model, places), covariates, crs or places.crs)
+        for notice in ignored.among_rasters(covariates, model.design, model.declared):
+            warn(notice)
+    return in_layers(model, places, times, part)
+
+
+def _read(model: Model, new: NewPlaces, part: Part) -> Source:
     own = model.inputs.source
     names, crs = list(own.coords or ()), frame_crs(own, model.spec.lonlat)
     if new is None:
@@ -45,7 +70,7 @@ def as_places(
         places = replace(_on_grid(new, names), crs=own.crs, lonlat=own.lonlat)
     elif names and (isinstance(new, list | tuple) or _is_plain_array(new)):
         places = as_source(_as_table(cast(ArrayLike, new), names), names)
-    elif _lacks(new, names) and not (part or whole(model.predictor)).needs_places:
+    elif _lacks(new, names) and not part.needs_places:
         places, names = as_source(new, None), []
     else:
         places = as_source(new, own.coords, crs=crs)
@@ -54,14 +79,9 @@ def as_places(
                 "Each polygon is predicted at its centroid alone, which is not its average and "
                 "is less certain. For averages, give joint draws on a grid to block_average."
             )
-    _warn_of_other_units(own, places)
+    _warn_of_other_units(own, places, [] if model.time is None else [model.time.column])
     if model.spec.lonlat and names and new is not None:
         places = with_longitudes_of(own, places)
-    if not covariates:
-        return places
-    places = with_covariates(_with_polygons(model, places), covariates, crs or places.crs)
-    for notice in ignored.among_rasters(covariates, model.design, model.declared):
-        warn(notice)
     return places
 
 
@@ -100,9 +120,9 @@ def _lacks(new: NewPlaces, names: Sequence[Hashable]) -> bool:
     return is_plain and not any(matching_names(list(cast(pd.DataFrame, new)), n) for n in names)
 
 
-def _warn_of_other_units(own: Source, places: Source) -> None:
+def _warn_of_other_units(own: Source, places: Source, times: Sequence[Hashable]) -> None:
     """Lengths without a CRS, and times of a model's calendar, are taken as the numbers they are."""
-    for name in own.coords or ():
+    for name in [*(own.coords or ()), *times]:
         fitted, asked = ((each.units or {}).get(name) for each in (own, places))
         if not (fitted and asked) or name in (places.own_names or {}):
             continue
@@ -130,11 +150,13 @@ class Region(NamedTuple):
         places: None for the rows of the data.
         new_groups: Whether the places lack the column of a group.
         lacking: The covariates for want of which the whole region cannot be mapped.
+        times: For a fit in time, a few of its own, unless the places have theirs.
     """
 
     places: Grid | pd.DataFrame | None = None
     new_groups: bool = False
     lacking: Sequence[Hashable] = ()
+    times: Times = None
 
 
 def default_region(model: Model, part: Part, given: Iterable[str] | None, cells: int) -> Region:
@@ -144,7 +166,16 @@ def default_region(model: Model, part: Part, given: Iterable[str] | None, cells:
     lacking = missing_covariates(model, part, given)
     if lacking or (places := whole_region(model, cells)) is None:
         return Region(lacking=lacking)
-    return Region(places, bool(missing_covariates(model, part, given, new_groups=False)))
+    lacks_groups = bool(missing_covariates(model, part, given, new_groups=False))
+    return Region(places, lacks_groups, times=some_times(model, part, _TIMES_OF_A_REGION))
+
+
+def some_times(model: Model, part: Part, count: int) -> Times:
+    """Evenly spread among the fit's and ending with the last, if the part changes in time."""
+    if (axis := model.time) is None or not matching_names(part.covariates(), axis.column):
+        return None
+    chosen = np.unique(np.linspace(len(axis.times) - 1, 0, count).round().astype(int))
+    return axis.as_column(axis.times[chosen])
 
 
 def whole_region(model: Model, cells: int = 20_000) -> Grid | pd.DataFrame | None:
@@ -156,7 +187,7 @@ def missing_covariates(
     model: Model, part: Part, given: Iterable[str] | None = (), new_groups: bool = True
 ) -> list[Hashable]:
     """The covariates that neither the places nor the names `given` supply."""
-    known = [*model.space.columns, *(given or ())]
+    known = [*model.space.columns, *(given or ()), *([model.time.column] if model.time else [])]
     return [name for name in part.covariates(new_groups) if not matching_names(known, name)]
 
 
@@ -197,7 +228,11 @@ def labelled(
     is_areal, (outlines, areas_crs) = model.inputs.graph is not None, _outlines(model, places)
     crs = areas_crs if is_areal else places.crs or model.inputs.source.crs
     geography = Geography(model.space.columns, crs, model.spec.lonlat, is_areal, outlines)
-    return labelled_by(geography, places, results, extra_dim)
+    result = labelled_by(geography, places, results, extra_dim)
+    if model.time is None:
+        return result
+    unit = (model.inputs.source.units or {}).get(model.time.column)
+    return time_coordinate(model.time, places, result, unit)
 
 
 def labelled_by(
@@ -206,9 +241,10 @@ def labelled_by(
     """Arrays with one row a place, in the places' own shape. A second axis becomes `extra_dim`."""
     # A part that needs no places may have been asked for without them.
     columns, crs, lonlat, is_areal, outlines = geography
+    layers, places = places.layers or {}, replace(places, table=places.one_layer, layers=None)
     present = [name for name in columns if matching_names(places.table.columns, name)]
     names = [find_column(places.table, name, "The fit") for name in present]
-    taken = [*results, *(extra_dim for values in results.values() if values.ndim > 1)]
+    taken = [*results, *layers, *(extra_dim for values in results.values() if values.ndim > 1)]
     coords: dict[Hashable, object]
     if places.grid is not None:
         dims, coords = tuple(places.grid), dict(places.grid)
@@ -237,7 +273,9 @@ def labelled_by(
     if own_names and east_then_north(shown) != list(own_names.values()):
         shown = [*own_names.values(), *(name for name in shown if name not in own_names.values())]
     if outlines is not None:
-        coords[GEOMETRY] = (dims, outlines.reshape(shape))
+        coords[GEOMETRY] = (dims, outlines[: len(places.table)].reshape(shape))
+    dims, shape = (*layers, *dims), (*map(len, layers.values()), *shape)
+    coords |= layers.items()
     variables = {
         name: (dims, values.reshape(shape))
         if values.ndim == 1

@@ -11,6 +11,7 @@ from spartan_bayes._checks import warn
 from spartan_bayes._parallel import progress_bar, showing_set_up, thread_map
 from spartan_bayes._types import Draws
 from spartan_bayes.inference.cluster import Cluster, Worker
+from spartan_bayes.io.results import RESPONSE
 from spartan_bayes.io.sources import Source
 from spartan_bayes.model.draws import count_draws, one_draw
 from spartan_bayes.model.likelihoods import mixture
@@ -64,7 +65,7 @@ def predict(
     """If `part` names one, the targets load on it alone, and the likelihood is left out."""
     likelihood, count = model.likelihood, len(places.table)
     if part is None:
-        label, names = _response_label(model, request), likelihood.statistics
+        label, names = ", ".join(likelihood.labels_for(request)), likelihood.statistics
         for notice in (
             *likelihood.target_notices(targets.table),
             *likelihood.request_notices(request),
@@ -74,7 +75,8 @@ def predict(
         label, names = likelihood.eta_label, STATISTICS
     chunks = _chunks(model, draws, targets, request, cluster, part is not None)
     results = gathered(chunks, names, count, targets.rows, request, progress)
-    return described(labelled(model, places, results, "threshold"), request, label, part)
+    dataset = _with_responses(model, labelled(model, places, results, "threshold"), request)
+    return described(dataset, request, label, part)
 
 
 def gathered(
@@ -123,10 +125,9 @@ def simulate(
     progress: bool,
 ) -> xr.DataArray:
     likelihood, count = model.likelihood, count_draws(draws)
-    transform = likelihood.transform_to_undo(request)
-    label = (
-        _response_label(model, request) if request.noise or transform else likelihood.surface_label
-    )
+    labels = likelihood.labels_for(request)
+    is_surface = not request.noise and labels == model.design.labels
+    label = likelihood.surface_label if is_surface else ", ".join(labels)
     _check_size(count, len(places.table), "maps", "Lower draws, or draw in several calls.")
     for notice in likelihood.request_notices(request):
         warn(notice)
@@ -147,12 +148,12 @@ def simulate(
             values = likelihood.surface(eta, draw)
             own = eta[some], sizes[some], draw, request
             means[index] = likelihood.means_without_and_with_noise(*own)
-        maps[index, targets.rows] = values if transform is None else transform.inverse(values)
+        maps[index, targets.rows] = likelihood.undone(values, sizes, request)
 
     with showing_set_up(progress), progress_bar("Simulating", count, progress) as bar:
         thread_map(fill, [0], bar)  # alone, since it compiles
         thread_map(fill, range(1, count), bar)
-    dataset = labelled(model, places, {"value": maps.T}, "draw")
+    dataset = _with_responses(model, labelled(model, places, {"value": maps.T}, "draw"), request)
     attrs = dataset.attrs | {"response": label, "seed": seed}
     without, with_noise = means.sum(axis=0)
     if without and abs(with_noise / without - 1) > 1e-9:
@@ -168,9 +169,9 @@ def _check_size(layers: int, places: int, what: str, remedy: str) -> None:
         )
 
 
-def _response_label(model: Model, request: Request) -> str:
-    transform = model.likelihood.transform_to_undo(request)
-    return model.design.label if transform is None else transform.original
+def _with_responses(model: Model, dataset: xr.Dataset, request: Request) -> xr.Dataset:
+    labels = model.likelihood.labels_for(request)
+    return dataset.assign_coords({RESPONSE: labels}) if len(labels) > 1 else dataset
 
 
 def _chunks(

@@ -18,7 +18,9 @@ from spartan_bayes.model.likelihoods.gaussian import Gaussian
 from spartan_bayes.model.likelihoods.reshaped import ReshapedGaussian
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import find_part
-from spartan_bayes.plots import bands, checks, maps, terms, variogram
+from spartan_bayes.model.spaces.points import Points
+from spartan_bayes.plots import bands, checks, side_by_side, terms, variogram
+from spartan_bayes.results.checks import variograms
 from spartan_bayes.results.checks.replicates import prior_draws
 from spartan_bayes.results.prediction.parts import TermView
 from spartan_bayes.results.prediction.places import NewPlaces, default_region
@@ -45,13 +47,16 @@ def plot_map(
             part = find_part(model.predictor, options.get("part"))
             cells = 1000 if len(source.coords or ()) == 1 else 20_000
             region = default_region(model, part, options.get("covariates"), cells)
-            new, options = region.places, {"new_groups": region.new_groups, **options}
+            defaults = {"new_groups": region.new_groups, "times": region.times}
+            new, options = region.places, {**defaults, **options}
         result = predict(new, **options)
     is_own_crs = result.attrs.get("crs") == source.crs
     sites = model.space.markers(model.fitted_table) if is_own_crs else None
     is_fitted_scale = result.attrs.get("response") == model.design.label
     is_shown = is_fitted_scale and not model.likelihood.is_discrete
-    return maps.plot_map(result, sites=sites, values=model.design.response if is_shown else None)
+    return side_by_side.plot_maps(
+        result, sites=sites, values=model.design.response if is_shown else None
+    )
 
 
 def plot_terms(views: Mapping[str, TermView], scale: str, prob: float) -> np.ndarray:
@@ -73,10 +78,19 @@ def plot_terms(views: Mapping[str, TermView], scale: str, prob: float) -> np.nda
 
 
 def plot_variogram(
-    model: Model, draws: Draws, bins: ArrayLike, prob: float, ax: Axes | None
+    model: Model,
+    draws: Draws,
+    along: str,
+    rows: np.ndarray,
+    bins: ArrayLike,
+    prob: float,
+    ax: Axes | None,
 ) -> Axes:
     predictor, likelihood = model.predictor, model.likelihood
-    if not (predictor.is_kriged and likelihood.is_gaussian):
+    if along == "time" and model.time is None:
+        raise ValueError("along='time' needs a fit in time. Fit again with time=.")
+    has_sites = predictor.is_kriged and isinstance(model.space, Points)
+    if not (likelihood.is_gaussian and (has_sites or (along == "time" and model.field))):
         remedy = "plot_residuals" if model.space.columns or model.inputs.graph else "plot_check"
         raise ValueError(
             f"plot_variogram needs Gaussian data on points, and a field. Try {remedy}."
@@ -90,6 +104,15 @@ def plot_variogram(
         if term.effect_name in typical:
             own = term.component.contribution(term.effects(typical[term.effect_name]), term.fitted)
             residual = residual - (own / factor if term.is_trend else own)
+    if model.time is not None or model.spec.more_formulas:
+        pairs = variograms.pairs_along(model, along, rows, bins)
+        empirical = pairs.empirical(np.asarray(residual))
+        curves = variograms.modelled(model, draws, pairs) + np.mean(reading.variance)
+        ax = variogram.plot_variogram(empirical, empirical["distance"].to_numpy(), curves, prob, ax)
+        label = likelihood.members[model.design.which[rows[0]]].eta_label
+        ax.set(xlabel=_lag_label(model, along), title=f"{label}, less its trend")
+        ax.set_xlim(right=1.03 * empirical["distance"].max())
+        return ax
     fields = [term for term in predictor.terms if term.component.is_kriged]
     first, sites = cast(Kernel, fields[0].prior(typical)), model.space.sites()
     has_frame = not isinstance(first, Sum) or first.shares_anisotropy
@@ -105,13 +128,18 @@ def plot_variogram(
         weights = field.fitted.weights
         curves = curves + np.mean(weights**2) * values[:, :1] - weights.mean() ** 2 * values
     ax = variogram.plot_variogram(empirical, distances, curves, prob, ax)
-    units = " (km)" if model.spec.lonlat else ""
     frame = ", with the anisotropy undone" if has_frame else ", in all directions"
     title = f"{likelihood.eta_label}, less its trend" + ", at a typical sd" * bool(
         predictor.varying_sd
     )
-    ax.set(xlabel=f"distance{units}{frame * model.spec.anisotropy}", title=title)
+    ax.set(xlabel=_lag_label(model, along) + frame * model.spec.anisotropy, title=title)
     return ax
+
+
+def _lag_label(model: Model, along: str) -> str:
+    if along == "space":
+        return "distance" + " (km)" * model.spec.lonlat
+    return "lag in time" + " (days)" * bool(model.time and model.time.given.is_dated)
 
 
 def _radial(kernel: Kernel, distances: np.ndarray, dim: int) -> np.ndarray:
@@ -142,11 +170,15 @@ def plot_warp(model: Model, draws: Draws, prob: float, ax: Axes | None) -> Axes:
 
 
 def plot_residuals(
-    model: Model, residuals: np.ndarray, moran: pd.Series | None, ax: Axes | None
+    model: Model, residuals: np.ndarray, rows: np.ndarray, moran: pd.Series | None, ax: Axes | None
 ) -> Axes:
     if (graph := model.inputs.graph) is None or moran is None:
-        return checks.plot_residual_variogram(_empirical(model.space.sites(), residuals, 15), ax)
-    nodes, adjacency = model.space.fitted, graph.adjacency
+        if model.time is None:
+            empirical = _empirical(model.space.sites()[rows], residuals[rows], 15)
+        else:
+            empirical = variograms.pairs_along(model, "space", rows, 15).empirical(residuals)
+        return checks.plot_residual_variogram(empirical, ax)
+    nodes, residuals, adjacency = model.space.fitted[rows], residuals[rows], graph.adjacency
     totals, counts = (np.bincount(nodes, each, len(graph)) for each in (residuals, None))
     with np.errstate(invalid="ignore"):
         around = (adjacency @ totals) / (adjacency @ counts)

@@ -11,6 +11,7 @@ from spartan_bayes.model.formula.functions import FUNCTIONS
 from spartan_bayes.model.formula.tokens import tokenise
 from spartan_bayes.model.likelihoods.table import FAMILIES
 from spartan_bayes.model.priors.defaults import Defaults
+from spartan_bayes.model.terms.dynamics import DYNAMICS
 from spartan_bayes.model.terms.fields import FIELD_KINDS, NO_FIELD
 from spartan_bayes.model.terms.table import TERM_CALLS
 from spartan_bayes.options import Spec
@@ -41,6 +42,7 @@ def check_names(stated: Description) -> None:
     refuse_unknown("has the default", stated["defaults"], [each.name for each in fields(Defaults)])
     refuse_unknown("has the field", restore(spec["fields"]), [*FIELD_KINDS, NO_FIELD])
     refuse_unknown("has the family", [restore(spec.get("family", Spec.family))], FAMILIES)
+    refuse_unknown("has the dynamics", [restore(spec.get("dynamics", Spec.dynamics))], DYNAMICS)
     refuse_unknown("has the distribution", stored_priors.classes_in(priors), stored_priors.CLASSES)
 
 

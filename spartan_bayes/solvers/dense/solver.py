@@ -66,7 +66,7 @@ class DenseSolver(PointSolver):
         self._spare: list[np.ndarray] = []
 
     def gram(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> _Pair:
-        covariance = Covariance.of(kernel)
+        covariance = self._covariance(kernel)
         return self._either(HostAlgebra.gram, self._direct_gram, covariance, noise_var, columns)
 
     def precision(self, kernel: CovarianceLike, noise_var: Array) -> _Pair:
@@ -74,11 +74,15 @@ class DenseSolver(PointSolver):
 
         Where K cannot be factorised they are +inf and zeros.
         """
-        covariance = Covariance.of(kernel)
+        covariance = self._covariance(kernel)
         return self._either(HostAlgebra.precision, self._direct_precision, covariance, noise_var)
 
+    def matrix(self, kernel: CovarianceLike, noise_var: Array) -> jax.Array:
+        """K itself, with first derivatives only."""
+        return self._matrix(self._covariance(kernel), noise_var, host_kernels.matrix)
+
     def precision_terms(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> _Pair:
-        covariance, direct = Covariance.of(kernel), self._direct_precision_terms
+        covariance, direct = self._covariance(kernel), self._direct_precision_terms
         if not self.is_tuned:
             return direct(covariance, noise_var, columns)
 
@@ -94,17 +98,17 @@ class DenseSolver(PointSolver):
         """The estimated error of the covariances that `gram` uses, for concrete parameters."""
         if not self.is_tuned:
             return 0.0
-        covariance = Covariance.of(kernel).in_numpy()
+        covariance = self._covariance(kernel).in_numpy()
         tables = self._tables(covariance, TableLayout.tabulate_now)
         return float(tables.error(covariance.at_sites(self._centred)))
 
     def colour(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
-        return jittered_cholesky(self._matrix(Covariance.of(kernel), noise_var)) @ white
+        return jittered_cholesky(self._matrix(self._covariance(kernel), noise_var)) @ white
 
     def colour_latent(self, kernel: CovarianceLike, noise_var: Array, white: Array) -> jax.Array:
         if not self.is_tuned:
             return self.colour(kernel, noise_var, white)
-        covariance = Covariance.of(kernel)
+        covariance = self._covariance(kernel)
         host, tabulated, tables = self._on_host(covariance)
         sites = covariance.at_sites(self._centred)
         # Errors of either sign could leave a smooth kernel's matrix indefinite by about this.
@@ -124,7 +128,7 @@ class DenseSolver(PointSolver):
     def krige(
         self, kernel: CovarianceLike, noise_var: Array, columns: Array, targets: Array
     ) -> _Pair:
-        covariance = Covariance.of(kernel)
+        covariance = self._covariance(kernel)
         factor = jittered_cholesky(self._matrix(covariance, noise_var))
         white = solve_lower(factor, columns)
         sites, drift = covariance.at_sites(self._centred), covariance.drift(self._centred)
@@ -142,7 +146,7 @@ class DenseSolver(PointSolver):
         self, kernel: CovarianceLike, noise_var: Array, residual: Array, targets: Array
     ) -> _Pair:
         check_size(len(targets))
-        covariance = Covariance.of(kernel)
+        covariance = self._covariance(kernel)
         points = covariance.at_targets(targets - self.origin)
         factor = jittered_cholesky(self._matrix(covariance, noise_var))
         cross = _pairwise(covariance, covariance.at_sites(self._centred), points)
@@ -173,6 +177,9 @@ class DenseSolver(PointSolver):
         return functools.partial(
             dense_kriging.conditional_draw, self._centred, targets - self.origin
         )
+
+    def _covariance(self, kernel: CovarianceLike) -> Covariance:
+        return Covariance.of(kernel)
 
     def _either(
         self,

@@ -14,7 +14,6 @@ from spartan_bayes._parallel import thread_map
 from spartan_bayes._types import Array, Real
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.components import (
-    Component,
     Continuous,
     Levels,
     Loading,
@@ -58,9 +57,15 @@ class Block(abc.ABC, Generic[P]):
     Attributes:
         loading: Of the fitted rows on those vectors.
         is_interpolated: Whether a target depends on all the effects, through `interpolate`.
+        fills_heavily: Whether its factor is far fuller than that of a map of as many nodes.
+        followers: If no more other effects than this, they are best eliminated after its own.
+        entries_a_target: About how many a row of `target_design` has.
     """
 
-    is_interpolated: ClassVar[bool] = False
+    is_interpolated = False
+    fills_heavily: ClassVar[bool] = False
+    followers = 0
+    entries_a_target = 1
 
     def __init__(self, count: int, loading: Loading) -> None:
         self.count, self.width, self.loading = count, loading.weights.shape[1], loading
@@ -97,6 +102,15 @@ class Block(abc.ABC, Generic[P]):
     def zero_sums(self) -> np.ndarray:
         """For each effect the set whose sum is held at zero, counting from zero, or -1."""
         return np.full(self.size, -1)
+
+    def repeated_zero_sums(self, copies: int) -> np.ndarray:
+        """Those of some copies of the block, one after the other."""
+        own = self.zero_sums()
+        return np.where(own < 0, -1, own + (own.max() + 1) * np.arange(copies)[:, None]).ravel()
+
+    def covariance(self, prior: P) -> jax.Array:
+        """Dense, and of effects such as `colour` draws. It is for small blocks that have one."""
+        raise NotImplementedError
 
     def table_shift(self, prior: P) -> float:
         return 0.0
@@ -165,6 +179,10 @@ class LevelsBlock(Block[Trend]):
         vectors = white[0].reshape(self.count, self.width)
         return jnp.ravel(prior.colour(vectors) if self.width else vectors)
 
+    def covariance(self, prior: Trend) -> jax.Array:
+        root = jnp.asarray(prior.colour(np.eye(self.width)))
+        return jnp.kron(np.eye(self.count), root.T @ root)
+
     def effects(self, latent: Array) -> Array:
         return latent.reshape(*latent.shape[:-1], self.count, self.width)
 
@@ -214,6 +232,15 @@ class MarkovBlock(Block[Precision]):
     def effects(self, latent: Array) -> Array:
         return latent.reshape(*latent.shape[:-1], self.count, self.width).sum(-1)
 
+    def covariance(self, prior: Precision) -> jax.Array:
+        modes, first = self._field.modes, np.diag(np.arange(self.width) == 0)
+        return jnp.kron((modes.vectors * modes.variances(prior)) @ modes.vectors.T, first)
+
+    def variances(self, prior: Precision) -> jax.Array:
+        """Of the `effects`."""
+        own = self._field.variances(jnp.asarray(prior.coefficients))
+        return own if prior.nugget is None else own + prior.nugget
+
     def ordering(self) -> np.ndarray:
         return (self.width * self._field.ordering()[:, None] + np.arange(self.width)[::-1]).ravel()
 
@@ -241,6 +268,11 @@ class ContinuousBlock(Block[Kernel]):
         self._rows_a_site = np.bincount(repeats.site_of)
         self._short_lag = np.outer([0.0, 0.1], np.ptp(repeats.sites, axis=0))
 
+    @property
+    def in_space(self) -> np.ndarray:
+        """The sites without any time."""
+        return self.sites
+
     @functools.cached_property
     def _dense(self) -> DenseSolver:
         return DenseSolver(self.sites, resolution=self._resolution, fallback=False)
@@ -263,6 +295,10 @@ class ContinuousBlock(Block[Kernel]):
 
     def effects(self, latent: Array) -> Array:
         return latent[..., self.loading.where]
+
+    def covariance(self, prior: Kernel) -> jax.Array:
+        least = self.jitter(prior) + self._slack(prior, self.count)
+        return jnp.where(prior.is_permissible, self._dense.matrix(prior, least), jnp.nan)
 
     def table_shift(self, prior: Kernel) -> float:
         return self.count * self.points.table_error(prior) / float(self._variance(prior))
@@ -326,9 +362,9 @@ class ContinuousBlock(Block[Kernel]):
         if kernel.band_limit is None:
             return 0.0
         covariance = Covariance.of(jax.lax.stop_gradient(kernel))
-        sites, layout = covariance.at_sites(self.sites), TableLayout(self._resolution)
+        sites, layout = covariance.at_sites(self.in_space), TableLayout(self._resolution)
         tables = CovarianceTables.of(
-            covariance, sites, layout, diameter(self.sites) or 1.0, TableLayout.tabulate
+            covariance, sites, layout, diameter(self.in_space) or 1.0, TableLayout.tabulate
         )
         return tables.error(sites) * np.sqrt(size)
 
@@ -362,14 +398,3 @@ def _tiled_precision(square: jax.Array, count: int, log_det: Real) -> BlockPreci
         return (vectors.reshape(len(vectors) * count, len(square)) @ square).reshape(vectors.shape)
 
     return BlockPrecision(square.ravel(), count * log_det, multiply)
-
-
-_BLOCKS: dict[type, Callable[..., Block]] = {
-    Levels: LevelsBlock,
-    Markov: MarkovBlock,
-    Continuous: ContinuousBlock,
-}
-
-
-def block_of(component: Component, loading: Loading) -> Block:
-    return _BLOCKS[type(component)](component, loading)

@@ -1,13 +1,17 @@
 """Proper and intrinsic Markov fields behind one interface. Coefficients are a `Precision`'s."""
 
 import abc
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from spartan_bayes.solvers.components import Markov
+from spartan_bayes._types import Array
+from spartan_bayes.solvers.components import Markov, Precision
 from spartan_bayes.solvers.sparse.graph import Intrinsic
 from spartan_bayes.solvers.sparse.laplacian import Laplacian
 
@@ -15,7 +19,32 @@ from spartan_bayes.solvers.sparse.laplacian import Laplacian
 _RIDGE = 1e-7
 
 
+class Modes(NamedTuple):
+    """The eigenvectors of a field's covariance, as columns, which no parameter changes.
+
+    Attributes:
+        is_level: Whether each is constant on every connected part.
+        of_field: From the coefficients to the modes' variances, without a nugget.
+    """
+
+    vectors: np.ndarray
+    is_level: np.ndarray
+    of_field: Callable[[Array], Array]
+
+    def variances(self, prior: Precision) -> Array:
+        return self.of_field(prior.coefficients) + (0.0 if prior.nugget is None else prior.nugget)
+
+
 class MarkovField(abc.ABC):
+    @property
+    @abc.abstractmethod
+    def modes(self) -> Modes:
+        """They take dense algebra, so they are for small fields."""
+
+    @abc.abstractmethod
+    def variances(self, coefficients: jax.Array) -> jax.Array:
+        """At each node."""
+
     @abc.abstractmethod
     def matrices(self) -> list[sparse.csr_array]:
         """Those that the coefficients multiply. Their sum, Q, is positive definite."""
@@ -44,6 +73,15 @@ class MarkovField(abc.ABC):
 class ProperField(MarkovField):
     def __init__(self, laplacian: Laplacian, degree: int) -> None:
         self._laplacian, self._degree = laplacian, degree
+
+    @functools.cached_property
+    def modes(self) -> Modes:
+        values, vectors = _diagonalised(self._laplacian.matrix)
+        powers = values[:, None] ** np.arange(self._degree + 1)
+        return Modes(vectors, values == 0, lambda coefficients: 1 / (powers @ coefficients))
+
+    def variances(self, coefficients: jax.Array) -> jax.Array:
+        return self._laplacian.variances(coefficients)
 
     def matrices(self) -> list[sparse.csr_array]:
         return self._laplacian.powers(self._degree)
@@ -76,6 +114,15 @@ class IntrinsicField(MarkovField):
         ridges = np.where(intrinsic.sizes == 1, 1.0, _RIDGE * least)
         self._ridge = (ridges * intrinsic.is_tied)[intrinsic.labels]
 
+    @functools.cached_property
+    def modes(self) -> Modes:
+        values, vectors = _diagonalised(self._intrinsic.matrix)
+        units = (values > 0) / np.where(values > 0, values, 1.0)
+        return Modes(vectors, values == 0, lambda coefficients: units / coefficients[0])
+
+    def variances(self, coefficients: jax.Array) -> jax.Array:
+        return self._intrinsic.variances / coefficients[0]
+
     def matrices(self) -> list[sparse.csr_array]:
         return [self._intrinsic.matrix + sparse.diags_array(self._ridge)]
 
@@ -96,6 +143,11 @@ class IntrinsicField(MarkovField):
     def zero_sums(self) -> np.ndarray:
         is_tied = self._intrinsic.is_tied
         return np.where(is_tied, np.cumsum(is_tied) - 1, -1)[self._intrinsic.labels]
+
+
+def _diagonalised(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(matrix.toarray())
+    return np.where(values > 1e-11 * values.max(), values, 0.0), vectors
 
 
 def markov_field(component: Markov) -> MarkovField:

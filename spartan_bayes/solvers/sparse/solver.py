@@ -1,6 +1,7 @@
 """Any components at once, exactly, through the sparse precision of all their effects."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -19,10 +20,11 @@ from spartan_bayes.solvers.base import (
     Review,
     Solver,
 )
-from spartan_bayes.solvers.components import Component, Levels, Loading
+from spartan_bayes.solvers.block_table import block_of
+from spartan_bayes.solvers.components import Component, Loading
 from spartan_bayes.solvers.native.host import host_call
 from spartan_bayes.solvers.points import Kriged
-from spartan_bayes.solvers.sparse.blocks import Block, ContinuousBlock, block_of, extend
+from spartan_bayes.solvers.sparse.blocks import ContinuousBlock, extend
 from spartan_bayes.solvers.sparse.kriging import Kriging
 from spartan_bayes.solvers.sparse.systems import (
     Conditioned,
@@ -43,6 +45,7 @@ _MOST_NOISE_RAISES = 6
 _NODE_STEPS = 2500, 10_000, 20_000  # of `Effort.at`
 _LOADINGS_A_NODE = 20
 _OPERATIONS_A_NODE = 10_000
+_ENTRIES_A_BATCH = 2**25  # of the design of targets
 
 
 class SparseSolver(Solver):
@@ -50,19 +53,25 @@ class SparseSolver(Solver):
 
     Without components nothing tells how many rows or targets there are, so a result for them has
     length one, to be broadcast. `Levels` of width zero give it its full length.
-
-    Attributes:
-        white_size: How many standard normal numbers `fluctuation` takes.
     """
 
     def __init__(self, components: Sequence[Component], loadings: Sequence[Loading]) -> None:
-        self._system = system = system_of(components, loadings, _count(loadings), self._block)
-        self._levels = [k for k, each in enumerate(components) if isinstance(each, Levels)]
-        self.white_size, self.effort = system.white_size, _effort(system)
-        is_sparse = system.size and not any(block.is_interpolated for block in system.blocks)
+        self._parts = components, loadings
+        self._blocks = [block_of(*part, self.neighbors) for part in zip(*self._parts, strict=True)]
+        self._levels = [k for k, each in enumerate(components) if each.is_stored]
+        is_dense = any(block.is_interpolated or block.followers for block in self._blocks)
+        is_sparse = not is_dense and any(block.size for block in self._blocks)
         self.name = "exact (sparse)" if is_sparse else "exact"
-        self._condition_now = Program(self.condition)
-        self._draw_now, self._kriging = Program(self._draw), Kriging(system)
+        self._condition_now, self._draw_now = Program(self.condition), Program(self._draw)
+
+    @property
+    def white_size(self) -> int:
+        """How many standard normal numbers `fluctuation` takes."""
+        return self._system.white_size
+
+    @functools.cached_property
+    def effort(self) -> Effort:  # type: ignore[override]
+        return _effort(self._system)
 
     def condition(self, priors: Priors, noise_var: Array, columns: Array) -> Conditioned:
         """The posterior of the effects given each column, traceable and differentiable."""
@@ -122,11 +131,20 @@ class SparseSolver(Solver):
         self, problems: Sequence[Problem], columns: np.ndarray, targets: Sequence[Loading]
     ) -> tuple[np.ndarray, Iterator[Kriged]]:
         """With a leading axis on `columns`, each problem has its own."""
-        blocks = zip(self._system.blocks, targets, strict=True)
-        design = side_by_side([block.target_design(own) for block, own in blocks], _count(targets))
-        system = self._system.covering(design)
-        kriging = self._kriging if system is self._system else Kriging(system)
-        return kriging.in_chunks(problems, columns, design, targets)
+
+        def of_batch(start: int) -> tuple[np.ndarray, Iterator[Kriged]]:
+            some = [each.take(slice(start, start + size)) for each in targets]
+            pairs = zip(self._system.blocks, some, strict=True)
+            design = side_by_side([block.target_design(own) for block, own in pairs], _count(some))
+            system = self._system.covering(design)
+            kriging = self._kriging if system is self._system else Kriging(system)
+            grams, chunks = kriging.in_chunks(problems, columns, design, some)
+            return grams, (chunk._replace(rows=start + chunk.rows) for chunk in chunks)
+
+        size = _ENTRIES_A_BATCH // max([1, *(block.entries_a_target for block in self._blocks)])
+        grams, first = of_batch(0)
+        later = (of_batch(start)[1] for start in range(size, _count(targets), size))
+        return grams, itertools.chain(first, itertools.chain.from_iterable(later))
 
     def sampler(self, targets: Sequence[Loading]) -> JointSampler:
         extension = self.extension_sampler(targets)
@@ -153,7 +171,7 @@ class SparseSolver(Solver):
 
     def review(self, problems: Sequence[Problem], residuals: Sequence[np.ndarray]) -> Review:
         shifts = [
-            sum(b.table_shift(prior) for b, prior in zip(self._system.blocks, priors, strict=True))
+            sum(b.table_shift(prior) for b, prior in zip(self._blocks, priors, strict=True))
             for priors, _ in problems
         ]
         return Review(float(np.quantile(shifts, 0.9)))
@@ -187,8 +205,15 @@ class SparseSolver(Solver):
 
         return sample
 
-    def _block(self, component: Component, loading: Loading) -> Block:
-        return block_of(component, loading)
+    @functools.cached_property
+    def _system(self) -> System:
+        """Not before it is needed, since a subclass may sample without it."""
+        with jax.ensure_compile_time_eval():  # it outlives the trace that first asks for it
+            return system_of(*self._parts, _count(self._parts[1]), self._blocks)
+
+    @functools.cached_property
+    def _kriging(self) -> Kriging:
+        return Kriging(self._system)
 
     def _draws(self, problem: Problem, columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One latent vector for each column. A column at a time, no shape compiles anew."""
@@ -229,7 +254,8 @@ def _effort(system: System) -> Effort:
     sites = sum(block.size for block in system.blocks if isinstance(block, ContinuousBlock))
     vectors = [block.count for block in system.blocks if not isinstance(block, ContinuousBlock)]
     nodes = max(sum(vectors), system.design.nnz / _LOADINGS_A_NODE)
-    if len(vectors) > 1:  # crossed groups fill the factor far more than a map does
+    # Crossed groups fill the factor far more than a map does.
+    if len(vectors) > 1 or any(block.fills_heavily for block in system.blocks):
         nodes = max(nodes, system.operations / _OPERATIONS_A_NODE)
     efforts = Effort.at(nodes, _NODE_STEPS, 16), Effort.at(sites, SITE_STEPS, 16)
     return min(efforts, key=lambda each: (each.is_cheap, each.mixture_size))

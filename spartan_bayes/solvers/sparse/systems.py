@@ -19,7 +19,7 @@ from spartan_bayes._types import Array
 from spartan_bayes.solvers.base import Priors, unless_failed
 from spartan_bayes.solvers.components import Component, Loading, Markov, Precision
 from spartan_bayes.solvers.sparse import cholesky
-from spartan_bayes.solvers.sparse.blocks import Block, block_of
+from spartan_bayes.solvers.sparse.blocks import Block, MarkovBlock
 from spartan_bayes.solvers.sparse.elimination import minimum_degree
 from spartan_bayes.solvers.sparse.terms import Terms
 from spartan_bayes.solvers.sparse.zero_sums import SumCovariances, ZeroSums
@@ -206,6 +206,12 @@ class JointSystem(System):
         return self._zero_sums.impose(factors.sums, latent)
 
     def _ordering(self, pattern: sparse.csr_array) -> np.ndarray:
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            if (
+                0 < self.size - block.size <= block.followers
+                and (own := block.ordering()) is not None
+            ):
+                return np.append(span.start + own, np.delete(np.arange(self.size), span))
         is_dense = np.repeat([b.is_dense for b in self.blocks], [b.size for b in self.blocks])
         first, last = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
         if not len(first):
@@ -224,10 +230,10 @@ class NuggetSystem(System):
 
     def __init__(self, component: Markov, loading: Loading) -> None:
         field, nodes = replace(component, has_nugget=False), component.structure.size
-        super().__init__([block_of(field, loading)], len(loading.where))
+        super().__init__([MarkovBlock(field, loading)], len(loading.where))
         self.white_size = 2 * nodes
         each_node = Loading(np.arange(nodes), np.ones((nodes, 1)))
-        self._field = JointSystem([block_of(field, each_node)], nodes)
+        self._field = JointSystem([MarkovBlock(field, each_node)], nodes)
 
     def posterior(self, priors: Priors, weights: jax.Array, scores: jax.Array) -> Posterior:
         (prior,) = priors
@@ -276,13 +282,9 @@ def side_by_side(designs: Sequence[sparse.csr_array], rows: int) -> sparse.csr_a
 
 
 def system_of(
-    components: Sequence[Component],
-    loadings: Sequence[Loading],
-    rows: int,
-    make_block: Callable[[Component, Loading], Block],
+    components: Sequence[Component], loadings: Sequence[Loading], rows: int, blocks: Sequence[Block]
 ) -> System:
     match components:
         case [Markov(has_nugget=True) as only]:
             return NuggetSystem(only, loadings[0])
-    blocks = list(map(make_block, components, loadings))
     return (JointSystem if any(block.size for block in blocks) else EmptySystem)(blocks, rows)

@@ -61,6 +61,33 @@ class Terms(NamedTuple):
             )
         return total
 
+    def kron(self, inner: "Terms") -> "Terms":
+        """The Kronecker product. Its coefficients are the outer product of the two, row by row."""
+        is_off = inner.rows != inner.columns
+        mirrored = (
+            inner.columns[is_off],
+            inner.rows[is_off],
+            inner.values[is_off],
+            inner.owners[is_off],
+        )
+        whole = tuple(map(np.append, inner[2:], mirrored))
+        parts = []
+        for own, entries in (
+            (self.rows == self.columns, inner[2:]),
+            (self.rows != self.columns, whole),
+        ):
+            rows, columns, values, owners = (each[own, None] for each in self[2:])
+            parts.append(
+                [
+                    (rows * inner.size + entries[0]).astype(np.int32).ravel(),
+                    (columns * inner.size + entries[1]).astype(np.int32).ravel(),
+                    (values * entries[2]).ravel(),
+                    (owners * inner.coefficients + entries[3]).astype(np.int32).ravel(),
+                ]
+            )
+        sizes = self.size * inner.size, self.coefficients * inner.coefficients
+        return Terms(*sizes, *map(np.append, *parts))
+
     def pattern(self, design: sparse.csr_array) -> sparse.csr_array:
         """Which entries can be nonzero once design' W design is added, and the diagonal."""
         is_entry = np.ones(len(self.rows), bool)

@@ -80,7 +80,11 @@ class GroupedVecchia(Solver):
     """For `Continuous` and `Levels` components, at least one of each, in any order."""
 
     def __init__(
-        self, components: Sequence[Component], loadings: Sequence[Loading], neighbors: int = 20
+        self,
+        components: Sequence[Component],
+        loadings: Sequence[Loading],
+        neighbors: int = 20,
+        of_fields: type[KernelSolver] = KernelSolver,
     ) -> None:
         fields = {at: each for at, each in enumerate(components) if isinstance(each, Continuous)}
         self._field_places = list(fields)
@@ -89,7 +93,7 @@ class GroupedVecchia(Solver):
             for at, each in enumerate(components)
             if isinstance(each, Levels)
         }
-        self._fields = KernelSolver(
+        self._fields = of_fields(
             list(fields.values()), self._of_fields(loadings), "vecchia", neighbors
         )
         assert isinstance(self._fields.distinct, VecchiaSolver)

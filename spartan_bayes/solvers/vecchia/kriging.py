@@ -167,7 +167,7 @@ class Predictor:
             rows = route(chain.sets, points, np.pad(noise, (0, len(chain.targets))), values)
             steps = -rows.residuals
             steps[:, 1] += np.sqrt(rows.variances) * rng.standard_normal(len(steps))
-            mean, departure = _accumulate(*chain.links(rows.weights), steps).T
+            mean, departure = accumulate(*chain.links(rows.weights), steps).T
             mean[chain.places[chain.in_gaps]] = kriged[:, 0]
             return (mean + departure)[chain.places]
 
@@ -394,7 +394,7 @@ def _padded(columns: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _accumulate(links: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+def accumulate(links: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Add to each row, in order, its weighted earlier rows."""
     for row in range(len(links)):
         for place in range(links.shape[1]):

@@ -7,7 +7,8 @@ import numpy as np
 
 from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.base import Problem, Review
-from spartan_bayes.solvers.components import Component, Continuous, Loading
+from spartan_bayes.solvers.components import Component, Loading
+from spartan_bayes.solvers.mixed import MixedBlock
 from spartan_bayes.solvers.sparse.blocks import Block
 from spartan_bayes.solvers.sparse.solver import SparseSolver
 from spartan_bayes.solvers.vecchia.latent_block import VecchiaBlock
@@ -24,17 +25,19 @@ class LatentVecchia(SparseSolver):
     def __init__(
         self, components: Sequence[Component], loadings: Sequence[Loading], neighbors: int
     ) -> None:
-        self.neighbors, self._parts = neighbors, (components, loadings)
+        self.neighbors = neighbors
         super().__init__(components, loadings)
         self.name = "vecchia"
 
     def review(self, problems: Sequence[Problem], residuals: Sequence[np.ndarray]) -> Review:
         """Compare the likelihood of a patch of the data with that from twice the neighbours."""
         review = super().review(problems, residuals)
-        field = next(each for each in self._system.blocks if isinstance(each, VecchiaBlock))
+        field = next(
+            each for each in map(_of_one_field, self._blocks) if isinstance(each, VecchiaBlock)
+        )
         if self.neighbors >= field.count - 1:
             return review
-        reach = np.linalg.norm(field.sites - np.median(field.sites, axis=0), axis=1)
+        reach = np.linalg.norm(field.in_space - np.median(field.in_space, axis=0), axis=1)
         patch = np.argsort(reach, kind="stable")[:_SITES_TO_JUDGE]
         rows = np.flatnonzero(np.isin(field.loading.where, patch))
         chosen = np.unique(np.linspace(0, len(problems) - 1, DRAWS_TO_JUDGE).astype(int))
@@ -55,7 +58,6 @@ class LatentVecchia(SparseSolver):
         facts = {"approximation": f"{counts} neighbours; {effect}"}
         return replace(review, facts=facts, warnings=warnings)
 
-    def _block(self, component: Component, loading: Loading) -> Block:
-        if isinstance(component, Continuous):
-            return VecchiaBlock(component, loading, self.neighbors)
-        return super()._block(component, loading)
+
+def _of_one_field(block: Block) -> Block:
+    return block.inner if isinstance(block, MixedBlock) else block

@@ -7,12 +7,10 @@ from scipy import sparse
 
 from spartan_bayes.kernels.base import Kernel
 from spartan_bayes.solvers.components import Continuous, Loading
-from spartan_bayes.solvers.covariance import Covariance
 from spartan_bayes.solvers.points import PointSolver
 from spartan_bayes.solvers.sparse.blocks import BlockPrecision, ContinuousBlock, Regression
 from spartan_bayes.solvers.sparse.terms import Terms
 from spartan_bayes.solvers.vecchia import root
-from spartan_bayes.solvers.vecchia.rows import ConcreteRows
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
 
 _SITES_WITH_ALL_NEIGHBORS = 8000
@@ -31,7 +29,7 @@ class VecchiaBlock(ContinuousBlock):
 
     def __init__(self, component: Continuous, loading: Loading, neighbors: int) -> None:
         super().__init__(component, loading)
-        whole = VecchiaSolver(self.sites, neighbors, resolution=self._resolution, fallback=False)
+        whole = self._vecchia(neighbors)
         counts = neighbors_at(np.arange(self.count), whole.neighbors)
         self._solver, self.least_neighbors = whole.tapered(counts), int(counts[-1])
         self._of_a_target = min(int(neighbors_at(np.array(self.count), neighbors)), self.count)
@@ -74,15 +72,15 @@ class VecchiaBlock(ContinuousBlock):
         if not targets.weights.any():
             return None
         sets = self._solver.target_sets(targets.where, self._of_a_target)
-        coords = np.vstack([self.sites, targets.where]) - self._solver.origin
 
         def regress(kernel: Kernel) -> tuple[sparse.csr_array, np.ndarray]:
-            covariance = Covariance.of(kernel).in_numpy()
-            points = covariance.at_sites(coords)
-            (route,) = ConcreteRows.for_each([covariance], coords[: self.count], points)
-            jitter = np.full(len(coords), self._least_noise(kernel))
-            variances, _, weights = map(np.asarray, route(sets, points, jitter, coords[:, :1]))
+            jitter = self._least_noise(kernel)
+            rows = self._solver.target_regressions(kernel, jitter, sets, targets.where)
+            variances, _, weights = map(np.asarray, rows)
             design = root.as_matrix(sets[:, :-1], weights * targets.weights, self.count)
             return design, targets.weights[:, 0] ** 2 * variances
 
         return regress
+
+    def _vecchia(self, neighbors: int) -> VecchiaSolver:
+        return VecchiaSolver(self.sites, neighbors, resolution=self._resolution, fallback=False)

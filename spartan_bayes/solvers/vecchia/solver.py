@@ -12,7 +12,7 @@ import numpy as np
 from spartan_bayes._checks import check_count
 from spartan_bayes._numerics import is_traced, safe_sqrt
 from spartan_bayes._types import Array, Real
-from spartan_bayes.solvers.covariance import Covariance, CovarianceLike, Points
+from spartan_bayes.solvers.covariance import Covariance, CovarianceLike
 from spartan_bayes.solvers.covariance_tables import CovarianceTables
 from spartan_bayes.solvers.dense.solver import check_size, jittered_cholesky
 from spartan_bayes.solvers.points import Kriged, PointSolver, Sampler
@@ -65,7 +65,7 @@ class VecchiaSolver(PointSolver):
         self.is_tuned = backend != "jax" and jax.default_backend() == "cpu"
         self.origin = sites.mean(axis=0)
         self._centred = sites - self.origin
-        self._ordered = OrderedSites(self._centred)
+        self._ordered = self._in_order()
         self._ranks = self._ordered.ranks_by_place
         self._counts: Real = 1.0
         self._sets: np.ndarray | None = self._ordered.earlier_neighbors(self._ranks, self.neighbors)
@@ -104,9 +104,19 @@ class VecchiaSolver(PointSolver):
 
     def target_sets(self, targets: np.ndarray, neighbors: int) -> np.ndarray:
         """As `sets`, for targets that are numbered on from the last site."""
-        framed = self._ordered.frame(self._centre(targets))
+        framed = self._ordered.frame(self._search_coords(targets))
         found = self._ordered.nearest(framed, neighbors, TARGET_SCALES)
         return np.column_stack([found, len(self.sites) + np.arange(len(targets))]).astype(np.int32)
+
+    def target_regressions(
+        self, kernel: CovarianceLike, jitter: float, sets: np.ndarray, targets: np.ndarray
+    ) -> Rows:
+        """Of the targets on their `target_sets`, for one concrete field without noise."""
+        covariance = Covariance.of(kernel).in_numpy()
+        coords = np.vstack([self._centred, self._centre(targets)])
+        points = covariance.at_sites(coords)
+        (route,) = ConcreteRows.for_each([covariance], self._centred, points)
+        return route(sets, points, np.full(len(coords), jitter), coords[:, :1])
 
     def thinned(self, terms: int) -> Self:
         """A solver whose `gram` estimates this one's from about `terms` of its n terms.
@@ -135,15 +145,22 @@ class VecchiaSolver(PointSolver):
 
         It is differentiable in reverse mode. An empty place has weight zero.
         """
-        covariance = Covariance.of(kernel)
+        covariance = self._covariance(kernel)
         sites = covariance.at_sites(self._centred)
         return self._route(self.sets, covariance, sites, noise_var, columns, with_weights)
 
     def some_regressions(
-        self, sets: np.ndarray, kernel: Covariance, sites: Points, noise_var: Array, columns: Array
+        self,
+        sets: np.ndarray,
+        read: np.ndarray,
+        kernel: CovarianceLike,
+        noise_var: Array,
+        columns: Array,
     ) -> Rows:
-        """`regressions` without weights, for sets among some of the sites, which are centred."""
-        return self._route(sets, kernel, sites, noise_var, columns, False)
+        """`regressions` without weights. All the other arguments are of the sites `read` alone."""
+        covariance = self._covariance(kernel, read)
+        sites = covariance.at_sites(self._centred[read])
+        return self._route(sets, covariance, sites, noise_var, columns, False)
 
     def gram(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> _Pair:
         return self.gram_of(self.regressions(kernel, noise_var, columns, with_weights=False))
@@ -162,7 +179,7 @@ class VecchiaSolver(PointSolver):
         self, kernel: CovarianceLike, noise_var: np.ndarray, values: np.ndarray
     ) -> float:
         """The log density of a vector, for concrete parameters, with nothing to compile."""
-        covariance = Covariance.of(kernel).in_numpy()
+        covariance = self._covariance(kernel).in_numpy()
         sites = covariance.at_sites(self._centred)
         (route,) = ConcreteRows.for_each([covariance], self._centred, sites)
         variances, residuals, _ = route(self.sets, sites, noise_var, values[:, None])
@@ -181,7 +198,7 @@ class VecchiaSolver(PointSolver):
         """The estimated error of the covariances that `gram` uses, for concrete parameters."""
         if not self.is_tuned:
             return 0.0
-        covariance, layout = Covariance.of(kernel).in_numpy(), TableLayout(self.resolution)
+        covariance, layout = self._covariance(kernel).in_numpy(), TableLayout(self.resolution)
         sites = covariance.at_sites(self._centred)
         tables = CovarianceTables.of(covariance, sites, layout, tabulate=TableLayout.tabulate_now)
         return float(tables.error(sites))
@@ -227,9 +244,19 @@ class VecchiaSolver(PointSolver):
         return TracedRows(self._centred, layout, self.fallback)
 
     def _jittered(self, kernel: CovarianceLike, noise_var: Array, columns: Array) -> Rows:
-        covariance = Covariance.of(kernel)
+        covariance = self._covariance(kernel)
         least = jitter(covariance, covariance.at_sites(self._centred))
         return self.regressions(covariance, jnp.maximum(noise_var, least), columns)
+
+    def _covariance(self, kernel: CovarianceLike, rows: np.ndarray | None = None) -> Covariance:
+        """At some of the sites, or all."""
+        return Covariance.of(kernel)
+
+    def _in_order(self) -> OrderedSites:
+        return OrderedSites(self._centred)
+
+    def _search_coords(self, targets: np.ndarray) -> np.ndarray:
+        return self._centre(targets)
 
     def _centre(self, targets: Array) -> np.ndarray:
         if is_traced(targets):

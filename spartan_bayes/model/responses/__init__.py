@@ -1,0 +1,1 @@
+"""Several responses in one model, whose rows are those of one response after the other."""
