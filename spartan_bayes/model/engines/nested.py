@@ -36,7 +36,7 @@ from spartan_bayes.model.priors.anisotropy import ANGLE
 from spartan_bayes.model.terms.base import Term
 from spartan_bayes.options import Spec
 from spartan_bayes.solvers.base import Problem, Review
-from spartan_bayes.solvers.components import Levels, Loading
+from spartan_bayes.solvers.components import Loading
 from spartan_bayes.solvers.covariance import array_module
 from spartan_bayes.solvers.planning import plan_latent_solver
 from spartan_bayes.solvers.points import Kriged
@@ -91,6 +91,8 @@ class NestedEngine(MarginalEngine):
         return other
 
     def is_skewed_at(self, draw: Values) -> bool:
+        if not self.matching.rows.size:
+            return False
         return bool(self._dependence(draw)[2].loose_rows(self.matching.unit(draw)).size)
 
     @property
@@ -124,12 +126,16 @@ class NestedEngine(MarginalEngine):
 
     @property
     def unstored(self) -> list[Unstored]:
-        found = [Unstored([term.effect_name for term in self._field_terms], self._field_draws)]
-        return found + [Unstored([HIDDEN], self._hidden_draws)] * self.likelihood.is_gaussian
+        names = [term.effect_name for term in self._field_terms if not term.is_noise]
+        has_hidden = self.likelihood.is_gaussian and self.design.sides.any()
+        return [
+            Unstored(names, self._field_draws),
+            *[Unstored([HIDDEN], self._hidden_draws)] * bool(has_hidden),
+        ]
 
     @property
     def _field_terms(self) -> list[Term]:
-        return [t for t in self.predictor.in_solver if not isinstance(t.component, Levels)]
+        return [term for term in self.predictor.in_solver if not term.component.is_stored]
 
     def _hidden_draws(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Each row has its own posterior, but they do not vary together."""
@@ -231,7 +237,7 @@ class NestedEngine(MarginalEngine):
         """The observations less the effects that a draw holds."""
         residual = columns @ np.append(1, -self.predictor.gamma(draw))
         for term in self.predictor.in_solver:
-            if isinstance(term.component, Levels):
+            if term.component.is_stored:
                 effects = term.effects(np.asarray(draw[term.effect_name]))
                 residual -= np.asarray(term.component.contribution(effects, term.fitted))
         return residual

@@ -113,11 +113,10 @@ def _supports(model: Model, kept: dict[str, Restored], draws: Draws) -> Supports
     if not isinstance(engine, NestedEngine):
         raise ValueError("its model takes no supports")
     parameters, *stand_ins, (is_skewed,) = (np.asarray(kept[name]) for name in SUPPORTS)
-    means, variances = (each.reshape(-1, len(engine.matching.rows)) for each in stand_ins)
-    shape = len(means), engine.numbers_of(draws).shape[1]
-    return Supports(
-        parameters.reshape(shape), means, variances.reshape(means.shape), bool(is_skewed)
-    )
+    rows, numbers = len(engine.matching.rows), engine.numbers_of(draws).shape[1]
+    count = (stand_ins[0].size + parameters.size) // (rows + numbers) if rows + numbers else 1
+    means, variances = (each.reshape(count, rows) for each in stand_ins)
+    return Supports(parameters.reshape(count, numbers), means, variances, bool(is_skewed))
 
 
 def _source(stated: Description, kept: dict[str, Restored]) -> Source:

@@ -19,7 +19,7 @@ from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.base import Effort, Priors, Problem, unless_failed
 from spartan_bayes.solvers.components import Component, Loading
 from spartan_bayes.solvers.covariance_tables import writable
-from spartan_bayes.solvers.native.host import host_call
+from spartan_bayes.solvers.native.host import host_call, host_fill, read_only
 from spartan_bayes.solvers.native.triangular import cholesky, solve_lower
 from spartan_bayes.solvers.sparse.blocks import Block
 from spartan_bayes.solvers.sparse.solver import SparseSolver
@@ -162,11 +162,17 @@ class FilterSolver(SparseSolver):
         def value(*inputs: jax.Array) -> tuple[jax.Array, ...]:
             return host_call(self._sweep, [(), (width, width)], *inputs)
 
-        def backward(inputs: tuple[jax.Array, ...], bars: _Pair) -> tuple[jax.Array, ...]:
-            return host_call(self._pull_back, [each.shape for each in inputs], *inputs, *bars)
+        def forward(*inputs: jax.Array) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
+            tape = Tape.shapes(len(self._gaps), self._field.inner.count, width)
+            log_det, gram, *kept = host_fill(self._record, [(), (width, width), *tape], *inputs)
+            return (log_det, gram), (*inputs[:4], *kept)
+
+        def backward(kept: tuple[jax.Array, ...], bars: _Pair) -> tuple[jax.Array, ...]:
+            shapes = [*(each.shape for each in kept[:4]), columns.shape]
+            return host_call(self._pull_back, shapes, *kept, *bars)
 
         call = jax.custom_vjp(value)
-        call.defvjp(lambda *inputs: (value(*inputs), inputs), backward)
+        call.defvjp(forward, backward)
         data = jnp.asarray(noise_var, float), jnp.asarray(columns, float)
         log_det, gram = call(*self._state_space(priors), *data)
         return log_det, gram
@@ -174,19 +180,20 @@ class FilterSolver(SparseSolver):
     @one_blas_thread()
     def _sweep(self, *inputs: Array, tape: Tape | None = None) -> tuple[float, np.ndarray]:
         gram = np.zeros((self._schedule.fixed_width + inputs[-1].shape[1],) * 2)
-        tape = tape or Tape.empty(0, 0, 0)
+        tape = tape or Tape(*map(np.empty, Tape.shapes(0, 0, 0)))
         log_det = filter_loops.sweep(self._schedule, *map(writable, inputs), gram, tape)
         return log_det, (gram + gram.T) / 2
 
+    def _record(self, outputs: Sequence[np.ndarray], *inputs: np.ndarray) -> None:
+        log_det, gram, *tape = outputs
+        log_det[...], gram[...] = self._sweep(*inputs, tape=Tape(*tape))
+
     @one_blas_thread()
     def _pull_back(self, *given: np.ndarray) -> tuple[np.ndarray, ...]:
-        *inputs, for_log_det, for_gram = given
-        tape = Tape.empty(len(self._gaps), len(inputs[0]), len(for_gram))
-        self._sweep(*inputs, tape=tape)
-        covariance, carry, variance = inputs[:3]
-        return filter_loops.pull_back(
-            self._schedule, covariance, carry, variance, tape, float(for_log_det), for_gram
-        )
+        *kept, for_log_det, for_gram = given
+        inputs, tape = map(writable, kept[:4]), Tape(*map(read_only, kept[4:]))
+        bars = float(for_log_det), (for_gram + for_gram.T) / 2
+        return filter_loops.pull_back(self._schedule, *inputs, tape, *bars)
 
     def _given_data(self, priors: Priors, gram: jax.Array) -> tuple[jax.Array, ...]:
         """For the other effects: their prior's root, and in its units their posterior.

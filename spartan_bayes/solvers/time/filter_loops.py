@@ -36,15 +36,13 @@ class Tape(NamedTuple):
     """What the adjoint needs of each step, with zeros at the places that it lacks."""
 
     inverses: np.ndarray  # of the covariance of the innovations
-    gains: np.ndarray
     solved: np.ndarray  # the innovations times those inverses
     covariances: np.ndarray  # of the state after the step, and likewise `means`
     means: np.ndarray
 
     @staticmethod
-    def empty(steps: int, places: int, width: int) -> "Tape":
-        widths = places, places, width, places, width
-        return Tape(*(np.zeros((steps, places, each)) for each in widths))
+    def shapes(steps: int, places: int, width: int) -> list[tuple[int, int, int]]:
+        return [(steps, places, each) for each in (places, width, places, width)]
 
 
 @numba.njit(inline="always")
@@ -72,6 +70,14 @@ def _part(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarr
         for j in range(len(columns)):
             found[i, j] = row[np.uintp(columns[j])]
     return found
+
+
+@numba.njit(inline="always")
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Several times faster than numba's assignment to a slice."""
+    flat, into = source.ravel(), target.ravel()
+    for i in range(len(flat)):
+        into[i] = flat[i]
 
 
 @_compiled
@@ -131,52 +137,71 @@ def sweep(
             for j in range(width):
                 mean[j] += errors[i, j] - noise[i] * solved[i, j]
         if len(tape.means):
-            tape.covariances[step], tape.means[step] = state, means
+            _copy(state, tape.covariances[step])
+            _copy(means, tape.means[step])
+            tape.inverses[step].fill(0.0)
+            tape.solved[step].fill(0.0)
             for i, place in enumerate(seen):
-                tape.solved[step, place] = solved[i]
+                _copy(solved[i], tape.solved[step, place])
+                own = tape.inverses[step, place]
                 for j in range(len(seen)):
-                    tape.inverses[step, place, seen[j]] = inverse[i, j]
-                    tape.gains[step, place, seen[j]] = (i == j) - noise[i] * inverse[i, j]
-            for i, place in enumerate(unseen):
-                for j in range(len(seen)):
-                    tape.gains[step, place, seen[j]] = gains[i, j]
+                    own[np.uintp(seen[j])] = inverse[i, j]
     return log_det
 
 
+@_compiled
 def pull_back(
     schedule: Schedule,
     covariance: np.ndarray,
     carry: np.ndarray,
     variance: np.ndarray,
+    noise_var: np.ndarray,
     tape: Tape,
     for_log_det: float,
     for_gram: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """The gradients in the covariance, the carries, the variances, the noise and the columns."""
-    (steps, size, width), count = tape.means.shape, len(schedule.rows)
-    for_gram = (for_gram + for_gram.T) / 2
-    to_covariance, to_state = np.zeros((2, size, size))
-    to_carry, to_variance = np.zeros((2, steps))
+    """The gradients in the first five arguments of `sweep`. `for_gram` must be symmetric."""
+    (steps, size, width), count = tape.means.shape, len(noise_var)
+    to_covariance, to_state = np.zeros((size, size)), np.zeros((size, size))
+    to_carry, to_variance = np.zeros(steps), np.zeros(steps)
     to_noise, to_columns = np.empty(count), np.empty((count, width - schedule.fixed_width))
-    to_means = np.zeros((size, width))
+    to_means, gains = np.zeros((size, width)), np.empty((size, size))
     for step in range(steps - 1, -1, -1):
         span = slice(schedule.starts[step], schedule.starts[step + 1])
-        rows, seen = schedule.rows[span], schedule.places[span]
-        inverse, gains, solved = tape.inverses[step], tape.gains[step], tape.solved[step]
-        weighed, gained, through = solved @ for_gram, gains.T @ to_means, to_state @ gains
-        to_columns[rows] = (2 * weighed + gained)[seen, schedule.fixed_width :]
-        own = for_log_det * inverse.diagonal() - np.einsum("ij,ij->i", weighed + gained, solved)
-        to_noise[rows] = (own + np.einsum("ij,ij->j", gains, through))[seen]
-        to_means -= gained + weighed
-        to_state -= through
-        to_state += to_means @ solved.T - gains.T @ to_state
-        to_state = (to_state + to_state.T) / 2 + for_log_det * inverse
+        rows, seen, precisions = schedule.rows[span], schedule.places[span], np.zeros(size)
+        inverse, solved, after = tape.inverses[step], tape.solved[step], tape.covariances[step]
+        precisions[seen] = 1 / noise_var[rows]
+        for i in range(size):
+            for j in range(size):
+                gains[i, j] = precisions[i] * after[i, j]  # transposed
+        weighed, gained, through = solved @ for_gram, gains @ to_means, gains @ to_state
+        for row, i in zip(rows, seen):  # noqa: B905
+            total = for_log_det * inverse[i, i]
+            for j in range(width):
+                total -= (weighed[i, j] + gained[i, j]) * solved[i, j]
+            for j in range(size):
+                total += gains[i, j] * through[i, j]
+            to_noise[row] = total
+            for j in range(schedule.fixed_width, width):
+                to_columns[row, j - schedule.fixed_width] = 2 * weighed[i, j] + gained[i, j]
+        to_means -= gained
         to_means -= weighed
-        to_covariance += variance[step] * to_state
-        to_variance[step] = np.vdot(to_state, covariance)
+        to_state -= through
+        added, removed = to_means @ solved.T, to_state @ gains.T
+        to_means -= weighed
+        for i in range(size):
+            for j in range(size):
+                added[i, j] += to_state[i, j] - removed[i, j]
+        for i in range(size):
+            for j in range(size):
+                to_state[i, j] = (added[i, j] + added[j, i]) / 2 + for_log_det * inverse[i, j]
+            for j in range(size):
+                to_covariance[i, j] += variance[step] * to_state[i, j]
+        to_variance[step] = to_state.ravel() @ covariance.ravel()
         if step:
-            to_carry[step] = 2 * carry[step] * np.vdot(to_state, tape.covariances[step - 1])
-            to_carry[step] += np.vdot(to_means, tape.means[step - 1])
+            of_state = to_state.ravel() @ tape.covariances[step - 1].ravel()
+            of_means = to_means.ravel() @ tape.means[step - 1].ravel()
+            to_carry[step] = 2 * carry[step] * of_state + of_means
         to_state *= carry[step] ** 2
         to_means *= carry[step]
     return to_covariance, to_carry, to_variance, to_noise, to_columns
