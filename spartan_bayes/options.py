@@ -46,6 +46,10 @@ class Spec:
     def formulas(self) -> tuple[str, ...]:
         return self.formula, *self.more_formulas
 
+    @property
+    def description(self) -> str:
+        return "; ".join(self.formulas)
+
 
 class Option(NamedTuple):
     type: object

@@ -253,7 +253,7 @@ def draw_band_along(ax: Axes, result: xr.Dataset, x: np.ndarray) -> None:
     lower, upper = result[f"{rate}lower"], result[f"{rate}upper"]
     ax.fill_between(x, lower, upper, alpha=0.25, linewidth=0, label=band)
     ax.plot(x, centre, label="mean" if rate else centre.name)
-    ax.set_ylabel(centre.name if rate else result.attrs.get("response", "prediction"))
+    ax.set_ylabel(str(centre.name) if rate else result.attrs.get("response", "prediction"))
 
 
 def _plot_line(

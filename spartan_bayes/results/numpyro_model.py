@@ -141,9 +141,7 @@ class NumPyroModel:
 
     def __repr__(self) -> str:
         spec, priors = self._model.spec, self._model.declared.priors.descriptions()
-        lines = [
-            f"NumPyro model of {'; '.join(spec.formulas)}, {spec.family}, {' + '.join(spec.fields)}"
-        ]
+        lines = [f"NumPyro model of {spec.description}, {spec.family}, {' + '.join(spec.fields)}"]
         return "\n".join(lines + [f"  {name}: {text}" for name, text in priors.items()])
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
@@ -175,7 +173,7 @@ def _defining(model: Model) -> dict[str, object]:
     arrays = [design.response, design.offset, model.likelihood.response.sizes]
     arrays += [part for term in model.predictor.terms for part in term.fitted]
     return {
-        "the formula": "".join(";".join(spec.formulas).split()),
+        "the formula": "".join(spec.description.split()),
         "the field": spec.fields,
         "the family": spec.family,
         "the dynamics": (spec.dynamics, spec.time_start),

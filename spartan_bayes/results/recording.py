@@ -13,7 +13,7 @@ from spartan_bayes.results.record import Record
 def record_of(posterior: Posterior, run: Run) -> Record:
     model, method, sampled = posterior.model, posterior.method, posterior.sampled
     info = {
-        "formula": "; ".join(model.spec.formulas),
+        "formula": model.spec.description,
         "field": " + ".join(model.spec.fields),
         "family": model.spec.family,
         "method": method,
@@ -43,7 +43,7 @@ def header(
     if error := of_sampler.get("surrogate_error"):
         quality = f", log density within about {error:.2f}"
     return {
-        "model": f"{'; '.join(spec.formulas)}, {spec.family}, {len(model.design.rows):,} observations",
+        "model": f"{spec.description}, {spec.family}, {len(model.design.rows):,} observations",
         "field": " + ".join(spec.fields) + _in_time(model),
         **facts,
         "method": f"{method}, {run.chains} x {run.draws} draws, seed {run.seed}{quality}",

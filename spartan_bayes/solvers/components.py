@@ -113,11 +113,16 @@ class Scatter(Levels):
 
 @dataclass(frozen=True, eq=False)
 class Markov(Component):
-    """A field on nodes. Its prior is a `Precision`, and its effects are (nodes,)."""
+    """A field on nodes. Its prior is a `Precision`, and its effects are (nodes,).
+
+    Attributes:
+        shares_level: Whether the data cannot tell its level from that of another field.
+    """
 
     structure: Laplacian | Intrinsic
     degree: int = 1
     has_nugget: bool = False
+    shares_level: bool = False
 
     def unknowns(self, fitted: Loading) -> tuple[int, int]:
         return 0, self.structure.size

@@ -155,10 +155,14 @@ class OrderedSites:
     def __init__(self, sites: np.ndarray, stretch: np.ndarray | None = None) -> None:
         self.sites, self.frame = sites, SearchFrame.of(sites, stretch)
         points = self.frame(sites)
-        order, self._spacing = max_min_order(points)
+        order, self._spacing = self._order(points)
         self._points = points[order]
         self._rows = np.append(order, -1).astype(np.int32)  # so that rank -1 stays -1
         self._search = OrderedSearch(self._points, self._spacing)
+
+    @staticmethod
+    def _order(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return max_min_order(points)
 
     @property
     def ranks_by_place(self) -> np.ndarray:

@@ -165,6 +165,8 @@ class NestedEngine(MarginalEngine):
     def review(self, draws: Draws) -> Review:
         each = each_draw(thin(thin(draws, self.mixture_size), _DRAWS_TO_REVIEW))
         review = self.solver.review(list(map(self._problem, each)), list(map(self._residual, each)))
+        if not self.matching.rows.size:
+            return review
 
         def errors(draw: Values) -> np.ndarray:
             return errors_of_means(self.likelihood, Gaussians(*self.cavity(draw)), draw)

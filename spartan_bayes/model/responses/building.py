@@ -16,7 +16,9 @@ from spartan_bayes.model.priors.declaration import PriorSource
 from spartan_bayes.model.responses.coefficients import JointCoefficients
 from spartan_bayes.model.responses.design import JointDesign
 from spartan_bayes.model.responses.likelihood import JointGaussian
-from spartan_bayes.model.responses.terms import MixedField, OfOneResponse, Responses, SharedNoise
+from spartan_bayes.model.responses.mixed_field import MixedField, Responses
+from spartan_bayes.model.responses.own_terms import OfOneResponse
+from spartan_bayes.model.responses.shared_noise import SharedNoise
 from spartan_bayes.model.setting import Built, setting_for
 from spartan_bayes.model.terms.base import Term
 from spartan_bayes.model.terms.coefficients import Coefficients
@@ -37,7 +39,7 @@ def joint_parts(inputs: Inputs, names: Sequence[str]) -> Built:
     pairs = zip(responses, members, strict=True)
     gaussians = [Gaussian.build(response, alone, own.residual_sd) for response, own in pairs]
     spreads = np.array([each.spread for each in gaussians])
-    order = np.lexsort([design.names, -np.bincount(design.which)])
+    order = np.lexsort([np.array(design.names), -np.bincount(design.which)])
     shared, setting = (
         Responses(design, order, spreads[order]),
         setting_for(inputs, names, design, 1.0),

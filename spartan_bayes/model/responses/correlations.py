@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import numpyro.distributions as dist
 
 from spartan_bayes._types import Array, Values
@@ -20,7 +19,7 @@ class Correlations:
 
     def __init__(self, stem: str, names: Sequence[str], priors: Priors) -> None:
         self._priors, self._count = priors, len(names)
-        self.pairs = list(zip(*np.tril_indices(len(names), -1), strict=True))
+        self.pairs = [(i, j) for i in range(len(names)) for j in range(i)]
         self.shown = [f"{stem}_{names[j]}_{names[i]}" for i, j in self.pairs]
         self.partials = [
             f"partial_{name}" if j else name

@@ -132,7 +132,10 @@ class Coefficients(Term):
         """That of gamma, and its description."""
         default = np.array([working_response.mean(), priors.defaults.beta_spreads * scale])
         level, spread = priors.settle(BETA, default)
-        text = f"Normal, sd {spread:.3g}: the level about {level:.4g}, and each standardised effect about 0"
+        text = (
+            f"Normal, sd {spread:.3g}: the level about {level:.4g}, "
+            "and each standardised effect about 0"
+        )
         return Trend.of(level * basis.mean(axis=0), np.eye(basis.shape[1]) / spread**2), text
 
     def sample(self) -> dict[str, Array]:

@@ -62,7 +62,7 @@ class Autoregressive(Dynamics):
         drawn = self._priors.sample(self._key)
         length = drawn if self._key == self._range else -self._step / jnp.log(drawn)
         both = length, jnp.exp(-self._step / length)
-        return dict(zip(self.shown, both, strict=False)) | {self._key: drawn}
+        return {**dict(zip(self.shown, both, strict=False)), self._key: drawn}
 
     def law(self, values: Values) -> TimeLaw:
         return Decay(values[self._range])

@@ -8,6 +8,7 @@ from spartan_bayes.model.terms.base import Setting
 from spartan_bayes.model.terms.changing_field import ChangingField
 from spartan_bayes.model.terms.field import FieldTerm
 from spartan_bayes.model.terms.fields import FIELD_KINDS
+from spartan_bayes.solvers.components import Markov
 
 LASTING = "lasting"
 # From a setting and a suffix to a field.
@@ -28,6 +29,8 @@ def builders_for(names: Sequence[str], setting: Setting) -> list[Builder]:
 
     def lasting(setting: Setting, suffix: str) -> FieldTerm:
         field = in_space(replace(setting, owns_anisotropy=False), f"_{LASTING}{suffix}")
+        if isinstance(field.component, Markov):
+            field = replace(field, component=replace(field.component, shares_level=True))
         return replace(field, label=LASTING)
 
     if setting.time is None:

@@ -39,7 +39,7 @@ class Pairs(NamedTuple):
 
 
 def pairs_along(model: Model, along: str, rows: np.ndarray, bins: ArrayLike) -> Pairs:
-    """In space, rows of one time. In time, rows of one place. Failing those, the nearest are taken."""
+    """In space, rows of one time. In time, rows of one place. Failing those, the nearest."""
     rng, axis = np.random.default_rng(0), model.time
     times = np.zeros(len(rows)) if axis is None else axis.fitted[rows]
     if along == "space":

@@ -73,12 +73,12 @@ def area_above(
     """
     _check(maps, prob)
     if dim := _layer(maps):
-        labels = maps[dim].to_numpy()
+        layers = maps[dim].to_numpy()
         each = [
             area_above(maps.sel({dim: x}, drop=True), threshold, areas=areas, prob=prob)
-            for x in labels
+            for x in layers
         ]
-        return pd.concat(each, keys=labels, names=[dim])
+        return pd.concat(each, keys=layers, names=[dim])
     values = _flat(maps)
     areas = _cell_areas(maps) if areas is None else _for_each_place(areas, maps, "areas")
     areas = np.where(np.isnan(values[0]), 0.0, as_floats(areas, "areas"))

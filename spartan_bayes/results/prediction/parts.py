@@ -129,9 +129,9 @@ def term_views(model: Model, draws: Draws, prob: float, progress: bool) -> dict[
             each = {
                 f"{label} in {name}": surface.sel({RESPONSE: name}) for name in model.design.labels
             }
-        for name, own in each.items():
-            summary = {key: own[key].to_numpy().ravel() for key in STATISTICS}
-            views[name] = TermView(_table(at, summary), surface=own)
+        for name, one in each.items():
+            summary = {key: one[key].to_numpy().ravel() for key in STATISTICS}
+            views[name] = TermView(_table(at, summary), surface=one)
     return views
 
 
@@ -154,7 +154,7 @@ def _summaries(
 
 
 def _region(model: Model, part: Part) -> Source:
-    """At the last time. In three dimensions a grid would be too coarse, so the data's places serve."""
+    """At the last time. In three dimensions a grid is too coarse, so the data's places serve."""
     dimensions, times = len(model.space.columns), some_times(model, part, 1)
     cells = _CELLS_OF_A_LINE if dimensions == 1 else _CELLS_OF_A_MAP
     has_grid = dimensions <= 2 or model.space.has_own_cells

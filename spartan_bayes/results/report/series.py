@@ -42,7 +42,7 @@ def plot_series(
     is_here = (model.space.locate(whole).reshape(len(whole), -1) == where[0]).all(axis=1)
     if not matching_names(table.columns, axis.column):
         needed = [
-            *missing_covariates(model, part, table.columns),
+            *missing_covariates(model, part, list(table)),
             model.likelihood.response.size_column,
         ]
         if (
@@ -53,7 +53,7 @@ def plot_series(
             table = whole[is_here]  # Only the data know what changes there.
         elif times is None:
             times = axis.as_column(axis.times[:: 1 + len(axis.times) // _MOST_TIMES])
-    lacks_groups = bool(missing_covariates(model, part, table.columns, new_groups=False))
+    lacks_groups = bool(missing_covariates(model, part, list(table), new_groups=False))
     result = predict(table, **{"times": times, "new_groups": lacks_groups, **options})
     if RESPONSE in result.dims:
         result = result.isel({RESPONSE: position})

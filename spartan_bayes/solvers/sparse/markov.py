@@ -17,6 +17,7 @@ from spartan_bayes.solvers.sparse.laplacian import Laplacian
 
 # Of the least positive eigenvalue of an intrinsic precision.
 _RIDGE = 1e-7
+_RIDGE_OF_A_SHARED_LEVEL = 1e-4  # which no datum holds, so that rounding would swamp a smaller one
 
 
 class Modes(NamedTuple):
@@ -108,10 +109,10 @@ class IntrinsicField(MarkovField):
     The constraints then remove that level. An island that they hold at zero can take any ridge.
     """
 
-    def __init__(self, intrinsic: Intrinsic) -> None:
+    def __init__(self, intrinsic: Intrinsic, ridge: float) -> None:
         self._intrinsic = intrinsic
         least = intrinsic.laplacian.pinned.bounds[0] * intrinsic.scale.min()
-        ridges = np.where(intrinsic.sizes == 1, 1.0, _RIDGE * least)
+        ridges = np.where(intrinsic.sizes == 1, 1.0, ridge * least)
         self._ridge = (ridges * intrinsic.is_tied)[intrinsic.labels]
 
     @functools.cached_property
@@ -152,5 +153,6 @@ def _diagonalised(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 def markov_field(component: Markov) -> MarkovField:
     if isinstance(component.structure, Intrinsic):
-        return IntrinsicField(component.structure)
+        ridge = _RIDGE_OF_A_SHARED_LEVEL if component.shares_level else _RIDGE
+        return IntrinsicField(component.structure, ridge)
     return ProperField(component.structure, component.degree)

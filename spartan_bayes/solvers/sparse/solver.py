@@ -109,6 +109,7 @@ class SparseSolver(Solver):
             share, rounding = 1 - weights * variances, np.finfo(float).eps * weights * magnitudes
             # The share grows as the noise does, and its rounding error falls as fast.
             shortfall = _LEAST_SIGNAL * rounding / jnp.maximum(share, rounding)
+            shortfall = jnp.where(jnp.isfinite(conditioned.log_det), shortfall, _LEAST_SIGNAL)
             raised = state.noise_var * jnp.sqrt(jnp.fmax(2 * shortfall, 1.0))
             return _Attempt(raised, solved, weights * share, state.count + 1, (shortfall > 1).any())
 

@@ -171,7 +171,8 @@ class JointSystem(System):
             solve = functools.partial(cholesky.solve, self._family, factor)
             sums, of_sums = self._zero_sums.prepare(solve)
             factors, log_det = Factors(factor, sums), log_det + of_sums
-        means = self.solve(factors, scores)
+        # Once more, since the Gram matrix is of first order in what rounding leaves of the sums.
+        means = self._constrained(factors, self.solve(factors, scores))
         penalty = jnp.zeros((len(means), len(means)))
         for precision, span in zip(precisions, self.spans, strict=True):
             fixed = jax.lax.stop_gradient(means)[:, span]

@@ -141,8 +141,8 @@ class FilterSolver(SparseSolver):
         step_of, places, fixed = self._steps[0], self._field.inner.loading.where, self._fixed[0]
         rows = np.lexsort([places, step_of])
         starts = np.append(0, np.cumsum(np.bincount(step_of)))
-        indices = [each.astype(np.int64) for each in (places[rows], fixed.indptr, fixed.indices)]
-        return Schedule(starts, rows, *indices, fixed.data.astype(float), fixed.shape[1])
+        indptr, indices = fixed.indptr.astype(np.int64), fixed.indices.astype(np.int64)
+        return Schedule(starts, rows, places[rows], indptr, indices, fixed.data, fixed.shape[1])
 
     def _state_space(self, priors: Priors) -> tuple[jax.Array, ...]:
         """The covariance of a slice, and each step's carry and variance."""

@@ -59,10 +59,11 @@ class TimeLaw(abc.ABC):
 
     def bridge(self, since: np.ndarray, until: np.ndarray) -> Bridge:
         """The gap `until` the next known value must be positive, and may be `FOREVER`."""
-        first, second = (Step(*map(np.asarray, self.step(gaps))) for gaps in (since, until))
-        share = first.variance / (second.variance + second.carry**2 * first.variance)
-        after = second.carry * share
-        return Bridge(first.carry * (1 - after * second.carry), after, second.variance * share)
+        (first, since_last), (second, to_next) = (
+            map(np.asarray, self.step(g)) for g in (since, until)
+        )
+        share = since_last / (to_next + second**2 * since_last)
+        return Bridge(first * (1 - second**2 * share), second * share, to_next * share)
 
 
 @jax.tree_util.register_dataclass

@@ -18,10 +18,17 @@ from spartan_bayes.solvers.time.components import Changing
 from spartan_bayes.solvers.vecchia.kriging import accumulate
 from spartan_bayes.solvers.vecchia.rows import ConcreteRows, Rows
 from spartan_bayes.solvers.vecchia.solver import VecchiaSolver
-from spartan_bayes.space.neighbors import max_min_order
-from spartan_bayes.space.space_time import RATES, OrderedInTime, SearchInTime, length_of_time
+from spartan_bayes.space.space_time import (
+    OF_OBSERVATIONS,
+    OF_ONE_FIELD,
+    Nominal,
+    OrderedInTime,
+    SearchInTime,
+    length_of_time,
+    site_by_site,
+)
 
-_DATA_A_NEIGHBOR = 3  # for a target, which has no other target to lean on
+_DATA_A_NEIGHBOR = 2  # for a target, which has no other target to lean on
 _NUMBERS_A_CHUNK = 2**22
 
 
@@ -85,20 +92,22 @@ class TimedDense(DenseSolver):
 
 
 class TimedVecchia(VecchiaSolver):
-    """Its neighbours are near in space and in time. A target is kriged from its own nearest.
+    """Its neighbours are near in space and in time. A target is kriged from its own.
 
     Args:
-        rates: Of exchange between time and length, as in `OrderedInTime`.
+        nominal: The covariance by which the neighbours are picked.
     """
+
+    _ordered: OrderedInTime
 
     def __init__(
         self,
         sites: np.ndarray,
         neighbors: int,
         resolution: int = 1,
-        rates: tuple[float, ...] = RATES,
+        nominal: Nominal = OF_OBSERVATIONS,
     ) -> None:
-        self._times, self._rates = sites[:, -1], rates
+        self._times, self._nominal = sites[:, -1], nominal
         self._length = length_of_time(sites[:, :-1], self._times)
         super().__init__(sites[:, :-1], neighbors, resolution=resolution, fallback=False)
         self.sites = sites
@@ -125,12 +134,17 @@ class TimedVecchia(VecchiaSolver):
             yield result
 
     def conditional_sampler(self, targets: np.ndarray) -> Sampler:
-        """Each target, in max-min order, is drawn given the nearest data and earlier targets."""
+        """Each target in turn is drawn given some data and some earlier targets."""
         count, framed = len(self.sites), self._ordered.frame(self._search_coords(targets))
-        order = max_min_order(framed)[0]
+        order = site_by_site(framed)
         own, latent = np.arange(len(order)), min(self.neighbors, len(order))
-        earlier = SearchInTime(framed[order], self._rates).nearest(framed[order], latent, own)
-        of_data = self.target_sets(targets[order], min(2 * self.neighbors, count))[:, :-1]
+        search = SearchInTime(
+            framed[order], self._nominal._replace(noise=OF_ONE_FIELD.noise), self._ordered.spacing
+        )
+        earlier = search.nearest(framed[order], latent, own)
+        of_data = self.target_sets(targets[order], min(_DATA_A_NEIGHBOR * self.neighbors, count))[
+            :, :-1
+        ]
         of_targets = np.where(earlier < 0, -1, earlier + count)
         sets = np.column_stack([of_data, of_targets, own + count]).astype(np.int32)
 
@@ -176,7 +190,7 @@ class TimedVecchia(VecchiaSolver):
 
     def _in_order(self) -> OrderedInTime:
         placed = np.column_stack([self._centred, (self._times - self._times.min()) * self._length])
-        return OrderedInTime(placed, self._rates)
+        return OrderedInTime(placed, self._nominal)
 
     def _search_coords(self, targets: np.ndarray) -> np.ndarray:
         lengths = (targets[:, -1] - self._times.min()) * self._length

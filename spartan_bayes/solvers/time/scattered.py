@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from spartan_bayes.solvers.sparse.blocks import ContinuousBlock
 from spartan_bayes.solvers.time.components import Changing, Scattered
 from spartan_bayes.solvers.time.points import TimedDense, TimedVecchia
 from spartan_bayes.solvers.vecchia.latent_block import VecchiaBlock
-from spartan_bayes.space.space_time import RATES_OF_ONE_FIELD, SAME_TIME
+from spartan_bayes.space.space_time import OF_OBSERVATIONS, OF_ONE_FIELD, Nominal
 
 
 class ScatteredBlock(ContinuousBlock):
@@ -40,11 +41,11 @@ class ScatteredBlock(ContinuousBlock):
 
 class ScatteredVecchiaBlock(VecchiaBlock, ScatteredBlock):
     def __init__(self, component: Scattered, loading: Loading, neighbors: int) -> None:
-        self._rates = RATES_OF_ONE_FIELD if component.has_memory else SAME_TIME
+        self._nominal = _suiting(component, OF_ONE_FIELD)
         super().__init__(component, loading, neighbors)
 
     def _vecchia(self, neighbors: int) -> TimedVecchia:
-        return TimedVecchia(self.sites, neighbors, self._resolution, self._rates)
+        return TimedVecchia(self.sites, neighbors, self._resolution, self._nominal)
 
 
 class TimedKernelSolver(KernelSolver):
@@ -55,7 +56,8 @@ class TimedKernelSolver(KernelSolver):
     ) -> PointSolver:
         resolution = max(each.resolution for each in components)
         if solver == "vecchia" or (solver == "auto" and len(sites) > self._most_exact):
-            return TimedVecchia(sites, neighbors, resolution)
+            nominal = _suiting(cast(Scattered, components[0]), OF_OBSERVATIONS)
+            return TimedVecchia(sites, neighbors, resolution, nominal)
         return TimedDense(sites, resolution)
 
     def _sites(self, targets: Sequence[Loading]) -> np.ndarray | None:
@@ -63,3 +65,7 @@ class TimedKernelSolver(KernelSolver):
         if sites is None or sites is timed:
             return sites
         return np.column_stack([sites, timed[:, -1]])
+
+
+def _suiting(component: Scattered, nominal: Nominal) -> Nominal:
+    return nominal if component.has_memory else nominal.without_memory()

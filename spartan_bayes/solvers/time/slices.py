@@ -89,7 +89,7 @@ class SlicesBlock(Block[Changing]):
             shocks = (x - steps.carry * _shifted(x, 1)) / steps.variance
             pulls = multiply_slices(shocks.reshape(-1, x.shape[-1])).reshape(x.shape)
             total = self._from_modes(pulls - _shifted(steps.carry * pulls, -1))
-            return total.reshape(vectors.shape)
+            return jnp.reshape(total, vectors.shape)
 
         return BlockPrecision(coefficients, log_det, multiply)
 
@@ -105,7 +105,7 @@ class SlicesBlock(Block[Changing]):
         def advance(state: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
             return (step[0] * state + step[1],) * 2
 
-        states = jax.lax.scan(advance, jnp.zeros_like(shocks[0]), (carry, shocks))[1]  # type: ignore[arg-type]
+        states: jax.Array = jax.lax.scan(advance, jnp.zeros_like(shocks[0]), (carry, shocks))[1]  # type: ignore[arg-type]
         return jnp.ravel(self._from_modes(states))
 
     def effects(self, latent: Array) -> Array:
@@ -257,7 +257,7 @@ class SlicesBlock(Block[Changing]):
         return sparse.csr_array(sparse.kron(design, np.ones((1, self.width)), "csr"))
 
 
-def _shifted(x: jax.Array, by: int) -> jax.Array:
+def _shifted(x: Array, by: int) -> jax.Array:
     """Each slice becomes the one `by` before it, or zero."""
     kept, room = (x[:, :-1], (1, 0)) if by > 0 else (x[:, 1:], (0, 1))
     return jnp.pad(kept, ((0, 0), room, (0, 0)))
