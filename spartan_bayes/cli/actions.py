@@ -69,7 +69,7 @@ def fit(options: SimpleNamespace) -> None:
     options.varying_sd = options.sd_covariate or options.varying_sd
     data = read_data(options.data, options)
     result = sb.fit(
-        options.formula,
+        [options.formula, *(options.also or ())],
         data,
         options.coords,
         field=options.field,

@@ -112,13 +112,16 @@ def fit(
         str, Argument(help="A table, GeoPackage, shapefile, GeoJSON, GeoTIFF or NetCDF file.")
     ],
     formula: Annotated[
-        list[str],
+        str,
         Option(
             help="Such as 'log(zinc) ~ sqrt(dist)', or 'zinc ~ 1'. It may have groups "
-            "(1 | station), smooths s(depth), varying coefficients vary(rain) and offset(...). "
-            "Repeat it for several responses."
+            "(1 | station), smooths s(depth), varying coefficients vary(rain) and offset(...)."
         ),
     ],
+    also: Annotated[
+        list[str] | None,
+        Option(metavar="FORMULA", help="A further response, to fit jointly. Repeatable."),
+    ] = None,
     coords: Annotated[
         list[str] | None, Option(metavar="X [Y [Z]]", help="The columns of coordinates.")
     ] = None,

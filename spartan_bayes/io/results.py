@@ -16,6 +16,7 @@ from spartan_bayes.io.types import ColumnName, Raster
 from spartan_bayes.space.lonlat import unbroken_longitudes
 
 ROW, RESPONSE = "row", "response"
+IN_TIME = "in_time"  # an attribute
 GEOMETRY = "geometry"  # The coordinate that holds each area's polygon, as WKT.
 _OF_A_CRS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 
@@ -47,6 +48,11 @@ def in_degrees(result: xr.Dataset | xr.DataArray) -> bool:
     return bool(result.attrs.get("lonlat") or is_lonlat(result.attrs.get("crs")))
 
 
+def has_times(result: xr.Dataset | xr.DataArray) -> bool:
+    """Whether it comes from a fit in time. Other rasters may have a time that is none of ours."""
+    return bool(result.attrs.get(IN_TIME)) and TIME in result.coords
+
+
 def in_metres(result: xr.Dataset) -> xr.Dataset:
     """GIS programs misread a known projection in an unusual unit, so files get the usual one."""
     crs = result.attrs["crs"]
@@ -72,7 +78,7 @@ def by_time(result: xr.Dataset) -> xr.Dataset:
         *np.atleast_1d(result.attrs.get("coords", [])),
         *[GEOMETRY] * (GEOMETRY in result.coords),
     ]
-    if TIME not in result.coords or result[TIME].dims != (ROW,) or TIME in names or not names:
+    if not has_times(result) or result[TIME].dims != (ROW,) or not names:
         return result
     places = pd.DataFrame({name: result[name].to_numpy() for name in names})
     place_of = places.groupby(names, sort=False).ngroup().to_numpy()
@@ -97,14 +103,20 @@ def layers(result: xr.Dataset, kept: tuple[str, ...] = ()) -> xr.Dataset:
         others = [dim for dim in layer.dims if dim not in space]
         for position in np.ndindex(*(layer.sizes[dim] for dim in others)):
             chosen = dict(zip(others, position, strict=True))
-            labels = [as_label(layer[dim].values[at]) for dim, at in chosen.items()]
+            labels = [
+                _label(layer[dim].values[at], has_times(result)) for dim, at in chosen.items()
+            ]
             split["_".join([str(name), *labels])] = layer.isel(chosen, drop=True)
     return xr.Dataset(split, attrs=result.attrs)
 
 
+def _label(value: object, is_in_time: bool) -> str:
+    return as_label(value) if is_in_time or isinstance(value, float) else str(value)
+
+
 def as_table(result: xr.Dataset) -> pd.DataFrame:
     """One row a target: what locates it, then the statistics."""
-    flat = layers(result, (TIME,))
+    flat = layers(result, (TIME,) * has_times(result))
     table = rasters.raster_table(flat)
     numbering = ROW in table and np.array_equal(flat[ROW], np.arange(flat.sizes[ROW]))
     if numbering and len(table.columns) > len(flat.data_vars) + 1:

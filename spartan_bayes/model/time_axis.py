@@ -77,7 +77,7 @@ class TimeAxis:
             has, lacks = ("data", "targets") if own.zones else ("targets", "data")
             raise ValueError(
                 f"The times of the {has} are in the time zone {listing(zones)}, but those of the "
-                f"{lacks} state none. Give both a zone or neither, as with tz_localize in pandas."
+                f"{lacks} state none. Give both a zone or neither."
             )
         return _snapped(asked.values, self.times)
 
@@ -139,6 +139,6 @@ def _notices(column: Hashable, given: Times) -> Iterator[str]:
     if not given.is_dated and looks_like_packed_dates(given.values):
         yield (
             f"Column {column!r} (time) has numbers such as {given.values[0]:.0f}, which look like "
-            "dates but are used as plain numbers, with a wide gap at each new year. Convert them, "
-            "as with pandas.to_datetime(column, format='%Y%m%d')."
+            "dates but are used as plain numbers, with a wide gap at each new year. Write them "
+            "like 2024-01-31."
         )

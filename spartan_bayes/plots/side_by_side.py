@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spartan_bayes._checks import warn
-from spartan_bayes.io.results import GEOMETRY, RESPONSE, by_time, unbroken
+from spartan_bayes.io.results import GEOMETRY, RESPONSE, by_time, has_times, unbroken
 from spartan_bayes.io.times import TIME, as_label
 from spartan_bayes.plots import maps
 
@@ -20,14 +20,15 @@ def plot_maps(
 ) -> np.ndarray:
     """As `maps.plot_map`, for any result. With times or responses the axes are a table."""
     result = by_time(result)
-    if not {TIME, RESPONSE} & set(result.dims) or TIME in result.attrs.get("coords", ()):
+    is_in_time = has_times(result) and TIME in result.dims
+    if not (is_in_time or RESPONSE in result.dims):
         return maps.plot_map(result, sites=sites, values=values)
     each = [result]
     if RESPONSE in result.dims:
         labels = result[RESPONSE].to_numpy()
         each = [result.sel({RESPONSE: label}).assign_attrs(response=str(label)) for label in labels]
     each = [unbroken(one) for one in each]
-    if TIME in result.dims:
+    if is_in_time:
         chosen = _some_times(result.sizes[TIME])
         rows = [row for one in each for row in _through_time(one.isel({TIME: chosen}))]
     else:
@@ -36,7 +37,7 @@ def plot_maps(
     names = maps.varying_coordinates(first)
     if GEOMETRY not in result.coords and len(names) == 1:
         return _as_lines(rows, names[0])
-    return _as_maps(rows, maps.Canvas(first, rows[0][0][1]), is_shared=TIME in result.dims)
+    return _as_maps(rows, maps.Canvas(first, rows[0][0][1]), is_shared=is_in_time)
 
 
 Row = list[tuple[str, xr.DataArray, maps.Colours]]
@@ -46,7 +47,7 @@ def _some_times(count: int) -> np.ndarray:
     if count > _MOST_TIMES:
         warn(
             f"Of the {count:,} times, {_MOST_TIMES} evenly spread ones are drawn. For others, "
-            "choose them first, as with result.sel(time=...)."
+            "predict at fewer times."
         )
     return np.unique(np.linspace(0, count - 1, _MOST_TIMES).round().astype(int))
 

@@ -15,6 +15,7 @@ PYTHON_ONLY_MODULES = (
     *("classical/", "distributions/", "solvers/native/host.py", "simulation/turning_bands.py"),
     *("results/report/figures.py", "results/checks/loo.py"),
     *("results/checks/replicates.py", "results/comparison.py"),
+    *("results/report/series.py", "results/observations.py"),
     *("results/prediction/map_statistics.py", "results/prediction/zarr_maps.py"),
     *("inference/adoption.py", "inference/exported.py", "inference/given_draws.py"),
     *(
@@ -28,7 +29,8 @@ PYTHON_ONLY_MESSAGES = (
     "varying_sd must be True",
     "X needs a stationary kernel",
     *("method='X' needs an sb.Grid", "method='fft'", "predict_to_zarr", "morans_i", "by='loo'"),
-    *("by='blocks'", "A map shows one part"),
+    *("by='blocks'", "by='future'", "by='X' and groups", "horizon is for"),
+    "A map shows one part",
     *("pairs must", "matrix must", "polygons must", "weights='X' is not", "ids='X' is not"),
 )
 # What is typed in a shell as it is in Python: kernels, formulas, priors, suffixes and extras.

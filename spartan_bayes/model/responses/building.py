@@ -93,7 +93,7 @@ def _refuse_twins(members: Sequence[Design], inputs: Inputs) -> None:
         if columns in seen:
             raise ValueError(
                 f"The formulas have the same response twice, as {seen[columns]} and "
-                f"{member.label}. Keep one; to choose between two, fit each and use sb.compare."
+                f"{member.label}. Keep one."
             )
         seen[columns] = member.label
 

@@ -40,7 +40,7 @@ class ChangingField(FieldTerm):
         assert axis is not None
         dynamics = dynamics_for(setting.spec)(axis, priors, field.suffix)
         component = _component(field, dynamics, setting, priors)
-        own = Declared(priors, [axis.column], shown=dynamics.shown)
+        own = Declared(priors, [axis.column], shown=dynamics.shown, notices=_notices(component))
         if isinstance(component, Slices):
             places = STATION if field.component.is_kriged else NODE
             coords = {TIME: axis.labels(component.times)}
@@ -128,3 +128,15 @@ def _component(
     slices = Slices(space, example, times, count, slice_of * count + place_of, dynamics.relaxes)
     check_slices(slices)
     return slices
+
+
+def _notices(component: Slices | Scattered) -> list[str]:
+    if not isinstance(component, Slices) or component.space.is_kriged:
+        return []
+    cells = np.unique(component.cells)
+    if len(np.unique(cells % component.places)) < len(cells):
+        return []
+    return [
+        "No area has values at two times, so the data say little of how the field changes. If the "
+        "rows of one area should go together, name the column of its labels with id=."
+    ]

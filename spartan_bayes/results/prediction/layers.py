@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spartan_bayes.io.columns import find_column, matching_names
 from spartan_bayes.io.limits import check_cells
-from spartan_bayes.io.results import RESPONSE, ROW
+from spartan_bayes.io.results import IN_TIME, RESPONSE, ROW
 from spartan_bayes.io.sources import Source
 from spartan_bayes.io.times import TIME
 from spartan_bayes.model.formula.design import WHICH
@@ -78,7 +78,7 @@ def time_coordinate(
             result = result.assign_coords({TIME: values})
     if TIME in result.coords and unit and not axis.given.is_dated:
         result[TIME].attrs["units"] = unit
-    return result
+    return result.assign_attrs({IN_TIME: 1})
 
 
 def _along_time(result: xr.Dataset, dim: Hashable, times: xr.Variable) -> xr.Dataset:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from spartan_bayes._checks import warn
 from spartan_bayes.classical.samples import check_number
 from spartan_bayes.io.crs import east_then_north
-from spartan_bayes.io.results import RESPONSE, in_degrees
+from spartan_bayes.io.results import RESPONSE, has_times, in_degrees
 from spartan_bayes.io.times import TIME
 from spartan_bayes.results.prediction.predictive import NUGGET_FACTOR, check_prob
 from spartan_bayes.space.grid import find_grid
@@ -91,9 +91,9 @@ def area_above(
 
 
 def _layer(maps: xr.DataArray) -> str | None:
-    """Each time and each response is a map of its own, unless the time is a coordinate of space."""
-    dims = [dim for dim in (RESPONSE, TIME) if dim in maps.dims]
-    return next((dim for dim in dims if dim not in maps.attrs.get("coords", ())), None)
+    """Each response and each time is a map of its own."""
+    dims = [RESPONSE, *[TIME] * has_times(maps)]
+    return next((dim for dim in dims if dim in maps.dims), None)
 
 
 def _check(maps: xr.DataArray, prob: float) -> None:

@@ -34,7 +34,8 @@ def write_zarr(
     with replacing(path) as draft, progress_bar("Writing tiles", len(tiles), progress) as bar:
         for axis, tile in tiles:
             result = predict(tile)
-            append_tile(result, draft, result["mean"].dims[0] if axis is None else axis)
+            along = result["mean"].dims[-tile.dim] if isinstance(tile, Grid) else axis
+            append_tile(result, draft, along)
             bar.update()
 
 
