@@ -55,7 +55,7 @@ def shared_operation(jaxpr: Jaxpr) -> Operation:
         return tuple(outputs.pack(results, jnp))
 
     forms = [jax.ShapeDtypeStruct(*form) for form in inputs.packed_forms]
-    name = f"{fingerprint(general)}, packed up to {_MOST_PACKED}"
+    name = f"{fingerprint(general)}, packed up to {_MOST_PACKED}, self-contained"
     executable = _executable(name, packed, forms, len(outputs.packed_forms))
 
     def run(*arguments: Value) -> list[Value]:
@@ -125,9 +125,12 @@ def _executable(
             executable = _revived(store.load(key), len(forms), results)
             if executable is None:
                 announce_compiling()
-                executable = quick_jit(function).lower(*forms).compile()
-                with suppress(Exception):  # not every build of XLA can save its code
-                    store.save(key, serialize_executable.serialize(executable)[0])
+                lowered = quick_jit(function).lower(*forms)
+                executable = lowered.compile()
+                # JAX links LAPACK as it lowers a call, so saved code that makes one would crash.
+                if "custom_call" not in lowered.as_text():
+                    with suppress(Exception):  # not every build of XLA can save its code
+                        store.save(key, serialize_executable.serialize(executable)[0])
             _LOADED[name] = executable
         return _LOADED[name]
 

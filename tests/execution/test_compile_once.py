@@ -77,6 +77,15 @@ def test_the_cache_is_reused_until_the_version_changes(as_in_a_new_process, monk
     assert as_in_a_new_process() and dict(jax.config.values) == settings
 
 
+@pytest.mark.slow
+def test_a_call_to_lapack_works_in_a_second_process(tmp_path):
+    script = "import jax.numpy as jnp; from spartan_bayes.execution.program import Program"
+    script += "; print(Program(jnp.linalg.inv)(4 * jnp.eye(3)).trace())"
+    settings = {**os.environ, executables.CACHE_VARIABLE: str(tmp_path)}
+    for _ in range(2):
+        assert float(subprocess.check_output([sys.executable, "-c", script], env=settings)) == 0.75
+
+
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + b[:98:-1]])
 def test_a_damaged_entry_is_replaced(as_in_a_new_process, tmp_path, damage):
     as_in_a_new_process()

@@ -6,6 +6,7 @@ import numpy as np
 
 from spartan_bayes._types import Array, Real
 from spartan_bayes.solvers.covariance import array_module
+from spartan_bayes.solvers.native.triangular import solve_lower
 from spartan_bayes.solvers.trend import Trend
 
 # Priors reach an sd of zero and a correlation of one, where the precision must stay finite.
@@ -35,7 +36,8 @@ def effect_prior(
     if not partial_correlations:
         return Trend(np.zeros(width), xp.diag(1 / variances), log_det)
     factor, of_correlations = correlation_factor(partial_correlations, width)
-    whitening = xp.linalg.inv(factor) / xp.sqrt(variances)
+    inverse = np.linalg.inv(factor) if xp is np else solve_lower(xp.asarray(factor), np.eye(width))
+    whitening = inverse / xp.sqrt(variances)
     return Trend(np.zeros(width), whitening.T @ whitening, log_det - of_correlations)
 
 
