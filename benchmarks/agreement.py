@@ -19,7 +19,7 @@ import spartan_bayes as sb
 
 SIDE = 7
 # The formula and the options. Fields on a graph get the grid's cells as their areas.
-CASES: dict[str, tuple[str, dict[str, Any]]] = {
+CASES: dict[str, tuple[str | list[str], dict[str, Any]]] = {
     "spartan": ("z ~ w + (1 | group)", {}),
     "spartan-band": ("z ~ 1", {"field": "spartan-band"}),
     # With a free cutoff this posterior has several modes, between which NumPyro's NUTS cannot go.
@@ -45,6 +45,12 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "gamma": ("amount ~ w", {"field": "leroux", "family": "gamma"}),
     "beta": ("share ~ w + (1 | group)", {"field": "none", "family": "beta"}),
     "tweedie": ("catch ~ w", {"field": "exponential", "family": "tweedie"}),
+    "time": ("z ~ w", {"field": "exponential", "time": "group"}),
+    "relaxation": (
+        "cases ~ 1",
+        {"field": "leroux", "family": "poisson", "time": "year", "dynamics": "relaxation"},
+    ),
+    "responses": (["z ~ w", "log(amount) ~ 1"], {"field": "exponential"}),
 }
 ON_A_GRAPH = {"leroux", "besag", "bym2"}
 
@@ -74,6 +80,7 @@ def survey(is_regular: bool) -> pd.DataFrame:
     return pd.DataFrame(sites, columns=["x", "y"]).assign(
         w=w,
         group=group,
+        year=2020 + np.arange(count) % 2,
         size=size,
         z=z,
         positive=np.exp(z / 2),

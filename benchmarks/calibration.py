@@ -2,15 +2,15 @@
 
 Each case draws small data sets from a fixed prior and fits them with one compiled model, so it
 reaches below the public interface. "wrong" confuses the noise sd with its variance. The cases in
-FAMILY_CASES go through `sb.fit`, so they take any of its options.
+FAMILY_CASES and DENSE_CASES go through `sb.fit`, so they take any of its options.
 
-python benchmarks/calibration.py CASE... --out FOLDER   writes the ranks
-python benchmarks/calibration.py --out FOLDER           tests and draws all the ranks there
+python -m benchmarks.calibration CASE... --out FOLDER   writes the ranks
+python -m benchmarks.calibration --out FOLDER           tests and draws all the ranks there
 """
 
 import argparse
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import spartan_bayes as sb
+from benchmarks.dense_models import Case
 from spartan_bayes._types import Values
 from spartan_bayes.inference.posterior import density_of, sample
 from spartan_bayes.inference.run import Run
@@ -127,6 +128,30 @@ FIELD_PRIORS = {
     "beta": dist.Normal(0.5, 0.7),
 }
 
+_FLEETING, _TWO = {"lasting": False}, {"time": None}
+# In time, or else of two responses.
+DENSE_CASES = {
+    "time-filter": Case("stations"),
+    "time-sparse": Case("areas", _FLEETING, side=11),
+    "time-relaxation": Case("areas", _FLEETING | {"dynamics": "relaxation"}),
+    "time-dense": Case("scattered"),
+    "time-vecchia": Case("scattered", _FLEETING | {"solver": "vecchia"}, side=6),
+    "time-surrogate": Case("stations", {"dynamics": "rw", "method": "laplace"}),
+    "time-counts": Case("areas", _FLEETING | {"family": "poisson", "time_start": "innovation"}),
+    "time-nested": Case("scattered", _FLEETING | {"family": "poisson", "method": "laplace"}),
+    "joint-points": Case("scattered", _TWO, side=6),
+    "joint-vecchia": Case("scattered", _TWO | {"solver": "vecchia", "method": "laplace"}, side=7),
+    "joint-areas": Case("areas", _TWO, side=6),
+}
+DENSE_PRIORS = {
+    **FIELD_PRIORS,
+    **FAMILIES["gaussian"].priors,
+    "tau": log_normal(3, 0.7),
+    "rho": dist.Uniform(0.0, 1.0),
+    "time_range": log_normal(2, 0.7),
+}
+ALL_CASES = CASES | FAMILY_CASES | DENSE_CASES
+
 
 def model_of(case: str) -> Model:
     rng, field = np.random.default_rng(0), CASES[case][0]
@@ -164,15 +189,26 @@ def simulated(case: str, model: Model, truth: Values, rng: np.random.Generator) 
     return model.likelihood.surface(truth["beta"] + scatter, truth)
 
 
+def truths(priors: dict[str, dist.Distribution], count: int) -> Iterator[Values]:
+    keys = jax.random.split(jax.random.key(0), len(priors))
+    drawn = {
+        name: priors[name].sample(key, (count,)) for name, key in zip(priors, keys, strict=True)
+    }
+    return each_draw(jax.device_get(drawn))
+
+
+def ranks_in_fit(truth: Values, *arguments: object, **options: object) -> dict[str, int]:
+    run = {"chains": 1, "warmup": 100, "draws": 10 * (RANKS - 1), "progress": False}
+    with warnings.catch_warnings(action="ignore", category=sb.SpartanWarning):
+        draws = thin(sb.fit(*arguments, **options, **run)._draws, RANKS - 1)
+    return {name: np.sum(draws[name] < value, axis=0).flat[0] for name, value in truth.items()}
+
+
 def family_ranks(case: FamilyCase, count: int) -> pd.DataFrame:
     """Data that are refused, such as one outcome alone, are skipped. That leaves ranks uniform."""
     family, rng, rows = FAMILIES[case.family], np.random.default_rng(2), []
     priors, sites = FIELD_PRIORS | family.priors, rng.uniform(0, 10, (case.sites, 2))
-    keys = jax.random.split(jax.random.key(0), len(priors))
-    truths = {
-        name: priors[name].sample(key, (count,)) for name, key in zip(priors, keys, strict=True)
-    }
-    for index, truth in enumerate(each_draw(jax.device_get(truths))):
+    for index, truth in enumerate(truths(priors, count)):
         matrix = truth["sd"] ** 2 * np.exp(-cdist(sites, sites) / truth["scale"])
         eta = truth["beta"] + rng.multivariate_normal(np.zeros(case.sites), matrix)
         z = family.draw(rng, eta, **{name: truth[name] for name in family.priors})
@@ -180,21 +216,55 @@ def family_ranks(case: FamilyCase, count: int) -> pd.DataFrame:
         data = {"x": sites[:, 0], "y": sites[:, 1], "z": np.clip(z, *case.limits), "side": sides}
         options = {"family": case.family, "method": case.method, "priors": priors, "seed": index}
         options |= {"censored": "side"} if sides.any() else {}
-        run = {"chains": 1, "warmup": 100, "draws": 10 * (RANKS - 1), "progress": False}
         try:
-            with warnings.catch_warnings(action="ignore", category=sb.SpartanWarning):
-                fit = sb.fit("z ~ 1", data, ["x", "y"], field="exponential", **options, **run)
+            rows.append(
+                ranks_in_fit(truth, "z ~ 1", data, ["x", "y"], field="exponential", **options)
+            )
         except ValueError as error:
             print(f"{case.family}: data set {index} was refused. {error}")
-            continue
-        draws = thin(fit._draws, RANKS - 1)
-        rows.append({name: int(np.sum(draws[name] < truth[name])) for name in priors})
     return pd.DataFrame(rows)
+
+
+def time_ranks(case: Case, count: int) -> pd.DataFrame:
+    family, rng, found = (
+        FAMILIES[case.options.get("family", "gaussian")],
+        np.random.default_rng(3),
+        [],
+    )
+    names, rows = [*case.field_names(), *family.priors, "beta"], case.rows(rng)
+    priors = {name: DENSE_PRIORS[name.removesuffix("_lasting")] for name in names}
+    for index, truth in enumerate(truths(priors, count)):
+        eta = rng.multivariate_normal(
+            np.full(len(rows), truth["beta"]), case.covariance(rows, truth)
+        )
+        data = rows.assign(z=family.draw(rng, eta, **{name: truth[name] for name in family.priors}))
+        found.append(
+            ranks_in_fit(truth, "z ~ 1", data, priors=priors, seed=index, **case.arguments)
+        )
+    return pd.DataFrame(found)
+
+
+def joint_ranks(case: Case, count: int) -> pd.DataFrame:
+    """The second response lacks a third of its values. The first's intercept is ranked."""
+    rng, found, own = np.random.default_rng(4), [], [*case.field_names(), "noise_sd"]
+    priors = {f"{name}_{response}": DENSE_PRIORS[name] for name in own for response in "ab"}
+    priors |= {f"{stem}_correlation_a_b": dist.Uniform(-1.0, 1.0) for stem in ("field", "noise")}
+    priors["beta"], rows = DENSE_PRIORS["beta"], case.rows(rng)
+    for index, truth in enumerate(truths(priors, count)):
+        levels = [truth["beta"], rng.normal(priors["beta"].loc, priors["beta"].scale)]
+        matrix = case.joint_covariance(rows, truth, "ab")
+        a, b = rng.multivariate_normal(np.repeat(levels, len(rows)), matrix).reshape(2, -1)
+        data = rows.assign(a=a, b=np.where(rows.index % 3, b, np.nan))
+        options = {"priors": priors, "seed": index, **case.arguments}
+        found.append(ranks_in_fit(truth, ["a ~ 1", "b ~ 1"], data, **options))
+    return pd.DataFrame(found)
 
 
 def ranks_of(case: str, count: int) -> pd.DataFrame:
     if case in FAMILY_CASES:
         return family_ranks(FAMILY_CASES[case], count)
+    if own := DENSE_CASES.get(case):
+        return (time_ranks if own.in_time else joint_ranks)(own, count)
     model, rng, rows = model_of(case), np.random.default_rng(1), []
     is_count, density = model.likelihood.is_discrete, density_of(model)
     for index, truth in enumerate(each_draw(prior_draws(model, count, 0))):
@@ -220,14 +290,13 @@ def p_values(ranks: pd.DataFrame) -> pd.Series:
 
 def report(folder: Path) -> None:
     tables = {
-        case: pd.read_csv(path)
-        for case in CASES | FAMILY_CASES
-        if (path := folder / f"{case}.csv").exists()
+        case: pd.read_csv(path) for case in ALL_CASES if (path := folder / f"{case}.csv").exists()
     }
     tests = sum(table.shape[1] for case, table in tables.items() if case != "wrong")
     print(f"{tests} tests, so at the 1% level each needs p > {0.01 / tests:.1e}")
-    size = (11, 1.4 * len(tables))
-    figure, axes = plt.subplots(len(tables), 6, figsize=size, layout="constrained", squeeze=False)
+    shape = len(tables), max(table.shape[1] for table in tables.values())
+    size = 2.1 * shape[1], 1.4 * shape[0]
+    figure, axes = plt.subplots(*shape, figsize=size, layout="constrained", squeeze=False)
     for row, (case, table) in zip(axes, tables.items(), strict=True):
         found = p_values(table)
         print(f"{case:15} {len(table)} data sets; least p = {found.min():.2g} ({found.idxmin()})")
@@ -244,7 +313,7 @@ def report(folder: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES | FAMILY_CASES))
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(ALL_CASES))
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--count", type=int, default=200, help="data sets for each case")
     arguments = parser.parse_args()

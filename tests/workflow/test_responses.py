@@ -30,7 +30,9 @@ CASES = {
 def truth_of(case):
     """The plain values, and those that priors fix."""
     names = [*case.field_names(), "noise_sd"]
-    plain = {f"{name}_{r}": value for name in names for r, value in zip("abc", OWN[name])}
+    plain = {
+        f"{name}_{r}": value for name in names for r, value in zip("abc", OWN[name], strict=True)
+    }
     fixed = dict(plain)
     for stem, (ab, ac, bc) in CORRELATIONS.items():
         first = {f"{stem}_correlation_a_b": ab, f"{stem}_correlation_a_c": ac}

@@ -142,7 +142,9 @@ def test_a_series_shows_the_prediction_and_the_data_of_its_place(fit, data):
     drawn = [np.asarray(line.get_xydata()) for line in ax.lines]
     assert any(np.allclose(each[:, 1], wanted["mean"][:, 0]) for each in drawn if len(each) == 6)
     points = [*drawn, *(np.asarray(each.get_offsets()) for each in ax.collections)]
-    assert any(sorted(map(tuple, each)) == list(zip(own["t"], own["z"])) for each in points)
+    assert any(
+        sorted(map(tuple, each)) == list(zip(own["t"], own["z"], strict=True)) for each in points
+    )
 
 
 def test_the_variogram_in_time_pairs_the_rows_of_a_place(fit, data):

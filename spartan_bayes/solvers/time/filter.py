@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from spartan_bayes._parallel import one_blas_thread
 from spartan_bayes._types import Array
 from spartan_bayes.execution.program import Program
 from spartan_bayes.solvers.base import Effort, Priors, Problem, unless_failed
@@ -26,7 +25,7 @@ from spartan_bayes.solvers.sparse.solver import SparseSolver
 from spartan_bayes.solvers.sparse.systems import side_by_side
 from spartan_bayes.solvers.time import filter_loops
 from spartan_bayes.solvers.time.components import Changing, Slices
-from spartan_bayes.solvers.time.filter_loops import Schedule, Tape
+from spartan_bayes.solvers.time.filter_loops import Schedule
 from spartan_bayes.solvers.time.separable import SeparableSlices
 
 _Pair = tuple[jax.Array, jax.Array]
@@ -35,6 +34,7 @@ _MOST_NODES = 100  # beyond, a graph's sparsity is worth more
 _MOST_OTHER_EFFECTS_A_PLACE, _OTHER_EFFECTS_ALWAYS_TAKEN = 4, 200
 _MOST_STEPS_A_TIME = 4
 _JITTER = 1e-12  # of the largest variance, since an intrinsic field has a singular covariance
+_NO_TAPE = np.empty((0, 0, 0))
 _OPERATION_STEPS = 1e7, 1e8, 4e8  # of `Effort.at`
 
 
@@ -163,13 +163,12 @@ class FilterSolver(SparseSolver):
             return host_call(self._sweep, [(), (width, width)], *inputs)
 
         def forward(*inputs: jax.Array) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
-            tape = Tape.shapes(len(self._gaps), self._field.inner.count, width)
-            log_det, gram, *kept = host_fill(self._record, [(), (width, width), *tape], *inputs)
-            return (log_det, gram), (*inputs[:4], *kept)
+            tape = len(self._gaps), *filter_loops.swept_shape(self._field.inner.count, width)
+            log_det, gram, swept = host_fill(self._record, [(), (width, width), tape], *inputs)
+            return (log_det, gram), (*inputs, swept)
 
         def backward(kept: tuple[jax.Array, ...], bars: _Pair) -> tuple[jax.Array, ...]:
-            shapes = [*(each.shape for each in kept[:4]), columns.shape]
-            return host_call(self._pull_back, shapes, *kept, *bars)
+            return host_call(self._pull_back, [each.shape for each in kept[:-1]], *kept, *bars)
 
         call = jax.custom_vjp(value)
         call.defvjp(forward, backward)
@@ -177,23 +176,19 @@ class FilterSolver(SparseSolver):
         log_det, gram = call(*self._state_space(priors), *data)
         return log_det, gram
 
-    @one_blas_thread()
-    def _sweep(self, *inputs: Array, tape: Tape | None = None) -> tuple[float, np.ndarray]:
-        gram = np.zeros((self._schedule.fixed_width + inputs[-1].shape[1],) * 2)
-        tape = tape or Tape(*map(np.empty, Tape.shapes(0, 0, 0)))
-        log_det = filter_loops.sweep(self._schedule, *map(writable, inputs), gram, tape)
+    def _sweep(self, *inputs: Array, tape: np.ndarray = _NO_TAPE) -> tuple[float, np.ndarray]:
+        log_det, gram = filter_loops.sweep(self._schedule, *map(writable, inputs), tape)
         return log_det, (gram + gram.T) / 2
 
     def _record(self, outputs: Sequence[np.ndarray], *inputs: np.ndarray) -> None:
-        log_det, gram, *tape = outputs
-        log_det[...], gram[...] = self._sweep(*inputs, tape=Tape(*tape))
+        log_det, gram, tape = outputs
+        log_det[...], gram[...] = self._sweep(*inputs, tape=tape)
 
-    @one_blas_thread()
     def _pull_back(self, *given: np.ndarray) -> tuple[np.ndarray, ...]:
-        *kept, for_log_det, for_gram = given
-        inputs, tape = map(writable, kept[:4]), Tape(*map(read_only, kept[4:]))
+        *inputs, tape, for_log_det, for_gram = given
+        kept = *map(writable, inputs), read_only(tape)
         bars = float(for_log_det), (for_gram + for_gram.T) / 2
-        return filter_loops.pull_back(self._schedule, *inputs, tape, *bars)
+        return filter_loops.pull_back(self._schedule, *kept, *bars)
 
     def _given_data(self, priors: Priors, gram: jax.Array) -> tuple[jax.Array, ...]:
         """For the other effects: their prior's root, and in its units their posterior.

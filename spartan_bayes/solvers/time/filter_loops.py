@@ -1,7 +1,8 @@
 """Compiled loops of the Kalman filter for a separable field at fixed places, and of its adjoint.
 
-Each step sweeps its observed places out of the state's covariance, so it takes one inverse and no
-product of two such matrices. Every column of data is filtered with the same gains.
+Each step sweeps its observed places out of one matrix: the state's covariance with their noise, and
+beside it the data less the state's means. That filters every column of data with the same gains,
+and the swept matrix is all that the adjoint needs of the step.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,9 @@ import numba
 import numpy as np
 
 from spartan_bayes._compiled import compiled
-from spartan_bayes.solvers.native.fortran import LETTERS, potrf, potri
+from spartan_bayes.solvers.native import padded
+from spartan_bayes.solvers.native.lanes import WIDTH, Lanes, get, put, spread
+from spartan_bayes.solvers.native.padded import add_product
 
 _compiled = compiled(fastmath={"reassoc", "contract"})
 
@@ -32,52 +35,59 @@ class Schedule(NamedTuple):
     fixed_width: int
 
 
-class Tape(NamedTuple):
-    """What the adjoint needs of each step, with zeros at the places that it lacks."""
-
-    inverses: np.ndarray  # of the covariance of the innovations
-    solved: np.ndarray  # the innovations times those inverses
-    covariances: np.ndarray  # of the state after the step, and likewise `means`
-    means: np.ndarray
-
-    @staticmethod
-    def shapes(steps: int, places: int, width: int) -> list[tuple[int, int, int]]:
-        return [(steps, places, each) for each in (places, width, places, width)]
+def swept_shape(places: int, width: int) -> tuple[int, int]:
+    return padded.height.py_func(places), sum(map(padded.width.py_func, (places, width)))
 
 
 @numba.njit(inline="always")
-def _invert(matrix: np.ndarray) -> float:
-    """In place. It returns the log determinant, or NaN."""
-    letters, sizes = np.array(LETTERS, np.uint8), np.array([len(matrix), 0], np.int32)
-    potrf(letters.ctypes, sizes.ctypes, matrix.ctypes, sizes.ctypes, sizes[1:].ctypes)
-    if sizes[1]:
-        return np.nan
-    log_det = 0.0
-    for i in range(len(matrix)):
-        log_det += 2 * np.log(matrix[i, i])
-    potri(letters.ctypes, sizes.ctypes, matrix.ctypes, sizes.ctypes, sizes[1:].ctypes)
-    for i in range(len(matrix)):
-        for j in range(i):
-            matrix[i, j] = matrix[j, i]
-    return log_det
+def _rows_of(schedule: Schedule, step: int) -> tuple[np.ndarray, np.ndarray]:
+    span = slice(schedule.starts[step], schedule.starts[step + 1])
+    return schedule.rows[span], schedule.places[span]
 
 
 @numba.njit(inline="always")
-def _part(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    found = np.empty((len(rows), len(columns)))
-    for i in range(len(rows)):
-        row = matrix[rows[i]]
-        for j in range(len(columns)):
-            found[i, j] = row[np.uintp(columns[j])]
+def _write_data(schedule: Schedule, step: int, columns: np.ndarray, data: np.ndarray) -> None:
+    """By place, with zeros at those that the step lacks."""
+    data.fill(0.0)
+    rows, places = _rows_of(schedule, step)
+    for row, place in zip(rows, places):  # noqa: B905
+        for entry in range(schedule.fixed_starts[row], schedule.fixed_starts[row + 1]):
+            data[place, schedule.fixed_columns[entry]] = schedule.fixed_values[entry]
+        for j in range(columns.shape[1]):
+            data[place, schedule.fixed_width + j] = columns[row, j]
+
+
+@numba.njit(inline="always")
+def _padded(matrix: np.ndarray) -> np.ndarray:
+    found = padded.zeros(len(matrix), matrix.shape[1])
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            found[i, j] = matrix[i, j]
     return found
 
 
 @numba.njit(inline="always")
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    """Several times faster than numba's assignment to a slice."""
-    flat, into = source.ravel(), target.ravel()
-    for i in range(len(flat)):
-        into[i] = flat[i]
+def _copy_row(source: np.ndarray, start: int, target: np.ndarray, row: int) -> None:
+    """`start` counts tiles of lanes."""
+    tiles = target.shape[1] // WIDTH
+    for tile in range(tiles):
+        put(target, row * tiles + tile, get(source, start + tile))
+
+
+@numba.njit
+def _transpose(source: np.ndarray, target: np.ndarray, rows: int, columns: int) -> None:
+    for j in range(columns):
+        for i in range(rows):
+            target[j, i] = source[i, j]
+
+
+@numba.njit(inline="always")
+def _total(values: Lanes, room: np.ndarray) -> float:
+    put(room, 0, values)
+    total = 0.0
+    for lane in range(WIDTH):
+        total += room[lane]
+    return total
 
 
 @_compiled
@@ -88,65 +98,50 @@ def sweep(
     variance: np.ndarray,
     noise_var: np.ndarray,
     columns: np.ndarray,
-    gram: np.ndarray,
-    tape: Tape,
-) -> float:
-    """Add to the Gram matrix, and return the log determinant. A tape with no steps is not kept."""
-    size, width, log_det = len(covariance), len(gram), 0.0
-    state, means, product = np.zeros((size, size)), np.zeros((size, width)), np.empty(gram.shape)
+    tape: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """The log determinant and the Gram matrix. `tape` gets the swept matrices, unless it is empty.
+
+    With `scale` for a place's noise variance, or 1 where it is not observed, the state after a step
+    has the covariance scale swept scale plus the noise, and the means data - scale swept.
+    """
+    size, width, log_det = len(covariance), schedule.fixed_width + columns.shape[1], 0.0
+    fresh, gram = _padded(covariance), padded.zeros(width, width)
+    left, right = fresh.shape[1] // WIDTH, gram.shape[1] // WIDTH  # tiles in each part of a row
+    matrix = padded.zeros(size, (left + right) * WIDTH)
+    scale, noise = np.ones(left * WIDTH), np.zeros(size)
+    data, before = padded.zeros(size, width), padded.zeros(size, width)
+    errors, solved = padded.zeros(size, width), padded.zeros(size, width)
     for step in range(len(carry)):
-        span = slice(schedule.starts[step], schedule.starts[step + 1])
-        rows, seen, is_seen = schedule.rows[span], schedule.places[span], np.zeros(size, np.bool_)
-        is_seen[seen] = True
-        unseen, noise, kept = np.flatnonzero(~is_seen), noise_var[rows], carry[step]
+        (rows, seen), kept, new = _rows_of(schedule, step), carry[step], variance[step]
+        data, before = before, data
+        _write_data(schedule, step, columns, data)
         for i in range(size):
-            for j in range(size):
-                state[i, j] = kept * kept * state[i, j] + variance[step] * covariance[i, j]
-            for j in range(width):
-                means[i, j] *= kept
-        inverse, errors = _part(state, seen, seen), np.zeros((len(seen), width))
-        for i, row in enumerate(rows):
-            inverse[i, i] += noise[i]
-            for entry in range(schedule.fixed_starts[row], schedule.fixed_starts[row + 1]):
-                errors[i, schedule.fixed_columns[entry]] = schedule.fixed_values[entry]
-            for j in range(columns.shape[1]):
-                errors[i, schedule.fixed_width + j] = columns[row, j]
-            own = means[seen[i]]
-            for j in range(width):
-                errors[i, j] -= own[j]
-        log_det += _invert(inverse)
-        if np.isnan(log_det):
-            return np.inf
-        solved = inverse @ errors
-        gram += np.dot(errors.T, solved, product)
-        across = _part(state, unseen, seen)
-        gains, moved = across @ inverse, across @ solved
-        lost = gains @ across.T
-        for i, place in enumerate(unseen):
-            for j in range(len(unseen)):
-                state[place, unseen[j]] -= (lost[i, j] + lost[j, i]) / 2
-            for j in range(len(seen)):
-                state[place, seen[j]] = state[seen[j], place] = gains[i, j] * noise[j]
-            for j in range(width):
-                means[place, j] += moved[i, j]
+            start, own = i * (left + right), kept * scale[i]
+            for j in range(left):
+                carried = get(matrix, start + j) * get(scale, j) * (kept * own)
+                put(matrix, start + j, carried + get(fresh, i * left + j) * new)
+            for j in range(right):
+                change = get(data, i * right + j) - get(before, i * right + j) * kept
+                put(matrix, start + left + j, change + get(matrix, start + left + j) * own)
+            matrix[i, i] += kept * kept * noise[i]
+        scale.fill(1.0)
+        noise.fill(0.0)
         for i, place in enumerate(seen):
-            own, mean = state[place], means[place]
-            for j in range(len(seen)):
-                own[np.uintp(seen[j])] = -noise[i] * inverse[i, j] * noise[j]
-            own[place] += noise[i]
-            for j in range(width):
-                mean[j] += errors[i, j] - noise[i] * solved[i, j]
-        if len(tape.means):
-            _copy(state, tape.covariances[step])
-            _copy(means, tape.means[step])
-            tape.inverses[step].fill(0.0)
-            tape.solved[step].fill(0.0)
-            for i, place in enumerate(seen):
-                _copy(solved[i], tape.solved[step, place])
-                own = tape.inverses[step, place]
-                for j in range(len(seen)):
-                    own[np.uintp(seen[j])] = inverse[i, j]
-    return log_det
+            scale[place] = noise[place] = noise_var[rows[i]]
+            matrix[place, place] += noise[place]
+            _copy_row(matrix, place * (left + right) + left, errors, i)
+        log_det += padded.sweep_out(matrix, seen)
+        if np.isnan(log_det):
+            return np.inf, gram[:width, :width]
+        for i, place in enumerate(seen):
+            _copy_row(matrix, place * (left + right) + left, solved, i)
+        add_product(gram, errors.T, solved, len(seen))
+        if len(tape):
+            page = tape[step]
+            for tile in range(matrix.size // WIDTH):
+                put(page, tile, get(matrix, tile))
+    return log_det, gram[:width, :width]
 
 
 @_compiled
@@ -156,52 +151,78 @@ def pull_back(
     carry: np.ndarray,
     variance: np.ndarray,
     noise_var: np.ndarray,
-    tape: Tape,
+    columns: np.ndarray,
+    tape: np.ndarray,
     for_log_det: float,
     for_gram: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """The gradients in the first five arguments of `sweep`. `for_gram` must be symmetric."""
-    (steps, size, width), count = tape.means.shape, len(noise_var)
-    to_covariance, to_state = np.zeros((size, size)), np.zeros((size, size))
-    to_carry, to_variance = np.zeros(steps), np.zeros(steps)
-    to_noise, to_columns = np.empty(count), np.empty((count, width - schedule.fixed_width))
-    to_means, gains = np.zeros((size, width)), np.empty((size, size))
+    """The gradients in the five arrays that `sweep` reads. `for_gram` must be symmetric."""
+    size, width, steps, room = len(covariance), len(for_gram), len(carry), np.empty(WIDTH)
+    fresh, for_gram = _padded(covariance), _padded(for_gram)
+    left, right = fresh.shape[1] // WIDTH, for_gram.shape[1] // WIDTH
+    to_carry, to_variance = np.zeros(steps + 1), np.zeros(steps)
+    to_noise, to_columns = np.empty(len(noise_var)), np.empty(columns.shape)
+    to_covariance, to_state = padded.zeros(size, size), padded.zeros(size, size)
+    gains, through = padded.zeros(size, size), padded.zeros(size, size)  # gains are negated
+    to_means, data = padded.zeros(size, width), padded.zeros(size, width)
+    weighed, gained = padded.zeros(size, width), padded.zeros(size, width)
+    solved, turned = padded.zeros(size, width), padded.zeros(width, size)
     for step in range(steps - 1, -1, -1):
-        span = slice(schedule.starts[step], schedule.starts[step + 1])
-        rows, seen, precisions = schedule.rows[span], schedule.places[span], np.zeros(size)
-        inverse, solved, after = tape.inverses[step], tape.solved[step], tape.covariances[step]
-        precisions[seen] = 1 / noise_var[rows]
-        for i in range(size):
-            for j in range(size):
-                gains[i, j] = precisions[i] * after[i, j]  # transposed
-        weighed, gained, through = solved @ for_gram, gains @ to_means, gains @ to_state
+        (rows, seen), swept = _rows_of(schedule, step), tape[step]
+        kept = carry[step + 1] if step + 1 < steps else 0.0
+        scale, is_seen = np.ones(left * WIDTH), np.zeros(left * WIDTH)
+        for row, place in zip(rows, seen):  # noqa: B905
+            scale[place], is_seen[place] = noise_var[row], 1.0
+        _write_data(schedule, step, columns, data)
+        of_carry = spread(0.0)
+        for i in range(size):  # back through the next step's carry
+            to_carry[step + 1] += 2 * kept * to_state[i, i] * scale[i] * is_seen[i]
+            for j in range(left):
+                at, entry = i * left + j, get(swept, i * (left + right) + j) * scale[i]
+                of_carry = of_carry + get(to_state, at) * entry * get(scale, j) * (2 * kept)
+                put(to_state, at, get(to_state, at) * (kept * kept))
+                put(gains, at, -entry * get(is_seen, j))
+                put(through, at, spread(0.0))
+            gains[i, i] -= is_seen[i]
+            for j in range(right):
+                at, entry = i * right + j, get(swept, i * (left + right) + left + j)
+                of_carry = of_carry + get(to_means, at) * (get(data, at) - entry * scale[i])
+                put(to_means, at, get(to_means, at) * kept)
+                put(solved, at, entry * is_seen[i])
+                put(weighed, at, spread(0.0))
+                put(gained, at, spread(0.0))
+        to_carry[step + 1] += _total(of_carry, room)
+        add_product(weighed, solved, for_gram, width)
+        add_product(gained, gains.T, to_means, size)
+        add_product(through, gains.T, to_state, size)
         for row, i in zip(rows, seen):  # noqa: B905
-            total = for_log_det * inverse[i, i]
-            for j in range(width):
-                total -= (weighed[i, j] + gained[i, j]) * solved[i, j]
-            for j in range(size):
-                total += gains[i, j] * through[i, j]
-            to_noise[row] = total
+            total = spread(0.0)
+            for at in range(i * right, (i + 1) * right):
+                total = total + (get(gained, at) - get(weighed, at)) * get(solved, at)
+            for j in range(left):
+                entry = get(swept, i * (left + right) + j) * get(scale, j)
+                total = total - entry * get(through, i * left + j)
+            to_noise[row] = _total(total, room) - through[i, i] - for_log_det * swept[i, i]
             for j in range(schedule.fixed_width, width):
-                to_columns[row, j - schedule.fixed_width] = 2 * weighed[i, j] + gained[i, j]
-        to_means -= gained
-        to_means -= weighed
-        to_state -= through
-        added, removed = to_means @ solved.T, to_state @ gains.T
-        to_means -= weighed
+                to_columns[row, j - schedule.fixed_width] = 2 * weighed[i, j] - gained[i, j]
+        for at in range(size * right):
+            put(gained, at, get(gained, at) + get(to_means, at) - get(weighed, at))
+            put(to_means, at, get(gained, at) - get(weighed, at))
+        for at in range(size * left):
+            put(through, at, get(through, at) + get(to_state, at))
+            put(to_state, at, get(through, at))
+        _transpose(solved, turned, size, width)
+        add_product(through, to_state, gains, size)
+        add_product(through, gained, turned, width)
+        _transpose(through, to_state, size, size)
+        total = spread(0.0)
         for i in range(size):
-            for j in range(size):
-                added[i, j] += to_state[i, j] - removed[i, j]
-        for i in range(size):
-            for j in range(size):
-                to_state[i, j] = (added[i, j] + added[j, i]) / 2 + for_log_det * inverse[i, j]
-            for j in range(size):
-                to_covariance[i, j] += variance[step] * to_state[i, j]
-        to_variance[step] = to_state.ravel() @ covariance.ravel()
-        if step:
-            of_state = to_state.ravel() @ tape.covariances[step - 1].ravel()
-            of_means = to_means.ravel() @ tape.means[step - 1].ravel()
-            to_carry[step] = 2 * carry[step] * of_state + of_means
-        to_state *= carry[step] ** 2
-        to_means *= carry[step]
-    return to_covariance, to_carry, to_variance, to_noise, to_columns
+            for j in range(left):
+                at, entry = i * left + j, get(swept, i * (left + right) + j) * get(is_seen, j)
+                own = (get(to_state, at) + get(through, at)) * 0.5
+                own = own - entry * (for_log_det * is_seen[i])
+                put(to_state, at, own)
+                put(to_covariance, at, get(to_covariance, at) + own * variance[step])
+                total = total + own * get(fresh, at)
+        to_variance[step] = _total(total, room)
+    return to_covariance[:size, :size], to_carry[:steps], to_variance, to_noise, to_columns
