@@ -54,7 +54,7 @@ def glasgow(options: argparse.Namespace) -> None:
         print(f"{start}, {seconds:.1f} s\n{table.round(4)}")
 
 
-def _pm10(folder: Path, is_quick: bool = False) -> pd.DataFrame:
+def pm10(folder: Path, is_quick: bool = False) -> pd.DataFrame:
     data = pd.read_csv(folder / "germany_pm10.csv", parse_dates=["date"])
     return data[data["date"] < "2005-01-20"] if is_quick else data
 
@@ -76,7 +76,7 @@ def _each_station_left_out(data: pd.DataFrame, formula: str, options: dict[str, 
 
 def stations(options: argparse.Namespace) -> None:
     """As in the published study, the covariance's parameters come from all the stations."""
-    data = _pm10(options.data, options.quick)
+    data = pm10(options.data, options.quick)
     for name, (formula, own) in PM10_MODELS.items():
         fit = sb.fit(formula, data, **DAILY, **own)
         draws, free = fit.idata["posterior"], fit._model.declared.priors.free
@@ -86,7 +86,7 @@ def stations(options: argparse.Namespace) -> None:
 
 def refits(options: argparse.Namespace) -> None:
     """Here the station that is left out informs no parameter."""
-    data = _pm10(options.data, options.quick)
+    data = pm10(options.data, options.quick)
     for name in ("chosen", "altitude"):
         formula, own = PM10_MODELS[name]
         print(f"{name:9} {_each_station_left_out(data, formula, own | {'draws': 100})}", flush=True)
@@ -101,7 +101,7 @@ def hidden_weeks(data: pd.DataFrame, seed: int = 0) -> tuple[pd.Series, xr.Datas
 
 def weeks(options: argparse.Namespace) -> None:
     for seed in range(3):
-        print(f"seed {seed}: {_scores(*hidden_weeks(_pm10(options.data, options.quick), seed))}")
+        print(f"seed {seed}: {_scores(*hidden_weeks(pm10(options.data, options.quick), seed))}")
 
 
 def _twice(formula: str, data: pd.DataFrame, options: dict[str, Any]) -> tuple[float, ...]:
@@ -124,7 +124,7 @@ def _report(label: str, formula: str, data: pd.DataFrame, options: dict[str, Any
 
 
 def speed(options: argparse.Namespace) -> None:
-    data = _pm10(options.data, options.quick)
+    data = pm10(options.data, options.quick)
     in_time = _report("PM10", PM10_MODELS["default"][0], data, DAILY)
     points = pd.DataFrame(scattered(len(data)))
     in_space = _report("space alone", "z ~ 1", points, {"coords": ["x", "y"], **QUIET})

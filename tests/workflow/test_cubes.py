@@ -51,6 +51,15 @@ def test_a_cube_is_filled_as_its_table_is_in_any_order_of_axes(filled, cube, tab
     xr.testing.assert_allclose(turned["mean"].transpose("time", ...), filled["mean"], atol=1e-6)
 
 
+def test_a_cube_in_degrees_needs_its_time_named(cube):
+    degrees = cube.assign_coords(
+        x=("x", np.linspace(5, 6, 5), {"units": "degrees_east"}),
+        y=("y", np.linspace(51, 50, 4), {"units": "degrees_north"}),
+    )
+    with pytest.raises(ValueError, match="pass time='date'"):
+        sb.fit("z ~ 1", degrees)
+
+
 def test_a_slice_of_a_cube_and_a_raster_with_times_are_targets(fit, filled, cube):
     wanted = filled["mean"][[1]]
     for found in (

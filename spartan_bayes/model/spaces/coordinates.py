@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spartan_bayes.io.columns import as_numbers, find_column
+from spartan_bayes.io.sources import Source
 from spartan_bayes.model.inputs import Inputs
 from spartan_bayes.space.lonlat import looks_like_degrees
 from spartan_bayes.space.sites import as_sites
@@ -36,14 +37,28 @@ def coordinate_notices(inputs: Inputs, sites: np.ndarray) -> Iterator[str]:
         )
     if sites.shape[1] == 1 or spec.anisotropy:
         return
+    for name, unit in _times_among(source, sites):
+        yield (
+            f"The coordinate {name!r} is a time, so one {unit} counts as one unit of length "
+            f"along the others. Take it out of coords and pass time={name!r}, or let "
+            "anisotropy=True infer a scale for each axis."
+        )
+
+
+def refuse_time_beside_degrees(source: Source, sites: np.ndarray) -> None:
+    if sites.shape[1] > 2 and (found := next(_times_among(source, sites), None)):
+        raise ValueError(
+            f"The data have the time {found[0]!r} beside longitude and latitude. For a field that "
+            f"changes, pass time={found[0]!r}; or keep the data of one time."
+        )
+
+
+def _times_among(source: Source, sites: np.ndarray) -> Iterator[tuple[Hashable, str]]:
+    """With the unit of each."""
     for name, values in zip(source.coords or (), sites.T, strict=True):
         unit = _unit_of_time(source.table[name], (source.units or {}).get(name, ""))
         if unit and np.ptp(values) > 0:
-            yield (
-                f"The coordinate {name!r} is a time, so one {unit} counts as one unit of length "
-                f"along the others. Take it out of coords and pass time={name!r}, or let "
-                "anisotropy=True infer a scale for each axis."
-            )
+            yield name, unit
 
 
 def _unit_of_time(column: pd.Series, stated: str) -> str | None:

@@ -17,6 +17,7 @@ from spartan_bayes.model.spaces.coordinates import (
     along_longest_axis,
     coordinate_notices,
     read_sites,
+    refuse_time_beside_degrees,
 )
 from spartan_bayes.space.grid import Grid, covering_grid
 from spartan_bayes.space.lonlat import Projection, check_lonlat, unbroken_longitudes
@@ -44,6 +45,7 @@ class Points(Space):
         given, priors = read_sites(table, coords), Priors(inputs.priors)
         sites, projection, facts = given[rows], None, {}
         if inputs.spec.lonlat:
+            refuse_time_beside_degrees(inputs.source, given)
             check_lonlat(given)
             projection = _settle_projection(sites, priors)
             sites, facts = projection(sites), {"distance": projection.describe()}
