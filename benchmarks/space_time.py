@@ -65,43 +65,40 @@ def _scores(truth: pd.Series, found: xr.Dataset) -> str:
     return f"{scores}  MAE {np.abs(truth - found['mean'].to_numpy()).mean():.3g}"
 
 
-def _each_station_left_out(data: pd.DataFrame, formula: str, options: dict[str, Any]) -> str:
-    found = []
+def each_station_left_out(data: pd.DataFrame, model: str) -> str:
+    """With a refit for each, so that the station informs no parameter."""
+    (formula, options), found = PM10_MODELS[model], []
     with warnings.catch_warnings(action="ignore", category=sb.SpartanWarning):
         for station, own in data.groupby("station"):
-            fit = sb.fit(formula, data[data["station"] != station], **DAILY, **options)
-            found.append(fit.predict(own, original_scale=True, new_groups=True, draws=20))
+            fit = sb.fit(formula, data[data["station"] != station], draws=100, **DAILY, **options)
+            found.append(fit.predict(own, original_scale=True, draws=5))
     return _scores(data.sort_values("station", kind="stable")["pm10"], xr.concat(found, "row"))
 
 
 def stations(options: argparse.Namespace) -> None:
-    """As in the published study, the covariance's parameters come from all the stations."""
-    data = pm10(options.data, options.quick)
-    for name, (formula, own) in PM10_MODELS.items():
-        fit = sb.fit(formula, data, **DAILY, **own)
-        draws, free = fit.idata["posterior"], fit._model.declared.priors.free
-        fixed = {"priors": {key: float(draws[key].median()) for key in free}, "draws": 10}
-        print(f"{name:9} {_each_station_left_out(data, formula, own | fixed)}", flush=True)
+    for model in PM10_MODELS:
+        scores = each_station_left_out(pm10(options.data, options.quick), model)
+        print(f"{model:9} {scores}", flush=True)
 
 
-def refits(options: argparse.Namespace) -> None:
-    """Here the station that is left out informs no parameter."""
-    data = pm10(options.data, options.quick)
-    for name in ("chosen", "altitude"):
-        formula, own = PM10_MODELS[name]
-        print(f"{name:9} {_each_station_left_out(data, formula, own | {'draws': 100})}", flush=True)
-
-
-def hidden_weeks(data: pd.DataFrame, seed: int = 0) -> tuple[pd.Series, xr.Dataset]:
-    weeks = data.groupby(["station", data["date"].dt.dayofyear // 7]).ngroup()
-    is_hidden = np.random.default_rng(seed).random(weeks.max() + 1)[weeks] < 0.15
-    fit = sb.fit(PM10_MODELS["default"][0], data[~is_hidden], **DAILY)
-    return data["pm10"][is_hidden], fit.predict(data[is_hidden], original_scale=True, draws=20)
+def hidden_weeks(data: pd.DataFrame, model: str, turn: int) -> tuple[pd.Series, xr.Dataset]:
+    """15% of the stations' weeks. Seven turns hide them all."""
+    weeks = data.groupby(["station", (data["date"] - data["date"].min()).dt.days // 7]).ngroup()
+    places = np.random.default_rng(0).random(weeks.max() + 1)[weeks] - 0.15 * turn
+    is_hidden, is_new = places % 1 < 0.15, (places >= 0) & (places < 0.15)
+    formula, own = PM10_MODELS[model]
+    fit = sb.fit(formula, data[~is_hidden], **DAILY, **own)
+    return data["pm10"][is_new], fit.predict(data[is_new], original_scale=True, draws=20)
 
 
 def weeks(options: argparse.Namespace) -> None:
-    for seed in range(3):
-        print(f"seed {seed}: {_scores(*hidden_weeks(pm10(options.data, options.quick), seed))}")
+    """A few extreme days sway the score of one turn, so each row is scored once."""
+    data = pm10(options.data, options.quick)
+    for model in ("default", "chosen"):
+        truths, found = zip(*(hidden_weeks(data, model, turn) for turn in range(7)), strict=True)
+        for truth, each in zip(truths, found, strict=True):
+            print(f"{model:9} {_scores(truth, each)}")
+        print(f"{'all':9} {_scores(pd.concat(truths), xr.concat(found, 'row'))}", flush=True)
 
 
 def _twice(formula: str, data: pd.DataFrame, options: dict[str, Any]) -> tuple[float, ...]:
@@ -185,5 +182,5 @@ def meuse(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = (glasgow, stations, refits, weeks, speed, days, cod, meuse)
+    parts = (glasgow, stations, weeks, speed, days, cod, meuse)
     run_parts(__doc__, {part.__name__: part for part in parts})

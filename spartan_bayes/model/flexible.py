@@ -14,7 +14,7 @@ from spartan_bayes.model.likelihoods.warp import Warp
 from spartan_bayes.model.priors.declaration import PriorSource
 from spartan_bayes.model.priors.defaults import DEFAULTS
 from spartan_bayes.model.spaces.base import Space
-from spartan_bayes.model.spaces.coordinates import read_sites
+from spartan_bayes.model.spaces.coordinates import read_sites, refuse_time_beside_degrees
 from spartan_bayes.model.spaces.points import Points
 from spartan_bayes.model.terms.fields import fields_on
 from spartan_bayes.model.varying_sd import VaryingSd
@@ -84,5 +84,6 @@ def _has_directions(spec: Spec, source: Source) -> bool:
     coords = list(source.coords or ())
     if not spec.lonlat:
         return len(coords) > 1
-    check_lonlat(sites := read_sites(source.table, coords))
+    refuse_time_beside_degrees(source, sites := read_sites(source.table, coords))
+    check_lonlat(sites)
     return Projection.choose(sites, DEFAULTS.region_radius_km).dim == 2

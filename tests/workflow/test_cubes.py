@@ -51,13 +51,14 @@ def test_a_cube_is_filled_as_its_table_is_in_any_order_of_axes(filled, cube, tab
     xr.testing.assert_allclose(turned["mean"].transpose("time", ...), filled["mean"], atol=1e-6)
 
 
-def test_a_cube_in_degrees_needs_its_time_named(cube):
+@pytest.mark.parametrize("options", [{}, {"flexible": True}, {"field": "bg-lattice"}])
+def test_a_cube_in_degrees_needs_its_time_named(options, cube):
     degrees = cube.assign_coords(
         x=("x", np.linspace(5, 6, 5), {"units": "degrees_east"}),
         y=("y", np.linspace(51, 50, 4), {"units": "degrees_north"}),
     )
     with pytest.raises(ValueError, match="pass time='date'"):
-        sb.fit("z ~ 1", degrees)
+        sb.fit("z ~ 1", degrees[:2], **options)
 
 
 def test_a_slice_of_a_cube_and_a_raster_with_times_are_targets(fit, filled, cube):

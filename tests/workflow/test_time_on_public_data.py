@@ -20,7 +20,8 @@ def test_glasgow_admissions(start, shared_data):
 
 
 def test_hidden_weeks_of_pm10_are_filled(shared_data):
-    truth, found = space_time.hidden_weeks(space_time.pm10(shared_data))
+    # One turn of the seven that the benchmark pools.
+    truth, found = space_time.hidden_weeks(space_time.pm10(shared_data), "default", 0)
     assert np.sqrt(np.mean((truth - found["mean"].to_numpy()) ** 2)) < 4.9
     assert 0.92 < truth.between(found["lower"].to_numpy(), found["upper"].to_numpy()).mean() < 0.98
 
