@@ -10,6 +10,8 @@ nav:
   - Groups, smooths and other terms: terms.md
   - Parameters and priors: priors.md
   - Areas, lattices and counts: areas.md
+  - Fields in time: time.md
+  - Several responses: responses.md
   - Families: families.md
   - Detection limits: censoring.md
   - Large surveys: laplace.md

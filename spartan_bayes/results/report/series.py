@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from spartan_bayes.io.columns import find_column, matching_names
 from spartan_bayes.io.results import RESPONSE
+from spartan_bayes.io.times import as_label
 from spartan_bayes.model.likelihoods.base import Request
 from spartan_bayes.model.model import Model
 from spartan_bayes.model.parts import find_part
@@ -62,8 +63,9 @@ def plot_series(
     rows = rows[: 0 if "part" in result.attrs or model.likelihood.is_discrete else None]
     request = Request(original_scale=bool(options.get("original_scale")))
     values = model.likelihood.undone(model.design.response[rows], model.design.which[rows], request)
-    first = table.iloc[0]
-    named = [f"{name} = {first[find_column(table, name, 'place')]}" for name in model.space.columns]
+    shown = list(place) if isinstance(place, Mapping) else model.space.columns
+    own = {name: table[find_column(table, name, "place")].iloc[0] for name in shown}
+    named = [f"{name} = {as_label(value)}" for name, value in own.items()]
     return series.plot_series(result, axis.labels(axis.fitted[rows]), values, ", ".join(named), ax)
 
 
