@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import shapely
 import xarray as xr
 
 import spartan_bayes as sb
@@ -106,6 +107,24 @@ def test_a_geopackage_has_a_column_of_times(filled, tmp_path):
     wanted = filled["mean"].sel({dim: xr.Variable("row", each) for dim, each in cells.items()})
     assert len(found) == filled["mean"].size
     np.testing.assert_allclose(found["mean"], wanted, 1e-6)
+
+
+@pytest.mark.parametrize("times", [None, [2020, 2021]])
+def test_areas_without_labels_are_not_taken_for_a_raster(times, tmp_path):
+    boxes = shapely.box([0, 1, 2] * 2, 0, [1, 2, 3] * 2, 1)
+    data = {"year": np.repeat([2020, 2021], 3), "z": [1.0, 2, 4, 2, 3, 3]}
+    areas = geopandas.GeoDataFrame(data, [0, 1, 2] * 2, geometry=boxes, crs=28992)
+    priors = {"tau": 1.0, "rho": 0.5, "time_range": 2.0, "noise_sd": 0.1}
+    fit = sb.fit("z ~ 1", areas, time="year", **OPTIONS | {"field": "leroux", "priors": priors})
+    result = fit.predict(times=times)
+    with pytest.raises(ValueError, match="needs two numeric coordinates"):
+        sb.write_map(result, tmp_path / "map.tif")
+    sb.write_map(result, tmp_path / "map.png")
+    sb.write_map(result, tmp_path / "map.gpkg")
+    found = geopandas.read_file(tmp_path / "map.gpkg").sort_values("time", kind="stable")
+    assert found["time"].tolist() == data["year"].tolist()
+    assert shapely.equals(found.geometry.to_numpy(), boxes).all()
+    np.testing.assert_allclose(found["mean"], data["z"], atol=0.1)
 
 
 def test_zarr_gets_every_time_of_every_tile(fit, filled, cube, tmp_path):
