@@ -140,7 +140,7 @@ DENSE_CASES = {
     "time-counts": Case("areas", _FLEETING | {"family": "poisson", "time_start": "innovation"}),
     "time-nested": Case("scattered", _FLEETING | {"family": "poisson", "method": "laplace"}),
     "joint-points": Case("scattered", _TWO, side=6),
-    "joint-vecchia": Case("scattered", _TWO | {"solver": "vecchia", "method": "laplace"}, side=7),
+    "joint-vecchia": Case("scattered", _TWO | {"solver": "vecchia"}, side=7),
     "joint-areas": Case("areas", _TWO, side=6),
 }
 DENSE_PRIORS = {

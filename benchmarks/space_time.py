@@ -23,10 +23,12 @@ from benchmarks.measure import (
 
 QUIET = {"seed": 0, "progress": False}
 DAILY = {"coords": ["x", "y"], "time": "date", **QUIET}
+_WITH_STATIONS = "log(pm10 + 5) ~ 1 + (1 | station)"
 PM10_MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "default": ("log(pm10 + 5) ~ 1", {}),
     "altitude": ("log(pm10 + 5) ~ altitude", {}),
-    "chosen": ("log(pm10 + 5) ~ 1 + (1 | station)", {"field": "exponential", "anisotropy": True}),
+    "one scale": (_WITH_STATIONS, {"field": "exponential", "anisotropy": True}),
+    "two scales": (_WITH_STATIONS, {"field": ["exponential"] * 2, "anisotropy": True}),
 }
 
 
@@ -78,7 +80,7 @@ def each_station_left_out(data: pd.DataFrame, model: str) -> str:
 def stations(options: argparse.Namespace) -> None:
     for model in PM10_MODELS:
         scores = each_station_left_out(pm10(options.data, options.quick), model)
-        print(f"{model:9} {scores}", flush=True)
+        print(f"{model:10} {scores}", flush=True)
 
 
 def hidden_weeks(data: pd.DataFrame, model: str, turn: int) -> tuple[pd.Series, xr.Dataset]:
@@ -94,11 +96,11 @@ def hidden_weeks(data: pd.DataFrame, model: str, turn: int) -> tuple[pd.Series, 
 def weeks(options: argparse.Namespace) -> None:
     """A few extreme days sway the score of one turn, so each row is scored once."""
     data = pm10(options.data, options.quick)
-    for model in ("default", "chosen"):
+    for model in ("default", "one scale"):
         truths, found = zip(*(hidden_weeks(data, model, turn) for turn in range(7)), strict=True)
         for truth, each in zip(truths, found, strict=True):
-            print(f"{model:9} {_scores(truth, each)}")
-        print(f"{'all':9} {_scores(pd.concat(truths), xr.concat(found, 'row'))}", flush=True)
+            print(f"{model:10} {_scores(truth, each)}")
+        print(f"{'all':10} {_scores(pd.concat(truths), xr.concat(found, 'row'))}", flush=True)
 
 
 def _twice(formula: str, data: pd.DataFrame, options: dict[str, Any]) -> tuple[float, ...]:
@@ -112,7 +114,7 @@ def _twice(formula: str, data: pd.DataFrame, options: dict[str, Any]) -> tuple[f
 
 def _report(label: str, formula: str, data: pd.DataFrame, options: dict[str, Any]) -> np.ndarray:
     """Medians, since the number of evaluations depends on the seed."""
-    seeds = range(5 if len(data) < 100_000 else 3)
+    seeds = range(5 if len(data) < 100_000 else 1)
     each = [in_new_process(_twice, formula, data, options | {"seed": seed}) for seed in seeds]
     found = np.median(each, axis=0)
     text = "first fit {:.1f} s, second {:.1f} s, map {:.1f} s, {:.0f} evaluations, {:.2f} GB"
@@ -142,11 +144,10 @@ def network(days: int, count: int = 69) -> pd.DataFrame:
 
 
 def days(options: argparse.Namespace) -> None:
-    """The shortest series shows what a process takes whatever the days."""
-    counts = (4, 8, 80) if options.quick else (12, 365, 3650)
-    least, year, decade = (_report(f"{n} days", "z ~ 1", network(n), DAILY) for n in counts)
-    print("ratios: first fit {:.1f}, second {:.1f}, map {:.1f}".format(*decade / year))
-    print(f"memory beyond the shortest's: {(decade - least)[-1] / (year - least)[-1]:.1f} times")
+    counts = (8, 80) if options.quick else (365, 3650)
+    year, decade = (_report(f"{n} days", "z ~ 1", network(n), DAILY) for n in counts)
+    text = "ratios: first fit {:.1f}, second {:.1f}, map {:.1f}, evaluations {:.1f}, memory {:.1f}"
+    print(text.format(*decade / year))
 
 
 def cod(options: argparse.Namespace) -> None:
